@@ -1,0 +1,54 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+
+.DEFAULT_GOAL := help
+.PHONY: help setup run demo test lint format protos bench lock wheel
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "  make %-8s %s\n", $$1, $$2}' Makefile
+
+setup: $(INSTALLED) ## Create .venv and install everything
+
+run: setup ## Start the whole stack on http://127.0.0.1:8000 (ARGS="--port 9000")
+	@exec $(BIN)/coinslot up $(ARGS)
+
+demo: setup ## Play one metered session on a throw-away stack, into jam.wav
+	@$(BIN)/coinslot demo --throwaway $(ARGS)
+
+test: lint ## Run every check and test (ARGS="-k grace")
+	$(BIN)/pytest $(ARGS)
+
+lint: setup ## Run ruff, mypy, import-linter and buf
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+	$(BIN)/buf format --diff --exit-code
+	$(BIN)/python -m scripts.protos lint
+
+format: setup ## Format Python and protos
+	$(BIN)/ruff check --fix-only --quiet
+	$(BIN)/ruff format
+	$(BIN)/buf format --write
+
+protos: setup ## Regenerate services/coinslot/api from protos/
+	$(BIN)/python -m scripts.protos generate
+
+bench: setup ## Measure the speed ratios of docs/performance.md
+	$(BIN)/python -m tests.bench $(ARGS)
+
+lock: ## Pin the dependencies of pyproject.toml in requirements.lock
+	$(BIN)/uv pip compile pyproject.toml --universal --python-version 3.11 --all-extras \
+		--group dev --no-header --no-annotate --quiet --output-file requirements.lock
+
+wheel: setup ## Build dist/coinslot-*.whl
+	$(BIN)/pip wheel --quiet --no-deps --wheel-dir dist .
+
+$(INSTALLED): pyproject.toml requirements.lock
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Coinslot needs Python 3.11 or later. Name one: make PYTHON=python3.12")'
+	@echo "Installing into .venv; the first time takes a minute or two."
+	@test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	@$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --requirement requirements.lock
+	@$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --editable .
+	@touch $@

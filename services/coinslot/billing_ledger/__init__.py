@@ -1,0 +1,1 @@
+"""Credit: who has how much of what, and why."""

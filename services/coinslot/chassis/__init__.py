@@ -1,0 +1,1 @@
+"""What every service shares: server, access, errors, database, events, clock, telemetry."""

@@ -1,0 +1,126 @@
+"""Work that runs beside the RPCs: loops that outlive their failures, and periodic work."""
+
+import asyncio
+import contextvars
+import logging
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+from sqlalchemy.dialects.postgresql import insert
+
+from coinslot.chassis import tracing
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.database import Database
+from coinslot.chassis.errors import Transient
+from coinslot.chassis.tables import periodic_work
+
+log = logging.getLogger(__name__)
+
+Work = Callable[[], Awaitable[object]]
+
+_RETRY_SECONDS = 1
+_MAX_POLL_SECONDS = 60
+
+
+@contextmanager
+def logging_failure(name: str) -> Iterator[None]:
+    """For work that will be tried again: its failure is logged, and goes no further."""
+    try:
+        yield
+    except Transient as error:
+        log.warning("work failed", extra={"work": name, "cause": error.detail})
+    except Exception:
+        log.exception("work failed", extra={"work": name})
+
+
+class Background:
+    """Owns its tasks, and cancels them when the service stops."""
+
+    def __init__(self, database: Database, clock: Clock) -> None:
+        self._database = database
+        self._clock = clock
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._stopping = False
+
+    def spawn(self, name: str, work: Coroutine[object, object, object]) -> asyncio.Task[None]:
+        """Run something once, apart from the request that may have asked for it."""
+
+        async def run() -> None:
+            with logging_failure(name):
+                await work
+
+        task = asyncio.create_task(run(), name=name, context=contextvars.Context())
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        task.add_done_callback(lambda _: work.close())
+        return task
+
+    def repeat(self, name: str, step: Work) -> None:
+        """Call `step` again and again, on every replica. It does its own waiting."""
+
+        async def loop() -> None:
+            while not self._stopping:
+                with logging_failure(name):
+                    await step()
+                    continue
+                await self._clock.sleep(_RETRY_SECONDS)
+
+        self.spawn(name, loop())
+
+    def every(self, interval: timedelta, name: str, work: Work) -> None:
+        """Do `work` once in each interval, on whichever replica claims it first."""
+
+        async def step() -> None:
+            if await self._claim(name, interval):
+                with tracing.span(f"periodic.{name}", attributes={"periodic": True}):
+                    await work()
+            await self._clock.sleep(min(interval.total_seconds(), _MAX_POLL_SECONDS))
+
+        self.repeat(name, step)
+
+    async def _claim(self, name: str, interval: timedelta) -> bool:
+        now = self._clock.now()
+        claim = (
+            insert(periodic_work)
+            .values(name=name, due_at=now + interval)
+            .on_conflict_do_update(
+                index_elements=["name"],
+                set_={"due_at": now + interval},
+                where=periodic_work.c.due_at <= now,
+            )
+            .returning(periodic_work.c.name)
+        )
+        async with self._database.transaction() as tx:
+            return await tx.scalar(claim) is not None
+
+    async def stop(self) -> None:
+        self._stopping = True
+        # Again and again, because a library may swallow a cancellation that lands badly.
+        while self._tasks:
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.wait(self._tasks, timeout=1)
+
+
+class Doorbell:
+    """Lets a loop sleep until there is work, or until it is time to look anyway."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._rung = asyncio.Event()
+
+    def ring(self) -> None:
+        self._rung.set()
+
+    async def wait(self, seconds: float) -> None:
+        waits = [
+            asyncio.ensure_future(self._rung.wait()),
+            asyncio.ensure_future(self._clock.sleep(seconds)),
+        ]
+        try:
+            await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for wait in waits:
+                wait.cancel()
+        self._rung.clear()

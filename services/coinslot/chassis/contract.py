@@ -1,0 +1,82 @@
+"""What the protos say about each RPC. The server, its clients and the gateway all read this."""
+
+import importlib
+import pkgutil
+import re
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, cast
+
+from google.api import annotations_pb2
+from google.protobuf import message_factory
+from google.protobuf.descriptor import FileDescriptor, MethodDescriptor
+from google.protobuf.message import Message
+
+import coinslot.api
+from coinslot.api.options.v1 import options_pb2
+
+DEFAULT_TIMEOUT_SECONDS = 15
+DEFAULT_MAX_BODY_KIB = 256
+# Above the largest upload and the largest chunk.
+MAX_MESSAGE_BYTES = 128 * 1024 * 1024
+
+
+@dataclass(frozen=True)
+class Route:
+    verb: str
+    template: str
+
+
+@dataclass(frozen=True)
+class Rpc:
+    method: MethodDescriptor
+    served_by: str
+    access: options_pb2.Access
+    route: Route | None
+    timeout_seconds: int
+    max_body_bytes: int
+
+    @property
+    def name(self) -> str:
+        """As gRPC has it: `coinslot.api.auth.v1.AuthService/GetKeys`."""
+        return f"{self.method.containing_service.full_name}/{self.method.name}"
+
+    @property
+    def handler_name(self) -> str:
+        return re.sub(r"(?<!^)(?=[A-Z])", "_", self.method.name).lower()
+
+    @property
+    def request_type(self) -> type[Message]:
+        return message_factory.GetMessageClass(self.method.input_type)
+
+    def exists(self, *, development: bool) -> bool:
+        return development or not self.access.development_only
+
+
+def describe(method: MethodDescriptor) -> Rpc:
+    options = method.GetOptions().Extensions
+    limits = options[options_pb2.limits]
+    http: Any = options[cast(Any, annotations_pb2.http)]
+    verb = http.WhichOneof("pattern")
+    return Rpc(
+        method=method,
+        served_by=method.containing_service.GetOptions().Extensions[options_pb2.served_by],
+        access=options[options_pb2.access],
+        route=Route(verb.upper(), getattr(http, verb)) if verb else None,
+        timeout_seconds=limits.timeout_seconds or DEFAULT_TIMEOUT_SECONDS,
+        max_body_bytes=(limits.max_body_kib or DEFAULT_MAX_BODY_KIB) * 1024,
+    )
+
+
+@cache
+def files() -> list[FileDescriptor]:
+    modules = pkgutil.walk_packages(coinslot.api.__path__, "coinslot.api.")
+    return [importlib.import_module(m.name).DESCRIPTOR for m in modules if m.name.endswith("_pb2")]
+
+
+@cache
+def rpcs() -> dict[str, Rpc]:
+    """Every RPC of every service, by name."""
+    services = [service for file in files() for service in file.services_by_name.values()]
+    described = [describe(method) for service in services for method in service.methods]
+    return {rpc.name: rpc for rpc in described}

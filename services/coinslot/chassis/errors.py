@@ -1,0 +1,79 @@
+"""The kinds of failure. Domain code names its own errors by subclassing one of them.
+
+They know nothing of gRPC or HTTP: `statuses` maps them.
+"""
+
+from typing import ClassVar
+
+
+class SetupError(Exception):
+    """Something an operator must fix. The command line prints it as one line and exits."""
+
+
+class Error(Exception):
+    """A failed call. `code` is stable, and `detail` is safe to show to a user."""
+
+    code: str = "INTERNAL"
+    default_detail: ClassVar[str] = "Something went wrong on our side."
+
+    def __init__(self, detail: str | None = None, /, **facts: object) -> None:
+        self.detail = detail or self.default_detail
+        # For programs: gRPC callers get these as `google.rpc.ErrorInfo` metadata.
+        self.facts = {name: str(value) for name, value in facts.items() if value is not None}
+        super().__init__(self.detail)
+
+
+class Invalid(Error):
+    """The request is wrong in itself. The detail names the field."""
+
+    code = "INVALID_ARGUMENT"
+
+
+class Unauthenticated(Error):
+    code = "UNAUTHENTICATED"
+    default_detail = "The token is missing or not valid."
+
+
+class PaymentRequired(Error):
+    code = "INSUFFICIENT_CREDITS"
+
+
+class Forbidden(Error):
+    code = "FORBIDDEN"
+    default_detail = "You may not do this."
+
+
+class NotFound(Error):
+    """There is no such thing, or it is someone else's."""
+
+    code = "NOT_FOUND"
+    default_detail = "Not found."
+
+
+class Conflict(Error):
+    """The request is sound, but not in the state that things are in."""
+
+    code = "CONFLICT"
+
+
+class RateLimited(Error):
+    code = "RATE_LIMITED"
+
+
+class Transient(Error):
+    """Something that we depend on failed. The same call may succeed later."""
+
+
+class Unavailable(Transient):
+    code = "UNAVAILABLE"
+    default_detail = "The service is unavailable. Try again shortly."
+
+
+class UpstreamFailed(Transient):
+    code = "UPSTREAM_FAILED"
+    default_detail = "The request could not be completed. Try again shortly."
+
+
+class UpstreamTimedOut(Transient):
+    code = "TIMEOUT"
+    default_detail = "The request took too long. Try again shortly."

@@ -1,0 +1,1 @@
+"""Protobuf events: written to an outbox, relayed to JetStream, and consumed."""

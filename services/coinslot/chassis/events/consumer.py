@@ -1,0 +1,129 @@
+"""A durable consumer of one kind of event, shared by a service's replicas."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Generic, TypeVar
+
+import sqlalchemy as sa
+from google.protobuf.message import DecodeError, Message
+from nats.aio.msg import Msg
+from nats.js.api import ConsumerConfig
+from opentelemetry.trace import SpanKind
+from sqlalchemy.dialects.postgresql import insert
+
+from coinslot.chassis import tracing
+from coinslot.chassis.background import logging_failure
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.errors import Transient
+from coinslot.chassis.events import dead_letters
+from coinslot.chassis.events.bus import EVENT_ID, RETENTION, STREAM, Bus, subject_of
+from coinslot.chassis.tables import handled_events
+
+log = logging.getLogger(__name__)
+
+E = TypeVar("E", bound=Message)
+
+MAX_ATTEMPTS = 6
+_MAX_BACKOFF_SECONDS = 30
+_ACK_WAIT_SECONDS = 30
+_BATCH = 8
+_FETCH_SECONDS = 5
+# A consumer that NATS has lost looks just like a quiet one, so it is declared again this often.
+_FETCHES_PER_SUBSCRIPTION = 3
+
+
+@dataclass
+class Delivery:
+    consumer: str
+    event_id: str
+    now: datetime
+    recorded: bool = False
+
+    async def is_first(self, tx: Transaction) -> bool:
+        """Record the event as handled inside `tx`, which makes that transaction happen once.
+
+        A handler that is idempotent by itself need not ask.
+        """
+        self.recorded = True
+        record = insert(handled_events).values(
+            consumer=self.consumer, event_id=self.event_id, handled_at=self.now
+        )
+        return (await tx.execute(record.on_conflict_do_nothing())).rowcount == 1
+
+
+Handler = Callable[[E, Delivery], Awaitable[object]]
+
+
+@dataclass
+class Consumer(Generic[E]):
+    name: str
+    event_type: type[E]
+    handler: Handler[E]
+    database: Database
+    bus: Bus
+    clock: Clock
+    first_retry_seconds: float
+
+    async def run(self) -> None:
+        """Handle events until they have been quiet for a while."""
+        with self.bus.outages_as_unavailable():
+            jetstream = await self.bus.jetstream()
+            subscription = await jetstream.pull_subscribe(
+                subject_of(self.event_type),
+                durable=self.name,
+                stream=STREAM,
+                config=ConsumerConfig(ack_wait=_ACK_WAIT_SECONDS),
+            )
+            try:
+                for _ in range(_FETCHES_PER_SUBSCRIPTION):
+                    with contextlib.suppress(TimeoutError):
+                        while True:
+                            messages = await subscription.fetch(_BATCH, timeout=_FETCH_SECONDS)
+                            await asyncio.gather(*map(self._receive, messages))
+            finally:
+                await subscription.unsubscribe()
+
+    async def _receive(self, message: Msg) -> None:
+        headers = message.headers or {}
+        event_id = headers.get(EVENT_ID) or f"stream-{message.metadata.sequence.stream}"
+        delivery = Delivery(self.name, event_id, self.clock.now())
+        name = f"consume.{self.event_type.DESCRIPTOR.name}"
+        with logging_failure(self.name), tracing.span(name, SpanKind.CONSUMER, parent=headers):
+            try:
+                await self._handle(self.event_type.FromString(message.data), delivery)
+            except Exception as error:
+                attempt = message.metadata.num_delivered
+                # An outage is not the event's fault, however long it lasts.
+                poison = isinstance(error, DecodeError) or (
+                    attempt >= MAX_ATTEMPTS and not isinstance(error, Transient)
+                )
+                if not poison:
+                    delay = self.first_retry_seconds * 2 ** min(attempt - 1, 20)
+                    await message.nak(min(delay, _MAX_BACKOFF_SECONDS))
+                    raise
+                log.exception("dead letter", extra={"consumer": self.name, "event_id": event_id})
+                async with self.database.transaction() as tx:
+                    await dead_letters.keep(tx, self.name, event_id, message, error, delivery.now)
+            await message.ack()
+
+    async def _handle(self, event: E, delivery: Delivery) -> None:
+        seen = "SELECT FROM handled_events WHERE consumer = $1 AND event_id = $2"
+        if await self.database.fetch(seen, self.name, delivery.event_id):
+            return
+        async with asyncio.timeout(_ACK_WAIT_SECONDS):
+            await self.handler(event, delivery)
+        if not delivery.recorded:
+            async with self.database.transaction() as tx:
+                await delivery.is_first(tx)
+
+
+async def forget_old_events(database: Database, clock: Clock) -> None:
+    """An event that the stream no longer has can't be delivered again."""
+    async with database.transaction() as tx:
+        cutoff = clock.now() - 2 * RETENTION
+        await tx.execute(sa.delete(handled_events).where(handled_events.c.handled_at < cutoff))

@@ -1,0 +1,55 @@
+"""Events that a consumer gave up on, kept for an operator to list and replay."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from uuid import UUID
+
+import sqlalchemy as sa
+from nats.aio.msg import Msg
+from sqlalchemy.dialects.postgresql import insert
+
+from coinslot.chassis.database import Transaction
+from coinslot.chassis.events.bus import EVENT_ID
+from coinslot.chassis.tables import dead_letters, outbox
+
+_MAX_ERROR_LENGTH = 1000
+
+
+@dataclass(frozen=True)
+class DeadLetter:
+    id: UUID
+    consumer: str
+    subject: str
+    error: str
+    failed_at: datetime
+
+
+async def keep(
+    tx: Transaction, consumer: str, event_id: str, message: Msg, error: Exception, now: datetime
+) -> None:
+    letter = insert(dead_letters).values(
+        consumer=consumer,
+        event_id=event_id,
+        subject=message.subject,
+        payload=message.data,
+        headers=(message.headers or {}) | {EVENT_ID: event_id},
+        error=f"{type(error).__name__}: {error}".replace("\0", "")[:_MAX_ERROR_LENGTH],
+        failed_at=now,
+    )
+    await tx.execute(letter.on_conflict_do_nothing())
+
+
+async def list_all(tx: Transaction) -> list[DeadLetter]:
+    columns = dead_letters.c["id", "consumer", "subject", "error", "failed_at"]
+    rows = await tx.execute(sa.select(*columns).order_by(dead_letters.c.failed_at))
+    return [DeadLetter(*row) for row in rows]
+
+
+async def replay(tx: Transaction, letter_id: UUID) -> bool:
+    """Send it again under the same event id, which consumers that have handled it will skip."""
+    taken = dead_letters.delete().where(dead_letters.c.id == letter_id)
+    columns = dead_letters.c["subject", "payload", "headers"]
+    letter = (await tx.execute(taken.returning(*columns))).mappings().first()
+    if letter is not None:
+        await tx.execute(outbox.insert().values(**letter))
+    return letter is not None

@@ -1,0 +1,87 @@
+"""Events are rows of the transaction that caused them, and reach NATS after it commits.
+
+Delivery is at least once, and usually in order.
+"""
+
+import asyncio
+from datetime import timedelta
+from typing import Any
+from uuid import uuid4
+
+import sqlalchemy as sa
+from google.protobuf.message import Message
+from opentelemetry.trace import SpanKind
+
+from coinslot.chassis import tracing
+from coinslot.chassis.background import Doorbell
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.database import Database, Transaction, after_commit
+from coinslot.chassis.events.bus import EVENT_ID, Bus, subject_of
+from coinslot.chassis.tables import outbox
+
+_BATCH = 200
+_LEASE = timedelta(seconds=10)
+# For rows that another replica left behind; this one's own ring the doorbell.
+_POLL_SECONDS = 2
+
+
+class Outbox:
+    def __init__(self, database: Database, bus: Bus, clock: Clock) -> None:
+        self._database = database
+        self._bus = bus
+        self._clock = clock
+        self._doorbell = Doorbell(clock)
+
+    async def publish(self, tx: Transaction, *events: Message) -> None:
+        if not events:
+            return
+        trace_context = tracing.headers()
+        rows = [
+            {
+                "subject": subject_of(event),
+                "payload": event.SerializeToString(),
+                "headers": trace_context | {EVENT_ID: str(uuid4())},
+            }
+            for event in events
+        ]
+        await tx.execute(outbox.insert(), rows)
+        after_commit(tx, self._doorbell.ring)
+
+    async def relay(self) -> None:
+        """Send one batch, or wait for one. It is leased, so no lock is held while sending."""
+        rows = await self._claim()
+        if not rows:
+            await self._doorbell.wait(_POLL_SECONDS)
+            return
+        ours = outbox.c.id.in_([row.id for row in rows])
+        results = await asyncio.gather(*map(self._send, rows), return_exceptions=True)
+        failure = next((result for result in results if result is not None), None)
+        async with self._database.transaction() as tx:
+            done = outbox.update().values(claimed_until=None) if failure else outbox.delete()
+            await tx.execute(done.where(ours))
+        if failure:
+            raise failure
+
+    async def _claim(self) -> list[sa.Row[*tuple[Any, ...]]]:
+        now = self._clock.now()
+        free = (
+            sa.select(outbox.c.id)
+            .where(sa.or_(outbox.c.claimed_until.is_(None), outbox.c.claimed_until <= now))
+            .order_by(outbox.c.position)
+            .limit(_BATCH)
+            .with_for_update(skip_locked=True)
+        )
+        claim = outbox.update().where(outbox.c.id.in_(free)).values(claimed_until=now + _LEASE)
+        async with self._database.transaction() as tx:
+            rows = await tx.execute(claim.returning(outbox))
+        return sorted(rows, key=lambda row: row.position)
+
+    async def _send(self, row: sa.Row[*tuple[Any, ...]]) -> None:
+        name = f"publish.{row.subject.rpartition('.')[2]}"
+        with (
+            tracing.span(name, SpanKind.PRODUCER, parent=row.headers),
+            self._bus.outages_as_unavailable(),
+        ):
+            headers = row.headers | tracing.headers() | {"Nats-Msg-Id": str(row.id)}
+            jetstream = await self._bus.jetstream()
+            await jetstream.publish(row.subject, row.payload, headers=headers)

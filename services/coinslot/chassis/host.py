@@ -1,0 +1,175 @@
+"""Runs one service. The service's `app.py` is handed a `Host`, and wires itself to it."""
+
+import asyncio
+import importlib
+import logging
+import signal
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, Generic, TypeVar
+
+import grpc
+from google.protobuf.descriptor import ServiceDescriptor
+from google.protobuf.json_format import MessageToDict
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from coinslot.api.auth.v1.auth_pb2 import GetKeysRequest
+from coinslot.api.auth.v1.auth_pb2_grpc import AuthServiceStub
+from coinslot.chassis import catalog, contract, registry, schema
+from coinslot.chassis.background import Background
+from coinslot.chassis.client import Peers
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.credentials import Credential
+from coinslot.chassis.database import Database
+from coinslot.chassis.endpoint import Endpoint
+from coinslot.chassis.errors import SetupError, Unavailable
+from coinslot.chassis.events.bus import Bus
+from coinslot.chassis.events.consumer import Consumer, E, Handler, forget_old_events
+from coinslot.chassis.events.outbox import Outbox
+from coinslot.chassis.keyring import Keyring
+from coinslot.chassis.settings import ServiceSettings
+from coinslot.chassis.tokens import Verifier
+
+log = logging.getLogger(__name__)
+
+S = TypeVar("S", bound=ServiceSettings)
+
+_HEALTH_SECONDS = 2
+_SERVER_OPTIONS = (
+    ("grpc.max_receive_message_length", contract.MAX_MESSAGE_BYTES),
+    # With it, a second process would bind the same port and silently take half of the calls.
+    ("grpc.so_reuseport", 0),
+)
+
+
+@dataclass(frozen=True)
+class Service(Generic[S]):
+    """What each service's `app.py` exports as `SERVICE`."""
+
+    name: str
+    settings: type[S]
+    wire: Callable[["Host", S], Awaitable[None]]
+
+
+def find_service(name: str) -> Service[Any]:
+    service: Service[Any] = importlib.import_module(f"{registry.package_of(name)}.app").SERVICE
+    return service
+
+
+class Host:
+    def __init__(self, name: str, settings: ServiceSettings, clock: Clock) -> None:
+        self.name = name
+        self.clock = clock
+        self.catalog = catalog.load(settings.catalog)
+        self.database = Database(
+            settings.database_url.get_secret_value(), name, pool_size=settings.database_pool_size
+        )
+        self.bus = Bus(settings.nats_url.get_secret_value(), name)
+        self.outbox = Outbox(self.database, self.bus, clock)
+        self.background = Background(self.database, clock)
+        credential = Credential(name, settings.service_key.get_secret_value(), clock)
+        self.peers = Peers(settings.address_of, credential)
+        # What a service enters here is closed after its calls and its background work end.
+        self.resources = AsyncExitStack()
+        self._settings = settings
+        user_keys = Keyring(self._fetch_user_keys, clock)
+        self._verifier = Verifier(name, settings.service_public_keys, user_keys, clock)
+        self._server = grpc.aio.server(options=_SERVER_OPTIONS)
+        self._health = health.aio.HealthServicer()
+        self._served: list[str] = []
+
+    def serve(self, descriptor: ServiceDescriptor, servicer: object) -> None:
+        """Answer a gRPC service's RPCs with the servicer's methods, named in snake case."""
+        service = descriptor.full_name
+        handlers = {
+            rpc.method.name: Endpoint(
+                rpc, getattr(servicer, rpc.handler_name), self._verifier
+            ).method_handler()
+            for rpc in map(contract.describe, descriptor.methods)
+            if rpc.exists(development=self._settings.development)
+        }
+        generic = grpc.method_handlers_generic_handler(service, handlers)
+        self._server.add_generic_rpc_handlers([generic])
+        self._served.append(service)
+
+    def consume(self, event_type: type[E], handler: Handler[E]) -> None:
+        name = f"{self.name}_{event_type.DESCRIPTOR.name}"
+        retry_seconds = self._settings.event_retry_seconds
+        consumer = Consumer(
+            name, event_type, handler, self.database, self.bus, self.clock, retry_seconds
+        )
+        self.background.repeat(name, consumer.run)
+
+    async def _fetch_user_keys(self) -> list[dict[str, Any]]:
+        auth = self.peers.stub(AuthServiceStub)
+        reply = await auth.GetKeys(GetKeysRequest(), timeout=2, wait_for_ready=True)
+        return [MessageToDict(key) for key in reply.keys]
+
+    async def _prepare(self) -> None:
+        await self.resources.enter_async_context(self.database)
+        self.resources.push_async_callback(self.peers.close)
+        self.resources.push_async_callback(self.bus.close)
+        try:
+            if not await schema.is_current(self.database, self.name):
+                raise SetupError(f"The schema of {self.name} is behind. Run `coinslot migrate`.")
+        except Unavailable as error:
+            raise SetupError(f"COINSLOT_DATABASE_URL is unreachable: {error.detail}") from None
+        self.background.spawn("nats", self.bus.connect())
+        self.background.repeat("outbox", self.outbox.relay)
+        self.background.every(
+            timedelta(hours=1),
+            "forget_old_events",
+            lambda: forget_old_events(self.database, self.clock),
+        )
+
+    async def _listen(self) -> None:
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
+        names = [*self._served, health.SERVICE_NAME, reflection.SERVICE_NAME]
+        reflection.enable_server_reflection(names, self._server)
+        try:
+            self._server.add_insecure_port(self._settings.listen)
+        except RuntimeError:
+            raise SetupError(f"COINSLOT_LISTEN: can't listen on {self._settings.listen}.") from None
+        await self._server.start()
+        self.background.repeat("health", self._check_health)
+        log.info("serving", extra={"address": self._settings.listen})
+
+    async def _check_health(self) -> None:
+        status = health_pb2.HealthCheckResponse
+        healthy = await self.database.reachable()
+        for service in ("", *self._served):
+            await self._health.set(service, status.SERVING if healthy else status.NOT_SERVING)
+        await self.clock.sleep(_HEALTH_SECONDS)
+
+    async def _drain(self) -> None:
+        log.info("draining")
+        await self._health.enter_graceful_shutdown()
+        await self._server.stop(self._settings.drain_seconds)
+
+
+@asynccontextmanager
+async def running(service: Service[S], settings: S, clock: Clock) -> AsyncIterator[Host]:
+    """The service, serving. On the way out, calls under way finish before anything closes."""
+    host = Host(service.name, settings, clock)
+    async with host.resources:
+        try:
+            await host._prepare()
+            await service.wire(host, settings)
+            await host._listen()
+            try:
+                yield host
+            finally:
+                await host._drain()
+        finally:
+            await host.background.stop()
+
+
+async def serve_until_signalled(service: Service[S], settings: S) -> None:
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    async with running(service, settings, Clock()):
+        await stop.wait()

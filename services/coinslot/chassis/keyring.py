@@ -1,0 +1,58 @@
+"""A cache of someone else's public keys."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Awaitable, Callable, Iterable
+from datetime import datetime, timedelta
+from typing import Any
+
+import jwt
+
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.errors import Error, Unavailable
+
+log = logging.getLogger(__name__)
+
+FRESH_FOR = timedelta(minutes=5)
+REFRESH_AT_MOST_EVERY = timedelta(seconds=10)
+
+
+class Keyring:
+    """Refreshes when stale or asked for an unknown key, and keeps its keys when that fails."""
+
+    def __init__(
+        self, fetch: Callable[[], Awaitable[Iterable[dict[str, Any]]]], clock: Clock
+    ) -> None:
+        self._fetch = fetch
+        self._clock = clock
+        self._keys: dict[str, jwt.PyJWK] = {}
+        self._stale_at: datetime = clock.now()
+        self._may_refresh_at: datetime = clock.now()
+        self._refresh: asyncio.Task[None] | None = None
+
+    async def find(self, key_id: str) -> jwt.PyJWK | None:
+        now = self._clock.now()
+        if key_id not in self._keys or now >= self._stale_at:
+            # With no keys at all nobody can be let in, so that case is not throttled.
+            if self._refresh is None and (now >= self._may_refresh_at or not self._keys):
+                self._may_refresh_at = now + REFRESH_AT_MOST_EVERY
+                self._refresh = asyncio.create_task(self._load())
+            if self._refresh is not None:
+                await asyncio.shield(self._refresh)
+        if not self._keys:
+            raise Unavailable("No keys to verify tokens with.")
+        return self._keys.get(key_id)
+
+    async def _load(self) -> None:
+        try:
+            keys = {}
+            for published in await self._fetch():
+                with contextlib.suppress(jwt.PyJWTError, KeyError):
+                    keys[published["kid"]] = jwt.PyJWK(published)
+            if keys:
+                self._keys, self._stale_at = keys, self._clock.now() + FRESH_FOR
+        except Error as error:
+            log.warning("could not refresh keys", extra={"cause": error.detail})
+        finally:
+            self._refresh = None

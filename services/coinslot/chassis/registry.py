@@ -1,0 +1,13 @@
+"""The services, by the name that `coinslot serve` takes."""
+
+from pathlib import Path
+
+SERVICES = ("auth", "entitlement")
+
+
+def package_of(service: str) -> str:
+    return f"coinslot.{service.replace('-', '_')}"
+
+
+def folder_of(service: str) -> Path:
+    return Path(__file__).parent.parent / service.replace("-", "_")

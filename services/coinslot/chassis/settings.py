@@ -1,0 +1,107 @@
+"""Settings come from `COINSLOT_*` environment variables, and are checked at start."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationError
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from coinslot.chassis import credentials
+from coinslot.chassis.errors import SetupError
+
+PREFIX = "COINSLOT_"
+
+
+def _fold(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _pairs(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    pairs = [item.partition("=") for item in value.split(",") if item.strip()]
+    if not all(equals for _, equals, _ in pairs):
+        raise ValueError("must look like name=value,name=value")
+    return {name.strip(): text.strip() for name, _, text in pairs}
+
+
+def url(*schemes: str) -> AfterValidator:
+    """Checks a URL's scheme without quoting the URL, which may hold a password."""
+
+    def check(value: str | SecretStr) -> str | SecretStr:
+        text = value if isinstance(value, str) else value.get_secret_value()
+        if urlsplit(text).scheme.partition("+")[0] not in schemes or "://" not in text:
+            raise ValueError(f"must be a URL that starts with {schemes[0]}://")
+        return value
+
+    return AfterValidator(check)
+
+
+def _service_key(value: SecretStr) -> SecretStr:
+    credentials.private_key(value.get_secret_value())
+    return value
+
+
+def _public_keys(value: dict[str, str]) -> dict[str, str]:
+    for key in value.values():
+        credentials.public_key(key)
+    return value
+
+
+CaseBlind = BeforeValidator(_fold)
+Pairs = Annotated[dict[str, str], NoDecode, BeforeValidator(_pairs)]
+Port = Annotated[int, Field(ge=1, le=65535)]
+
+
+class Settings(BaseSettings):
+    """What every command reads."""
+
+    model_config = SettingsConfigDict(
+        env_prefix=PREFIX, env_ignore_empty=True, extra="ignore", str_strip_whitespace=True
+    )
+
+    mode: Annotated[Literal["development", "production"], CaseBlind] = "production"
+    log_level: Annotated[Literal["debug", "info", "warning", "error"], CaseBlind] = "info"
+    catalog: Path | None = None
+    addresses: Pairs = Field(default_factory=dict)
+
+    @property
+    def development(self) -> bool:
+        return self.mode == "development"
+
+    def address_of(self, service: str) -> str:
+        """Where a service listens. The default suits Compose and Kubernetes."""
+        return self.addresses.get(service, f"{service}:50051")
+
+
+class DatabaseSettings(Settings):
+    database_url: Annotated[SecretStr, url("postgres", "postgresql")]
+    database_pool_size: int = Field(default=8, ge=1, le=200)
+
+
+class ServiceSettings(DatabaseSettings):
+    """What every service reads. Each adds its own in a subclass."""
+
+    nats_url: Annotated[SecretStr, url("nats", "tls")]
+    listen: str = "[::]:50051"
+    service_key: Annotated[SecretStr, AfterValidator(_service_key)]
+    service_public_keys: Annotated[Pairs, AfterValidator(_public_keys)]
+    drain_seconds: float = Field(default=20, ge=0, le=3600)
+    event_retry_seconds: float = Field(default=1, gt=0, le=30)
+
+
+S = TypeVar("S", bound=Settings)
+
+
+def load(kind: type[S], **overrides: Any) -> S:
+    """Read the environment, or name each variable at fault, and never its value."""
+    try:
+        return kind(**overrides)
+    except ValidationError as error:
+        faults = []
+        for fault in error.errors():
+            name = f"{PREFIX}{str(fault['loc'][0]).upper()}" if fault["loc"] else "Settings"
+            cause = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
+            faults.append(f"{name} {'is not set' if fault['type'] == 'missing' else cause}")
+        raise SetupError("; ".join(faults) + ".") from None

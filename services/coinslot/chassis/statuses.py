@@ -1,0 +1,72 @@
+"""The one table that maps errors to gRPC and HTTP, and back."""
+
+import json
+
+import grpc
+from google.rpc import error_details_pb2, status_pb2
+from grpc import StatusCode
+
+from coinslot.chassis import errors
+
+STATUSES: dict[type[errors.Error], tuple[StatusCode, int]] = {
+    errors.Invalid: (StatusCode.INVALID_ARGUMENT, 400),
+    errors.Unauthenticated: (StatusCode.UNAUTHENTICATED, 401),
+    errors.PaymentRequired: (StatusCode.FAILED_PRECONDITION, 402),
+    errors.Forbidden: (StatusCode.PERMISSION_DENIED, 403),
+    errors.NotFound: (StatusCode.NOT_FOUND, 404),
+    errors.Conflict: (StatusCode.FAILED_PRECONDITION, 409),
+    errors.RateLimited: (StatusCode.RESOURCE_EXHAUSTED, 429),
+    errors.Error: (StatusCode.INTERNAL, 500),
+    errors.UpstreamFailed: (StatusCode.UNAVAILABLE, 502),
+    errors.Unavailable: (StatusCode.UNAVAILABLE, 503),
+    errors.UpstreamTimedOut: (StatusCode.DEADLINE_EXCEEDED, 504),
+}
+_KINDS = {str(http): kind for kind, (_, http) in STATUSES.items()}
+
+# gateway/replies.lua turns these two into the HTTP status and body.
+HTTP_STATUS = "coinslot-http-status"
+HTTP_BODY = "coinslot-http-body"
+_RICH_STATUS = "grpc-status-details-bin"
+
+# gRPC drops a reply whose metadata passes 8 KiB, and a detail may quote what a user sent.
+_MAX_DETAIL_BYTES = 600
+
+Metadata = tuple[tuple[str, str | bytes], ...]
+
+
+def status_of(error: errors.Error) -> tuple[StatusCode, int]:
+    return next(STATUSES[kind] for kind in type(error).__mro__ if kind in STATUSES)
+
+
+def to_wire(error: errors.Error, support_id: str) -> tuple[StatusCode, str, Metadata]:
+    """The arguments of `ServicerContext.abort`."""
+    code, http = status_of(error)
+    # A 5xx says nothing of its cause: that goes to the log, under the support id.
+    detail, facts = (error.default_detail, {}) if http >= 500 else (error.detail, error.facts)
+    detail = detail.encode(errors="replace")[:_MAX_DETAIL_BYTES].decode(errors="ignore")
+    body = {"ok": False, "code": error.code, "detail": detail, "support_id": support_id}
+    rich = status_pb2.Status(code=code.value[0], message=detail)
+    rich.details.add().Pack(
+        error_details_pb2.ErrorInfo(
+            reason=error.code, domain="coinslot", metadata=facts | {"support_id": support_id}
+        )
+    )
+    metadata: Metadata = (
+        (HTTP_STATUS, str(http)),
+        (HTTP_BODY, json.dumps(body)),
+        (_RICH_STATUS, rich.SerializeToString()),
+    )
+    return code, detail, metadata
+
+
+def from_wire(failure: grpc.aio.AioRpcError) -> errors.Error:
+    """The error that another service raised, with its kind, code and facts."""
+    metadata = dict(tuple(failure.trailing_metadata() or ()))
+    kind, rich = _KINDS.get(str(metadata.get(HTTP_STATUS))), metadata.get(_RICH_STATUS)
+    if kind is None or not isinstance(rich, bytes):
+        return errors.Unavailable(f"{failure.code().name}: {failure.details()}")
+    info = error_details_pb2.ErrorInfo()
+    status_pb2.Status.FromString(rich).details[0].Unpack(info)
+    error = kind(failure.details(), **info.metadata)
+    error.code = info.reason
+    return error

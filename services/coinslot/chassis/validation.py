@@ -1,0 +1,36 @@
+"""Checks a message against the rules that its proto declares."""
+
+from collections.abc import Iterator, Mapping
+
+import protovalidate
+from google.protobuf.message import Message
+
+from coinslot.chassis.errors import Invalid
+
+_validator = protovalidate.Validator()
+
+
+def validate(message: Message) -> None:
+    for violation in _validator.collect_violations(message, fail_fast=True):
+        fault = violation.proto
+        path = ".".join(step.field_name for step in fault.field.elements) if fault.field else ""
+        cause = fault.message.removeprefix("value ").rstrip(".")
+        raise Invalid(f"{path} {cause}.".lstrip(), field=path)
+    # PostgreSQL can't store NUL in text. Most messages hold no zero byte at all.
+    if b"\0" in message.SerializeToString():
+        for name, text in _texts(message):
+            if "\0" in text:
+                raise Invalid(f"{name} must not contain a NUL character.", field=name)
+
+
+def _texts(value: object, name: str = "") -> Iterator[tuple[str, str]]:
+    if isinstance(value, str):
+        yield name, value
+    elif isinstance(value, Message):
+        for field, content in value.ListFields():
+            if isinstance(content, Mapping):
+                items = [*content.keys(), *content.values()]
+            else:
+                items = content if field.is_repeated else [content]
+            for item in items:
+                yield from _texts(item, field.name)

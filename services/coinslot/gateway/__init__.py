@@ -1,0 +1,1 @@
+"""Renders the Envoy configuration from the protos."""

@@ -1,0 +1,1 @@
+"""Development only: embedded infrastructure, its supervisor, and the GPU simulator."""

@@ -1,0 +1,1 @@
+"""Live GPU sessions: their queue, their traffic and their metering."""
