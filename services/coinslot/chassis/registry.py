@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-SERVICES = ("auth", "entitlement")
+SERVICES = ("auth", "billing-ledger", "entitlement")
 
 
 def package_of(service: str) -> str:

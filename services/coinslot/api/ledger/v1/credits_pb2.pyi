@@ -320,6 +320,7 @@ class HistoryEntry(_message.Message):
     REASON_FIELD_NUMBER: _builtins.int
     REFERENCE_FIELD_NUMBER: _builtins.int
     CREATED_AT_FIELD_NUMBER: _builtins.int
+    DEBT_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """The entry's UUID."""
     kind: _builtins.str
@@ -327,11 +328,15 @@ class HistoryEntry(_message.Message):
     unit: _builtins.str
     """The unit's name in the catalog."""
     amount: _builtins.float
-    """The change in what the user owns: positive for a grant, negative for usage."""
+    """The change in the user's credit less their debt: positive for a grant, negative for usage,
+    and zero for a repayment.
+    """
     reason: _builtins.str
     """Why, such as `welcome` or `gpu_session`."""
     reference: _builtins.str
     """What it was for, such as a session's id."""
+    debt: _builtins.float
+    """The change in what the user owes: positive for usage beyond their credit, negative when paid."""
     @_builtins.property
     def created_at(self) -> _timestamp_pb2.Timestamp:
         """When it was written."""
@@ -346,10 +351,11 @@ class HistoryEntry(_message.Message):
         reason: _builtins.str = ...,
         reference: _builtins.str = ...,
         created_at: _timestamp_pb2.Timestamp | None = ...,
+        debt: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["created_at", b"created_at"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount", b"amount", "created_at", b"created_at", "id", b"id", "kind", b"kind", "reason", b"reason", "reference", b"reference", "unit", b"unit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount", b"amount", "created_at", b"created_at", "debt", b"debt", "id", b"id", "kind", b"kind", "reason", b"reason", "reference", b"reference", "unit", b"unit"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -212,7 +212,9 @@ class GrantCreditRequest(_message.Message):
 
     @_builtins.property
     def anchor(self) -> _timestamp_pb2.Timestamp:
-        """Where periods are counted from. Unset is now."""
+        """Where periods are counted from, forwards and backwards. Unset is now. The grant itself always
+        starts now, in full.
+        """
 
     def __init__(
         self,
@@ -686,15 +688,17 @@ class RefundRequest(_message.Message):
         *,
         user_id: _builtins.str = ...,
         charge_id: _builtins.str = ...,
-        amount_milli: _builtins.int = ...,
+        amount_milli: _builtins.int | None = ...,
         reason: _builtins.str = ...,
         idempotency_key: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_amount_milli", b"_amount_milli", "amount_milli", b"amount_milli"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount_milli", b"amount_milli", "charge_id", b"charge_id", "idempotency_key", b"idempotency_key", "reason", b"reason", "user_id", b"user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_amount_milli", b"_amount_milli", "amount_milli", b"amount_milli", "charge_id", b"charge_id", "idempotency_key", b"idempotency_key", "reason", b"reason", "user_id", b"user_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__amount_milli: _TypeAlias = _typing.Literal["amount_milli"]  # noqa: Y015
+    _WhichOneofArgType__amount_milli: _TypeAlias = _typing.Literal["_amount_milli", b"_amount_milli"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__amount_milli) -> _WhichOneofReturnType__amount_milli | None: ...
 
 Global___RefundRequest: _TypeAlias = RefundRequest  # noqa: Y015
 
@@ -821,7 +825,7 @@ class RebuildBalancesResponse(_message.Message):
     CORRECTED_FIELD_NUMBER: _builtins.int
     BALANCES_FIELD_NUMBER: _builtins.int
     corrected: _builtins.int
-    """How many cached values differed from the journal. It is 0 on a sound ledger."""
+    """How many cached rows differed from the journal. It is 0 on a sound ledger."""
     @_builtins.property
     def balances(self) -> _containers.RepeatedCompositeFieldContainer[Global___Balance]:
         """The balances afterwards."""

@@ -29,7 +29,8 @@ class LedgerServiceStub:
     """The ledger, for services. Amounts are integers in thousandths of a catalog unit, up to 10^15.
 
     An idempotency key belongs to one user. The same key with the same request replays the first
-    reply; with another request it fails with `IDEMPOTENCY_KEY_REUSED`.
+    reply; with another request it fails with `IDEMPOTENCY_KEY_REUSED`. A call that failed does not
+    use up its key.
     """
 
     def __init__(self, channel):
@@ -94,7 +95,8 @@ class LedgerServiceServicer:
     """The ledger, for services. Amounts are integers in thousandths of a catalog unit, up to 10^15.
 
     An idempotency key belongs to one user. The same key with the same request replays the first
-    reply; with another request it fails with `IDEMPOTENCY_KEY_REUSED`.
+    reply; with another request it fails with `IDEMPOTENCY_KEY_REUSED`. A call that failed does not
+    use up its key.
     """
 
     def GetBalances(self, request, context):
@@ -121,14 +123,15 @@ class LedgerServiceServicer:
     def CaptureHold(self, request, context):
         """Ends a hold by charging what the work cost. The rest of the hold goes back; a cost above it
         comes from the balance, and then becomes debt. An expired hold is charged from the balance.
-        The hold's id is the idempotency key.
+        The hold's id is the idempotency key. After a release it fails with `HOLD_ENDED`.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def ReleaseHold(self, request, context):
-        """Ends a hold with no charge. The hold's id is the idempotency key.
+        """Ends a hold with no charge. The hold's id is the idempotency key. After a capture it fails
+        with `HOLD_ENDED`.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -151,14 +154,16 @@ class LedgerServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Refund(self, request, context):
-        """Gives back some or all of a charge, never more than was charged.
+        """Gives back some or all of a charge, to the grants that paid it. What returns to an expired
+        grant or a past period lapses at once. More than was charged fails with `REFUND_TOO_LARGE`.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def ClawBack(self, request, context):
-        """Takes back some or all of a grant. What was already spent becomes debt.
+        """Takes back some or all of a grant, even from under a hold. What was already spent becomes
+        debt, which any other credit pays at once.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -236,7 +241,8 @@ class LedgerService:
     """The ledger, for services. Amounts are integers in thousandths of a catalog unit, up to 10^15.
 
     An idempotency key belongs to one user. The same key with the same request replays the first
-    reply; with another request it fails with `IDEMPOTENCY_KEY_REUSED`.
+    reply; with another request it fails with `IDEMPOTENCY_KEY_REUSED`. A call that failed does not
+    use up its key.
     """
 
     @staticmethod

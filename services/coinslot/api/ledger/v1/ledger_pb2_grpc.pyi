@@ -16,7 +16,8 @@ class LedgerServiceStub:
     """The ledger, for services. Amounts are integers in thousandths of a catalog unit, up to 10^15.
 
     An idempotency key belongs to one user. The same key with the same request replays the first
-    reply; with another request it fails with `IDEMPOTENCY_KEY_REUSED`.
+    reply; with another request it fails with `IDEMPOTENCY_KEY_REUSED`. A call that failed does not
+    use up its key.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
@@ -29,10 +30,12 @@ class LedgerServiceStub:
     CaptureHold: _aio.UnaryUnaryMultiCallable[_ledger_pb2.CaptureHoldRequest, _ledger_pb2.CaptureHoldResponse]
     """Ends a hold by charging what the work cost. The rest of the hold goes back; a cost above it
     comes from the balance, and then becomes debt. An expired hold is charged from the balance.
-    The hold's id is the idempotency key.
+    The hold's id is the idempotency key. After a release it fails with `HOLD_ENDED`.
     """
     ReleaseHold: _aio.UnaryUnaryMultiCallable[_ledger_pb2.ReleaseHoldRequest, _ledger_pb2.ReleaseHoldResponse]
-    """Ends a hold with no charge. The hold's id is the idempotency key."""
+    """Ends a hold with no charge. The hold's id is the idempotency key. After a capture it fails
+    with `HOLD_ENDED`.
+    """
     Debit: _aio.UnaryUnaryMultiCallable[_ledger_pb2.DebitRequest, _ledger_pb2.DebitResponse]
     """Charges at once, with no hold."""
     RecordReadings: _aio.UnaryUnaryMultiCallable[_ledger_pb2.RecordReadingsRequest, _ledger_pb2.RecordReadingsResponse]
@@ -41,9 +44,13 @@ class LedgerServiceStub:
     catches up on a later reading if credit has arrived.
     """
     Refund: _aio.UnaryUnaryMultiCallable[_ledger_pb2.RefundRequest, _ledger_pb2.RefundResponse]
-    """Gives back some or all of a charge, never more than was charged."""
+    """Gives back some or all of a charge, to the grants that paid it. What returns to an expired
+    grant or a past period lapses at once. More than was charged fails with `REFUND_TOO_LARGE`.
+    """
     ClawBack: _aio.UnaryUnaryMultiCallable[_ledger_pb2.ClawBackRequest, _ledger_pb2.ClawBackResponse]
-    """Takes back some or all of a grant. What was already spent becomes debt."""
+    """Takes back some or all of a grant, even from under a hold. What was already spent becomes
+    debt, which any other credit pays at once.
+    """
     RebuildBalances: _aio.UnaryUnaryMultiCallable[_ledger_pb2.RebuildBalancesRequest, _ledger_pb2.RebuildBalancesResponse]
     """Recomputes a user's cached remainders from the journal."""
 
@@ -51,7 +58,8 @@ class LedgerServiceServicer(metaclass=_abc_1.ABCMeta):
     """The ledger, for services. Amounts are integers in thousandths of a catalog unit, up to 10^15.
 
     An idempotency key belongs to one user. The same key with the same request replays the first
-    reply; with another request it fails with `IDEMPOTENCY_KEY_REUSED`.
+    reply; with another request it fails with `IDEMPOTENCY_KEY_REUSED`. A call that failed does not
+    use up its key.
     """
 
     @_abc_1.abstractmethod
@@ -86,7 +94,7 @@ class LedgerServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _abc.Awaitable[_ledger_pb2.CaptureHoldResponse]:
         """Ends a hold by charging what the work cost. The rest of the hold goes back; a cost above it
         comes from the balance, and then becomes debt. An expired hold is charged from the balance.
-        The hold's id is the idempotency key.
+        The hold's id is the idempotency key. After a release it fails with `HOLD_ENDED`.
         """
 
     @_abc_1.abstractmethod
@@ -95,7 +103,9 @@ class LedgerServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _ledger_pb2.ReleaseHoldRequest,
         context: _aio.ServicerContext[_ledger_pb2.ReleaseHoldRequest, _abc.Awaitable[_ledger_pb2.ReleaseHoldResponse]],
     ) -> _abc.Awaitable[_ledger_pb2.ReleaseHoldResponse]:
-        """Ends a hold with no charge. The hold's id is the idempotency key."""
+        """Ends a hold with no charge. The hold's id is the idempotency key. After a capture it fails
+        with `HOLD_ENDED`.
+        """
 
     @_abc_1.abstractmethod
     def Debit(
@@ -122,7 +132,9 @@ class LedgerServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _ledger_pb2.RefundRequest,
         context: _aio.ServicerContext[_ledger_pb2.RefundRequest, _abc.Awaitable[_ledger_pb2.RefundResponse]],
     ) -> _abc.Awaitable[_ledger_pb2.RefundResponse]:
-        """Gives back some or all of a charge, never more than was charged."""
+        """Gives back some or all of a charge, to the grants that paid it. What returns to an expired
+        grant or a past period lapses at once. More than was charged fails with `REFUND_TOO_LARGE`.
+        """
 
     @_abc_1.abstractmethod
     def ClawBack(
@@ -130,7 +142,9 @@ class LedgerServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _ledger_pb2.ClawBackRequest,
         context: _aio.ServicerContext[_ledger_pb2.ClawBackRequest, _abc.Awaitable[_ledger_pb2.ClawBackResponse]],
     ) -> _abc.Awaitable[_ledger_pb2.ClawBackResponse]:
-        """Takes back some or all of a grant. What was already spent becomes debt."""
+        """Takes back some or all of a grant, even from under a hold. What was already spent becomes
+        debt, which any other credit pays at once.
+        """
 
     @_abc_1.abstractmethod
     def RebuildBalances(

@@ -1,0 +1,100 @@
+"""CreditsService: a user's own credit, in the whole units that an app shows."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import TypeVar
+
+from coinslot.api.ledger.v1 import credits_pb2 as pb
+from coinslot.billing_ledger.ledger import balances, lookups, operations
+from coinslot.billing_ledger.ledger.rules.account import AccountKey, Balance
+from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
+from coinslot.billing_ledger.ledger.rules.journal import Book
+from coinslot.billing_ledger.ledger.wire import timestamp, unit_named
+from coinslot.chassis.call import Call
+from coinslot.chassis.catalog import GPU_SECONDS, Catalog, milli
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.database import Database
+from coinslot.chassis.paging import Page
+
+R = TypeVar("R", pb.GetBalanceResponse, pb.AddCreditsResponse, pb.SetCreditsResponse)
+
+
+@dataclass(frozen=True)
+class CreditsRpc:
+    database: Database
+    catalog: Catalog
+    clock: Clock
+
+    async def get_balance(self, _: pb.GetBalanceRequest, call: Call) -> pb.GetBalanceResponse:
+        [balance] = await balances.read(
+            self.database, self.clock.now(), call.user_id, [GPU_SECONDS]
+        )
+        return _gpu_time(pb.GetBalanceResponse, balance)
+
+    async def add_credits(self, request: pb.AddCreditsRequest, call: Call) -> pb.AddCreditsResponse:
+        key = AccountKey(call.user_id, GPU_SECONDS)
+        grant = Grant(GrantKind.PERMANENT, _milli(request.seconds), reason="development_add")
+        async with self.database.transaction() as tx:
+            balance = await operations.grant_credit(tx, self.clock.now(), key, grant)
+        return _gpu_time(pb.AddCreditsResponse, balance)
+
+    async def set_credits(self, request: pb.SetCreditsRequest, call: Call) -> pb.SetCreditsResponse:
+        key = AccountKey(call.user_id, GPU_SECONDS)
+        async with self.database.transaction() as tx:
+            balance = await operations.set_available(
+                tx, self.clock.now(), key, _milli(request.seconds), reason="development_set"
+            )
+        return _gpu_time(pb.SetCreditsResponse, balance)
+
+    async def list_credits(self, _: pb.ListCreditsRequest, call: Call) -> pb.ListCreditsResponse:
+        units = list(self.catalog.units)
+        found = await balances.read(self.database, self.clock.now(), call.user_id, units)
+        return pb.ListCreditsResponse(credits=map(_credit, found))
+
+    async def list_history(
+        self, request: pb.ListHistoryRequest, call: Call
+    ) -> pb.ListHistoryResponse:
+        unit = unit_named(self.catalog, request.unit) if request.unit.strip() else None
+        page = Page.of(request.cursor, request.limit)
+        # Reads heal, so that a reset or an expiry that is due is already in the journal.
+        await balances.read(self.database, self.clock.now(), call.user_id, list(self.catalog.units))
+        async with self.database.transaction() as tx:
+            entries, cursor = await lookups.history(tx, call.user_id, unit, page)
+        return pb.ListHistoryResponse(entries=map(_history_entry, entries), next_cursor=cursor)
+
+
+def _milli(seconds: float) -> int:
+    """To the nearest thousandth of the decimal that was sent, not of its binary neighbour."""
+    return milli(round(Decimal(repr(seconds)), 3))
+
+
+def _gpu_time(reply_type: type[R], balance: Balance) -> R:
+    minutes, seconds = divmod(balance.available_milli // 1000, 60)
+    return reply_type(
+        balance_seconds=balance.available_milli / 1000, formatted=f"{minutes}:{seconds:02}"
+    )
+
+
+def _credit(balance: Balance) -> pb.Credit:
+    return pb.Credit(
+        unit=balance.unit,
+        available=balance.available_milli / 1000,
+        held=balance.held_milli / 1000,
+        debt=balance.debt_milli / 1000,
+        resets_at=timestamp(balance.resets_at),
+        expires_at=timestamp(balance.expires_at),
+    )
+
+
+def _history_entry(posted: lookups.PostedEntry) -> pb.HistoryEntry:
+    entry = posted.entry
+    return pb.HistoryEntry(
+        id=str(posted.id),
+        kind=entry.kind,
+        unit=posted.unit,
+        amount=(entry.change_in(Book.GRANT) + entry.change_in(Book.DEBT)) / 1000,
+        debt=-entry.change_in(Book.DEBT) / 1000,
+        reason=entry.reason,
+        reference=entry.reference,
+        created_at=timestamp(posted.created_at),
+    )

@@ -1,0 +1,82 @@
+"""Questions to the journal, and about whose a grant or a charge is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from datetime import datetime
+from uuid import UUID
+
+import sqlalchemy as sa
+
+from coinslot.billing_ledger.ledger.rules.account import AccountKey
+from coinslot.billing_ledger.ledger.rules.errors import NoSuch
+from coinslot.billing_ledger.ledger.rules.grants import Lot
+from coinslot.billing_ledger.ledger.rules.journal import Book, Entry
+from coinslot.billing_ledger.ledger.tables import charges, grants, journal
+from coinslot.chassis.database import Transaction
+from coinslot.chassis.paging import Page
+
+_TABLES = {"grant": grants, "charge": charges, "hold": charges}
+
+
+@dataclass(frozen=True, slots=True)
+class PostedEntry:
+    position: int
+    id: UUID
+    unit: str
+    created_at: datetime
+    entry: Entry
+
+
+async def account_of(tx: Transaction, user_id: UUID, thing: str, thing_id: UUID) -> AccountKey:
+    """The account of a user's grant, charge or hold. That never changes, so it needs no lock."""
+    table = _TABLES[thing]
+    unit = await tx.scalar(
+        sa.select(table.c.unit).where(table.c.id == thing_id, table.c.user_id == user_id)
+    )
+    if unit is None:
+        raise NoSuch(thing, thing_id)
+    return AccountKey(user_id, unit)
+
+
+async def clawback_of(tx: Transaction, grant_id: UUID) -> UUID | None:
+    query = sa.select(grants.c.clawback_id).where(grants.c.id == grant_id)
+    clawback_id: UUID | None = await tx.scalar(query)
+    return clawback_id
+
+
+async def draws(tx: Transaction, charge_id: UUID) -> dict[Lot, int]:
+    rows = await tx.execute(
+        sa.select(journal.c.grant_id, journal.c.cycle, -_net_into(Book.GRANT))
+        .where(journal.c.charge_id == charge_id, journal.c.grant_id.is_not(None))
+        .group_by(journal.c.grant_id, journal.c.cycle)
+    )
+    return {Lot(grant_id, cycle): int(drawn) for grant_id, cycle, drawn in rows if drawn}
+
+
+async def expired_milli(tx: Transaction, user_id: UUID, grant_id: UUID) -> int:
+    of_grant = (journal.c.user_id == user_id) & (journal.c.grant_id == grant_id)
+    return int(await tx.scalar(sa.select(_net_into(Book.LAPSED)).where(of_grant)) or 0)
+
+
+async def history(
+    tx: Transaction, user_id: UUID, unit: str | None, page: Page
+) -> tuple[Sequence[PostedEntry], str]:
+    """A page of a user's entries, newest first, and the cursor of the next."""
+    names = ("position", "id", "unit", "created_at", *(field.name for field in fields(Entry)))
+    rows = await tx.execute(
+        sa.select(*(journal.c[name] for name in names))
+        .where(journal.c.user_id == user_id, journal.c.position < page.before)
+        .where(journal.c.unit == unit if unit else sa.true())
+        .order_by(journal.c.position.desc())
+        .limit(page.rows_to_read)
+    )
+    posted = [
+        PostedEntry(position, entry_id, its_unit, created_at, Entry(*entry))
+        for position, entry_id, its_unit, created_at, *entry in rows
+    ]
+    return page.cut(posted, lambda entry: entry.position)
+
+
+def _net_into(book: Book) -> sa.ColumnElement[int]:
+    sign = sa.case((journal.c.target == book, 1), (journal.c.source == book, -1), else_=0)
+    return sa.func.sum(sign * journal.c.amount_milli)

@@ -1,0 +1,137 @@
+"""The use cases that move credit. Each works in its caller's transaction, and commits nothing."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from uuid import UUID
+
+from coinslot.billing_ledger.ledger import lookups, store
+from coinslot.billing_ledger.ledger.rules import granting, reversals, spending
+from coinslot.billing_ledger.ledger.rules.account import AccountKey, Balance
+from coinslot.billing_ledger.ledger.rules.charges import Charge
+from coinslot.billing_ledger.ledger.rules.errors import NoSuch
+from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
+from coinslot.chassis.database import Transaction
+
+
+@dataclass(frozen=True, slots=True)
+class MeterState:
+    meter_id: UUID
+    charged_milli: int
+    held_milli: int
+    available_milli: int
+
+
+async def grant_credit(tx: Transaction, now: datetime, key: AccountKey, grant: Grant) -> Balance:
+    async with store.account(tx, now, key) as account:
+        granting.give(account, grant)
+        return account.balance()
+
+
+async def set_available(
+    tx: Transaction, now: datetime, key: AccountKey, wanted_milli: int, reason: str
+) -> Balance:
+    """Grant or charge whatever leaves the user with this much to spend, and no debt."""
+    async with store.account(tx, now, key) as account:
+        missing_milli = wanted_milli - account.available_milli + account.debt_milli
+        if missing_milli > 0:
+            granting.give(account, Grant(GrantKind.PERMANENT, missing_milli, reason=reason))
+        elif missing_milli < 0:
+            spending.debit(account, -missing_milli, reason=reason)
+        return account.balance()
+
+
+async def debit(
+    tx: Transaction,
+    now: datetime,
+    key: AccountKey,
+    amount_milli: int,
+    *,
+    allow_debt: bool,
+    reason: str,
+    reference: str,
+) -> tuple[Charge, Balance]:
+    async with store.account(tx, now, key) as account:
+        charge = spending.debit(
+            account, amount_milli, allow_debt=allow_debt, reason=reason, reference=reference
+        )
+        return charge, account.balance()
+
+
+async def place_hold(
+    tx: Transaction,
+    now: datetime,
+    key: AccountKey,
+    amount_milli: int,
+    *,
+    ttl: timedelta,
+    reason: str,
+    reference: str,
+) -> tuple[Charge, Balance]:
+    async with store.account(tx, now, key) as account:
+        hold = spending.place_hold(account, amount_milli, ttl, reason=reason, reference=reference)
+        return hold, account.balance()
+
+
+async def end_hold(
+    tx: Transaction, now: datetime, user_id: UUID, hold_id: UUID, cost_milli: int
+) -> Balance:
+    key = await lookups.account_of(tx, user_id, "hold", hold_id)
+    async with store.account(tx, now, key, charge_ids=[hold_id]) as account:
+        spending.end_hold(account, hold_id, cost_milli)
+        return account.balance()
+
+
+async def record_readings(
+    tx: Transaction, now: datetime, readings: Sequence[spending.Reading]
+) -> list[MeterState]:
+    owners = {reading.meter_id: reading.account for reading in readings}
+    for reading in readings:
+        if reading.account != owners[reading.meter_id]:
+            raise NoSuch("meter", reading.meter_id)
+    states = []
+    async with store.accounts(tx, now, set(owners.values()), charge_ids=owners) as accounts:
+        for reading in readings:
+            account = accounts[reading.account]
+            meter = spending.record(account, reading)
+            states.append(
+                MeterState(meter.id, meter.charged_milli, meter.held_milli, account.available_milli)
+            )
+    return states
+
+
+async def refund(
+    tx: Transaction,
+    now: datetime,
+    user_id: UUID,
+    charge_id: UUID,
+    amount_milli: int | None,
+    reason: str,
+) -> tuple[int, Balance]:
+    key = await lookups.account_of(tx, user_id, "charge", charge_id)
+    await store.heal(tx, now, [key])
+    draws = await lookups.draws(tx, charge_id)
+    drawn = [lot.grant_id for lot in draws]
+    async with store.account(tx, now, key, charge_ids=[charge_id], grant_ids=drawn) as account:
+        refunded_milli = reversals.refund(account, charge_id, amount_milli, draws, reason)
+        return refunded_milli, account.balance()
+
+
+async def claw_back(
+    tx: Transaction, now: datetime, user_id: UUID, grant_id: UUID, total_milli: int, reason: str
+) -> Balance:
+    key = await lookups.account_of(tx, user_id, "grant", grant_id)
+    await store.heal(tx, now, [key])
+    clawback_id = await lookups.clawback_of(tx, grant_id)
+    draws = await lookups.draws(tx, clawback_id) if clawback_id else {}
+    expired_milli = await lookups.expired_milli(tx, user_id, grant_id)
+    async with store.account(
+        tx,
+        now,
+        key,
+        charge_ids=[clawback_id] if clawback_id else [],
+        grant_ids=[grant_id, *(lot.grant_id for lot in draws)],
+    ) as account:
+        grant = account.grants[grant_id]
+        reversals.claw_back(account, grant, total_milli, draws, expired_milli, reason)
+        return account.balance()

@@ -1,0 +1,75 @@
+"""A grant is credit from one source, with its own way of ending."""
+
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from enum import StrEnum
+from typing import NamedTuple
+from uuid import UUID, uuid4
+
+from coinslot.billing_ledger.ledger.rules.periods import Period
+
+_NEVER = datetime.max.replace(tzinfo=UTC)
+
+
+class GrantKind(StrEnum):
+    """In draining order."""
+
+    RENEWABLE = "renewable"
+    EXPIRING = "expiring"
+    PERMANENT = "permanent"
+    ACCUMULATING = "accumulating"
+
+    @property
+    def periodic(self) -> bool:
+        return self in (GrantKind.RENEWABLE, GrantKind.ACCUMULATING)
+
+
+_RANKS = {kind: rank for rank, kind in enumerate(GrantKind)}
+
+
+class Lot(NamedTuple):
+    """The credit of one grant in one of its cycles."""
+
+    grant_id: UUID
+    cycle: int
+
+
+@dataclass(slots=True)
+class Grant:
+    kind: GrantKind
+    amount_milli: int
+    expires_at: datetime | None = None
+    period: Period | None = None
+    anchor: datetime | None = None
+    reason: str = ""
+    reference: str = ""
+    id: UUID = field(default_factory=uuid4)
+    # What is neither spent nor held.
+    free_milli: int = 0
+    # Goes up at each reset. Credit that left in an earlier cycle lapses when it comes back.
+    cycle: int = 0
+    renews_at: datetime | None = None
+    clawback_id: UUID | None = None
+
+    @property
+    def lot(self) -> Lot:
+        return Lot(self.id, self.cycle)
+
+    @property
+    def draining_rank(self) -> tuple[int, datetime]:
+        soonest = self.expires_at if self.kind is GrantKind.EXPIRING else None
+        return _RANKS[self.kind], soonest or _NEVER
+
+    def has_expired(self, now: datetime) -> bool:
+        return self.expires_at is not None and self.expires_at <= now
+
+    def turn_periods(self, now: datetime) -> int:
+        """Move on to the period of `now`, and say how many have begun since `renews_at`."""
+        if not (self.period and self.anchor and self.renews_at) or now < self.renews_at:
+            return 0
+        last_moment = min(now, (self.expires_at or _NEVER) - timedelta.resolution)
+        first = self.period.number_at(self.anchor, self.renews_at)
+        last = self.period.number_at(self.anchor, last_moment)
+        following = self.period.start(self.anchor, last + 1)
+        self.renews_at = None if self.has_expired(following) else following
+        return last - first + 1

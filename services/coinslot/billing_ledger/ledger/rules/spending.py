@@ -1,0 +1,120 @@
+"""How credit is spent: by debit, by hold, and by meter."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from uuid import UUID
+
+from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey
+from coinslot.billing_ledger.ledger.rules.charges import Charge, ChargeKind
+from coinslot.billing_ledger.ledger.rules.errors import (
+    HoldEnded,
+    InsufficientCredits,
+    LimitReached,
+    NoSuch,
+)
+from coinslot.billing_ledger.ledger.rules.journal import Book, EntryKind
+from coinslot.billing_ledger.ledger.rules.limits import MAX_OPEN_HOLDS
+
+METER_HOLD_TTL = timedelta(minutes=15)
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    meter_id: UUID
+    account: AccountKey
+    used_milli: int
+    hold_milli: int = 0
+    sequence: int = 0
+    final: bool = False
+    reason: str = ""
+
+
+def debit(
+    account: Account,
+    amount_milli: int,
+    *,
+    allow_debt: bool = False,
+    reason: str = "",
+    reference: str = "",
+) -> Charge:
+    if not allow_debt:
+        _require(account, amount_milli)
+    charge = account.open(Charge(ChargeKind.DEBIT, reason, reference))
+    _finish(account, charge, amount_milli)
+    return charge
+
+
+def place_hold(
+    account: Account, amount_milli: int, ttl: timedelta, *, reason: str = "", reference: str = ""
+) -> Charge:
+    _require(account, amount_milli)
+    if len(account.holds) >= MAX_OPEN_HOLDS:
+        raise LimitReached(MAX_OPEN_HOLDS, "open holds")
+    hold = account.open(Charge(ChargeKind.HOLD, reason, reference, expires_at=account.now + ttl))
+    account.set_aside(hold, amount_milli)
+    return hold
+
+
+def end_hold(account: Account, hold_id: UUID, cost_milli: int) -> None:
+    """Capture a hold. To release one is to capture nothing."""
+    hold = account.charges.get(hold_id)
+    if hold is None or hold.kind is not ChargeKind.HOLD:
+        raise NoSuch("hold", hold_id)
+    if hold.ended:
+        raise HoldEnded(hold_id)
+    _finish(account, hold, cost_milli)
+
+
+def record(account: Account, reading: Reading) -> Charge:
+    """Charge a meter up to its reading, as far as there is credit, and renew its hold."""
+    meter = account.charges.get(reading.meter_id) or account.open(
+        Charge(ChargeKind.METER, reading.reason, str(reading.meter_id), reading.meter_id)
+    )
+    if meter.kind is not ChargeKind.METER:
+        raise NoSuch("meter", reading.meter_id)
+    if meter.ended:
+        return meter
+    meter.reason = reading.reason or meter.reason
+    meter.used_milli = max(meter.used_milli, reading.used_milli)
+    # The final reading may be below an earlier one that was never covered: grace is free.
+    due_milli = reading.used_milli if reading.final else meter.used_milli
+    _consume(account, meter, max(due_milli - meter.charged_milli, 0))
+    if reading.final:
+        meter.ended = True
+        account.release(meter)
+    elif reading.sequence >= meter.sequence:
+        meter.sequence = reading.sequence
+        meter.expires_at = account.now + METER_HOLD_TTL
+        # Resized rather than replaced, so that time held in one period settles against it.
+        account.release(meter, keep_milli=reading.hold_milli)
+        account.set_aside(meter, reading.hold_milli - meter.held_milli)
+    account.repay()
+    return meter
+
+
+def _require(account: Account, needed_milli: int) -> None:
+    # An account in debt has nothing available, so this refuses it too.
+    if account.available_milli < needed_milli:
+        has = account.balance()
+        raise InsufficientCredits(
+            has.unit, needed_milli, has.available_milli, has.debt_milli, has.resets_at
+        )
+
+
+def _finish(account: Account, charge: Charge, cost_milli: int) -> None:
+    short_milli = _consume(account, charge, cost_milli)
+    account.post(EntryKind.USAGE, Book.DEBT, Book.CONSUMED, short_milli, charge=charge)
+    charge.ended = True
+    account.release(charge)
+    account.repay()
+    account.check_totals()
+
+
+def _consume(account: Account, charge: Charge, cost_milli: int) -> int:
+    """Spend what the charge holds, then free credit. Returns what neither covered."""
+    account.set_aside(charge, max(cost_milli - charge.held_milli, 0))
+    for lot in list(charge.earmarks):
+        part_milli = account.unmark(charge, lot, cost_milli)
+        account.post(EntryKind.USAGE, Book.GRANT, Book.CONSUMED, part_milli, lot=lot, charge=charge)
+        cost_milli -= part_milli
+    return cost_milli

@@ -1,0 +1,119 @@
+"""The ledger's tables, as queries see them. Their constraints are in the migrations."""
+
+from enum import StrEnum
+from typing import Any
+from uuid import UUID
+
+import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import JSONB
+
+from coinslot.billing_ledger.ledger.rules.charges import ChargeKind
+from coinslot.billing_ledger.ledger.rules.grants import GrantKind, Lot
+from coinslot.billing_ledger.ledger.rules.journal import Book, EntryKind
+from coinslot.billing_ledger.ledger.rules.periods import Period
+from coinslot.chassis.tables import Timestamp
+
+metadata = sa.MetaData()
+
+
+def _one_of(names: type[StrEnum]) -> sa.Enum:
+    return sa.Enum(names, native_enum=False, length=None, values_callable=lambda n: [*map(str, n)])
+
+
+class _Earmarks(sa.TypeDecorator[dict[Lot, int]]):
+    impl = JSONB
+    cache_ok = True
+
+    def process_bind_param(self, value: dict[Lot, int] | None, dialect: sa.Dialect) -> Any:
+        return [
+            {"grant_id": str(lot.grant_id), "cycle": lot.cycle, "amount_milli": amount_milli}
+            for lot, amount_milli in (value or {}).items()
+        ]
+
+    def process_result_value(self, value: Any, dialect: sa.Dialect) -> dict[Lot, int]:
+        return {Lot(UUID(item["grant_id"]), item["cycle"]): item["amount_milli"] for item in value}
+
+
+accounts = sa.Table(
+    "accounts",
+    metadata,
+    sa.Column("user_id", sa.Uuid, primary_key=True),
+    sa.Column("unit", sa.Text, primary_key=True),
+    sa.Column("available_milli", sa.BigInteger),
+    sa.Column("held_milli", sa.BigInteger),
+    sa.Column("debt_milli", sa.BigInteger),
+    sa.Column("resets_at", Timestamp),
+    sa.Column("expires_at", Timestamp),
+    sa.Column("due_at", Timestamp),
+)
+
+grants = sa.Table(
+    "grants",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    sa.Column("position", sa.BigInteger, sa.Identity()),
+    sa.Column("user_id", sa.Uuid),
+    sa.Column("unit", sa.Text),
+    sa.Column("kind", _one_of(GrantKind)),
+    sa.Column("amount_milli", sa.BigInteger),
+    sa.Column("expires_at", Timestamp),
+    sa.Column("period", _one_of(Period)),
+    sa.Column("anchor", Timestamp),
+    sa.Column("reason", sa.Text),
+    sa.Column("reference", sa.Text),
+    sa.Column("free_milli", sa.BigInteger),
+    sa.Column("cycle", sa.Integer),
+    sa.Column("renews_at", Timestamp),
+    sa.Column("clawback_id", sa.Uuid),
+    sa.Column("in_play", sa.Boolean, server_default=sa.FetchedValue()),
+)
+
+charges = sa.Table(
+    "charges",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    sa.Column("position", sa.BigInteger, sa.Identity()),
+    sa.Column("user_id", sa.Uuid),
+    sa.Column("unit", sa.Text),
+    sa.Column("kind", _one_of(ChargeKind)),
+    sa.Column("reason", sa.Text),
+    sa.Column("reference", sa.Text),
+    sa.Column("earmarks", _Earmarks),
+    sa.Column("expires_at", Timestamp),
+    sa.Column("charged_milli", sa.BigInteger),
+    sa.Column("refunded_milli", sa.BigInteger),
+    sa.Column("owed_milli", sa.BigInteger),
+    sa.Column("ended", sa.Boolean),
+    sa.Column("used_milli", sa.BigInteger),
+    sa.Column("sequence", sa.BigInteger),
+    sa.Column("in_play", sa.Boolean, server_default=sa.FetchedValue()),
+)
+
+journal = sa.Table(
+    "journal",
+    metadata,
+    sa.Column("position", sa.BigInteger, sa.Identity(), primary_key=True),
+    sa.Column("id", sa.Uuid, server_default=sa.FetchedValue()),
+    sa.Column("user_id", sa.Uuid),
+    sa.Column("unit", sa.Text),
+    sa.Column("kind", _one_of(EntryKind)),
+    sa.Column("source", _one_of(Book)),
+    sa.Column("target", _one_of(Book)),
+    sa.Column("amount_milli", sa.BigInteger),
+    sa.Column("grant_id", sa.Uuid),
+    sa.Column("cycle", sa.Integer),
+    sa.Column("charge_id", sa.Uuid),
+    sa.Column("reason", sa.Text),
+    sa.Column("reference", sa.Text),
+    sa.Column("created_at", Timestamp),
+)
+
+receipts = sa.Table(
+    "receipts",
+    metadata,
+    sa.Column("user_id", sa.Uuid, primary_key=True),
+    sa.Column("key", sa.Text, primary_key=True),
+    sa.Column("request_digest", sa.LargeBinary),
+    sa.Column("reply", sa.LargeBinary),
+    sa.Column("created_at", Timestamp),
+)
