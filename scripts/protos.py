@@ -57,8 +57,8 @@ def compile_image(scratch: Path) -> Path:
 
 def lint(scratch: Path) -> None:
     image = compile_image(scratch)
-    command = [BIN / "buf", "lint", image, "--path", "coinslot", "--config", ROOT / "buf.yaml"]
-    subprocess.run(command, check=True)
+    options = ["--path", "coinslot", "--config", str(ROOT / "buf.yaml")]
+    subprocess.run([BIN / "buf", "lint", image, *options], check=True)
 
 
 def generate(scratch: Path, target: Path) -> None:

@@ -8,6 +8,9 @@ from coinslot.chassis.access import NOBODY, Caller
 from coinslot.chassis.errors import Unauthenticated
 from coinslot.chassis.statuses import HTTP_STATUS
 
+# The gateway sets this, from the connection and the proxies that it trusts.
+CLIENT_ADDRESS = "coinslot-client-address"
+
 
 @dataclass(slots=True)
 class Call:

@@ -17,6 +17,7 @@ from coinslot.api.options.v1 import options_pb2
 
 DEFAULT_TIMEOUT_SECONDS = 15
 DEFAULT_MAX_BODY_KIB = 256
+MAX_HEADER_KIB = 32
 # Above the largest upload and the largest chunk.
 MAX_MESSAGE_BYTES = 128 * 1024 * 1024
 

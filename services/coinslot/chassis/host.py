@@ -25,7 +25,7 @@ from coinslot.chassis.clock import Clock
 from coinslot.chassis.credentials import Credential
 from coinslot.chassis.database import Database
 from coinslot.chassis.endpoint import Endpoint
-from coinslot.chassis.errors import SetupError, Unavailable
+from coinslot.chassis.errors import SetupError
 from coinslot.chassis.events.bus import Bus
 from coinslot.chassis.events.consumer import Consumer, E, Handler, forget_old_events
 from coinslot.chassis.events.outbox import Outbox
@@ -40,6 +40,7 @@ S = TypeVar("S", bound=ServiceSettings)
 _HEALTH_SECONDS = 2
 _SERVER_OPTIONS = (
     ("grpc.max_receive_message_length", contract.MAX_MESSAGE_BYTES),
+    ("grpc.max_metadata_size", 4 * 1024 * contract.MAX_HEADER_KIB),
     # With it, a second process would bind the same port and silently take half of the calls.
     ("grpc.so_reuseport", 0),
 )
@@ -112,11 +113,7 @@ class Host:
         await self.resources.enter_async_context(self.database)
         self.resources.push_async_callback(self.peers.close)
         self.resources.push_async_callback(self.bus.close)
-        try:
-            if not await schema.is_current(self.database, self.name):
-                raise SetupError(f"The schema of {self.name} is behind. Run `coinslot migrate`.")
-        except Unavailable as error:
-            raise SetupError(f"COINSLOT_DATABASE_URL is unreachable: {error.detail}") from None
+        await schema.require_current(self.database, self.name)
         self.background.spawn("nats", self.bus.connect())
         self.background.repeat("outbox", self.outbox.relay)
         self.background.every(

@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from coinslot.chassis import registry
 from coinslot.chassis.database import Database, schema_of
-from coinslot.chassis.errors import SetupError
+from coinslot.chassis.errors import SetupError, Unavailable
 
 _HERE = Path(__file__).parent
 
@@ -25,14 +25,21 @@ def _latest(folder: Path) -> str:
     return max(file.name[:4] for file in folder.glob("[0-9]*.py"))
 
 
-async def is_current(database: Database, service: str) -> bool:
+async def require_current(database: Database, service: str) -> None:
+    if not await _is_current(database, service):
+        raise SetupError(f"The schema of {service} is behind. Run `coinslot migrate`.")
+
+
+async def _is_current(database: Database, service: str) -> bool:
     """Whether this release can run on the schema. A newer one counts, for rolling upgrades."""
     for table, folder in _histories(service).items():
         try:
             rows = await database.fetch(f"SELECT version_num FROM {table}")  # noqa: S608
         except asyncpg.UndefinedTableError:
             return False
-        except asyncpg.PostgresError as error:
+        except Unavailable as error:
+            raise SetupError(f"COINSLOT_DATABASE_URL is unreachable: {error.detail}") from None
+        except (asyncpg.PostgresError, asyncpg.InterfaceError, ValueError) as error:
             raise SetupError(f"COINSLOT_DATABASE_URL was refused: {error}.") from None
         if not rows or rows[0]["version_num"] < _latest(folder):
             return False
@@ -42,7 +49,7 @@ async def is_current(database: Database, service: str) -> bool:
 async def migrate(url: str, service: str) -> None:
     """Bring a service's schema up to date, all or nothing. Concurrent runs take turns."""
     async with Database(url, service, pool_size=1, timeout_seconds=0) as database:
-        if await is_current(database, service):
+        if await _is_current(database, service):
             return
         async with database.transaction() as tx:
             schema = schema_of(service)

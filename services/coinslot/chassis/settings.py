@@ -26,6 +26,11 @@ def _pairs(value: object) -> object:
     return {name.strip(): text.strip() for name, _, text in pairs}
 
 
+def joined(pairs: dict[str, str]) -> str:
+    """The text of a `Pairs` setting."""
+    return ",".join(f"{name}={value}" for name, value in pairs.items())
+
+
 def url(*schemes: str) -> AfterValidator:
     """Checks a URL's scheme without quoting the URL, which may hold a password."""
 

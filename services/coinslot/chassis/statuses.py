@@ -23,7 +23,7 @@ STATUSES: dict[type[errors.Error], tuple[StatusCode, int]] = {
 }
 _KINDS = {str(http): kind for kind, (_, http) in STATUSES.items()}
 
-# gateway/replies.lua turns these two into the HTTP status and body.
+# gateway/edge.lua turns these two into the HTTP status and body.
 HTTP_STATUS = "coinslot-http-status"
 HTTP_BODY = "coinslot-http-body"
 _RICH_STATUS = "grpc-status-details-bin"

@@ -16,6 +16,8 @@ from coinslot.chassis.keyring import Keyring
 ISSUER = "coinslot"
 AUDIENCE = "coinslot"
 ALGORITHM = "ES256"
+# The gateway never fetches keys on demand, so a key must be published this long before its use.
+GATEWAY_KEY_REFRESH_SECONDS = 60
 
 _CACHED_TOKENS = 20_000
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 
 from opentelemetry import propagate, trace
 from opentelemetry.trace import Span, SpanKind, StatusCode
@@ -32,6 +32,17 @@ def collector() -> tuple[str, str] | None:
     if endpoint := env.get("OTEL_EXPORTER_OTLP_ENDPOINT"):
         return protocol, endpoint if protocol == "grpc" else f"{endpoint.rstrip('/')}/v1/traces"
     return None
+
+
+def sampled_share() -> float:
+    """The share of new traces that the standard sampler variables ask for."""
+    sampler = os.environ.get("OTEL_TRACES_SAMPLER", "")
+    if not sampler.endswith("traceidratio"):
+        return 0 if sampler.endswith("always_off") else 1
+    with suppress(ValueError):
+        if 0 <= (share := float(os.environ.get("OTEL_TRACES_SAMPLER_ARG") or 1)) <= 1:
+            return share
+    raise SetupError("OTEL_TRACES_SAMPLER_ARG must be a number from 0 to 1.")
 
 
 def configure(service: str) -> None:

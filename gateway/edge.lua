@@ -1,0 +1,80 @@
+-- What the transcoder can't do: keep a client's headers out of gRPC metadata, and give a reply
+-- the status and body that its service chose.
+
+local FORWARDED = {
+  ["authorization"] = true,
+  ["content-length"] = true,
+  ["content-type"] = true,
+  ["traceparent"] = true,
+  ["tracestate"] = true,
+  ["x-forwarded-proto"] = true,
+  ["x-request-id"] = true,
+}
+local NOT_ASCII = "[\128-\255]"
+
+local function percent_encoded(byte)
+  return string.format("%%%02X", byte:byte())
+end
+
+function envoy_on_request(request)
+  local headers = request:headers()
+  local changed = {}
+  for name, value in pairs(headers) do
+    if not FORWARDED[name] and name:byte() ~= 58 then -- 58 is the ":" of a pseudo-header.
+      changed[name] = false
+    elseif value:find(NOT_ASCII) then
+      changed[name] = value:gsub(NOT_ASCII, percent_encoded)
+    elseif name == "authorization" and value:sub(1, 7) ~= "Bearer " then
+      changed[name] = value:gsub("^[Bb][Ee][Aa][Rr][Ee][Rr] +", "Bearer ")
+    end
+  end
+  for name, value in pairs(changed) do
+    if value then headers:replace(name, value) else headers:remove(name) end
+  end
+  request:streamInfo():dynamicMetadata():set("coinslot", "id", headers:get("x-request-id") or "")
+end
+
+-- The transcoder's complaint can quote the body, and so a password. Only a field's name is kept.
+local function unreadable(response)
+  local body = response:body(true)
+  local complaint = body:getBytes(0, body:length())
+  local field = complaint:match("^(%a[%w_.%[%]]*): ")
+    or complaint:match("on a scalar field for type ([%w_]+)$")
+  local detail = field and field .. " has the wrong type or is out of range."
+    or "The request can't be read: the body must be one JSON object in UTF-8."
+  local id = response:streamInfo():dynamicMetadata():get("coinslot").id
+  return '{"ok": false, "code": "INVALID_ARGUMENT", "detail": "' .. detail
+    .. '", "support_id": "' .. id:sub(1, 8) .. '"}'
+end
+
+-- A gRPC status that no handler chose: the service is stopping, or the call was cut short.
+local function unanswered(response)
+  response:headers():replace(":status", "503")
+  local id = response:streamInfo():dynamicMetadata():get("coinslot").id
+  return '{"ok": false, "code": "UNAVAILABLE", "detail": "The service is unavailable. Try again '
+    .. 'shortly.", "support_id": "' .. id:sub(1, 8) .. '"}'
+end
+
+function envoy_on_response(response)
+  local headers = response:headers()
+  local status, body = headers:get("coinslot-http-status"), headers:get("coinslot-http-body")
+  if status then
+    headers:replace(":status", status)
+  elseif headers:get("coinslot-unreadable") then
+    body = unreadable(response)
+  elseif (headers:get("grpc-status") or "0") ~= "0" and headers:get(":status") ~= "200" then
+    body = unanswered(response)
+  end
+  headers = response:headers()
+  for _, name in ipairs({
+    "coinslot-http-status", "coinslot-http-body", "coinslot-unreadable", "grpc-status",
+    "grpc-message", "grpc-status-details-bin", "grpc-accept-encoding",
+  }) do
+    headers:remove(name)
+  end
+  if body then
+    headers:replace("content-type", "application/json")
+    headers:replace("content-length", tostring(#body))
+    response:body(true):setBytes(body)
+  end
+end

@@ -1,0 +1,196 @@
+"""Writes the folder that Envoy runs from: its configuration, and every file that this names."""
+
+import json
+import os
+import re
+import ssl
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+import jinja2
+import swagger_ui_bundle
+from google.protobuf import descriptor_pb2
+from google.protobuf.descriptor import FileDescriptor
+from pydantic import Field
+
+import coinslot.api
+from coinslot.chassis import contract, registry, tokens, tracing
+from coinslot.chassis.call import CLIENT_ADDRESS
+from coinslot.chassis.errors import SetupError
+from coinslot.chassis.settings import Settings
+from coinslot.gateway.refusals import refusals
+
+_PACKAGED = Path(__file__).with_name("templates")
+TEMPLATES = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[3] / "gateway"
+
+
+class GatewaySettings(Settings):
+    gateway_listen: str = "0.0.0.0:8000"
+    trusted_proxy_hops: int = Field(default=0, ge=0, le=10)
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str, setting: str, default_port: int | None = None) -> "Address":
+        try:
+            parts = urlsplit(text if "//" in text else f"//{text}")
+            host, port = parts.hostname, parts.port or default_port
+        except ValueError:
+            host = port = None
+        if not host or not port:
+            raise SetupError(f"{setting} must hold a host and a port.")
+        return cls(host, port)
+
+
+@dataclass(frozen=True)
+class Route:
+    rpc: contract.Rpc
+    verb: str
+    template: str
+
+    @property
+    def pattern(self) -> str:
+        return "[^/]+".join(map(re.escape, re.split(r"\{[^}]*\}", self.template)))
+
+
+@dataclass(frozen=True)
+class Page:
+    path: str
+    file: str
+    content_type: str
+    content: bytes
+
+
+def render(settings: GatewaySettings, folder: Path) -> Path:
+    """Fill `folder`, and return the path for Envoy's `--config-path`."""
+    folder = folder.resolve()
+    folder.mkdir(parents=True, exist_ok=True)
+    routes = _routes(settings)
+    pages = _pages(routes)
+    for page in pages:
+        (folder / page.file).write_bytes(page.content)
+    (folder / "api.binpb").write_bytes(_descriptor_set())
+    (folder / "edge.lua").write_bytes((TEMPLATES / "edge.lua").read_bytes())
+
+    listen = Address.parse(settings.gateway_listen, "COINSLOT_GATEWAY_LISTEN")
+    loopback = {"0.0.0.0": "127.0.0.1", "::": "::1"}  # noqa: S104
+    verbs_by_pattern = defaultdict(list)
+    for route in routes:
+        verbs_by_pattern[route.pattern].append(route.verb)
+    body_limits = {route.rpc.name: route.rpc.max_body_bytes for route in routes}
+    template = jinja2.Template(
+        (TEMPLATES / "envoy.yaml").read_text(), undefined=jinja2.StrictUndefined
+    )
+    config = folder / "envoy.yaml"
+    config.write_text(
+        template.render(
+            folder=str(folder),
+            listen=listen,
+            itself=Address(loopback.get(listen.host, listen.host), listen.port),
+            services={
+                name: Address.parse(settings.address_of(name), f"COINSLOT_ADDRESSES: {name}")
+                for name in registry.SERVICES
+            },
+            routes=routes,
+            pages=pages,
+            verbs_by_pattern=verbs_by_pattern,
+            grpc_services=sorted({route.rpc.name.partition("/")[0] for route in routes}),
+            refusals=refusals(body_limits, contract.MAX_HEADER_KIB),
+            max_header_kib=contract.MAX_HEADER_KIB,
+            max_message_bytes=contract.MAX_MESSAGE_BYTES,
+            issuer=tokens.ISSUER,
+            audience=tokens.AUDIENCE,
+            key_refresh_seconds=tokens.GATEWAY_KEY_REFRESH_SECONDS,
+            trusted_hops=settings.trusted_proxy_hops,
+            client_address_header=CLIENT_ADDRESS,
+            log_every_request=settings.log_level == "debug",
+            collector=_collector(),
+            sampled_percent=100 * tracing.sampled_share(),
+        )
+    )
+    return config
+
+
+def _routes(settings: Settings) -> list[Route]:
+    routes = [
+        Route(rpc, rpc.route.verb, rpc.route.template)
+        for rpc in contract.rpcs().values()
+        if rpc.route
+        and rpc.served_by in registry.SERVICES
+        and rpc.exists(development=settings.development)
+    ]
+    # Envoy takes the first match, so `/jobs/stream` must come before `/jobs/{id}`.
+    return sorted(routes, key=lambda route: route.template.count("{"))
+
+
+def _pages(routes: list[Route]) -> list[Page]:
+    swagger = Path(swagger_ui_bundle.swagger_ui_path)
+    return [
+        Page("/healthz", "healthz.json", "application/json", b'{"ok": true}'),
+        Page("/openapi.json", "openapi.json", "application/json", _openapi(routes)),
+        Page("/docs", "docs.html", "text/html", (TEMPLATES / "docs.html").read_bytes()),
+        *(
+            Page(f"/docs/{name}", name, content_type, (swagger / name).read_bytes())
+            for name, content_type in [
+                ("swagger-ui.css", "text/css"),
+                ("swagger-ui-bundle.js", "text/javascript"),
+            ]
+        ),
+    ]
+
+
+def _openapi(routes: list[Route]) -> bytes:
+    """The generated document, less the routes that this mode doesn't have."""
+    document = json.loads(Path(coinslot.api.__path__[0], "openapi.json").read_bytes())
+    paths: dict[str, dict[str, Any]] = {}
+    served = {(route.template, route.verb.lower()) for route in routes}
+    for path, operations in document["paths"].items():
+        for verb, operation in operations.items():
+            if (path, verb) in served:
+                paths.setdefault(path, {})[verb] = operation
+    return json.dumps(document | {"paths": paths}).encode()
+
+
+def _descriptor_set() -> bytes:
+    files: dict[str, bytes] = {}
+
+    def add(file: FileDescriptor) -> None:
+        if file.name not in files:
+            for dependency in file.dependencies:
+                add(dependency)
+            files[file.name] = file.serialized_pb
+
+    for file in contract.files():
+        add(file)
+    parsed = map(descriptor_pb2.FileDescriptorProto.FromString, files.values())
+    return descriptor_pb2.FileDescriptorSet(file=parsed).SerializeToString()
+
+
+def _collector() -> dict[str, Any] | None:
+    """The standard OTLP variables, which Envoy doesn't read by itself."""
+    target = tracing.collector()
+    if target is None:
+        return None
+    protocol, url = target
+    tls = url.startswith("https:")
+    listed = os.environ.get("OTEL_EXPORTER_OTLP_HEADERS", "").split(",")
+    headers = [item.partition("=") for item in listed if item.strip()]
+    return {
+        "url": url,
+        "address": Address.parse(url, "OTEL_EXPORTER_OTLP_ENDPOINT", 443 if tls else 80),
+        "grpc": protocol == "grpc",
+        "tls": tls,
+        "trusted_ca": os.environ.get("OTEL_EXPORTER_OTLP_CERTIFICATE")
+        or ssl.get_default_verify_paths().cafile,
+        "headers": [
+            {"key": name.strip().lower(), "value": unquote(value.strip())}
+            for name, _, value in headers
+        ],
+    }
