@@ -1,1 +1,29 @@
-"""The `coinslot` command."""
+"""The `coinslot` command.
+
+Commands import what they need when they run, so that each process carries only its own part.
+"""
+
+import sys
+
+import typer
+
+from coinslot.chassis.errors import Error, SetupError
+from coinslot.cli import dead_letters, deploy, local
+
+app = typer.Typer(
+    help="The backend for mobile apps that sell GPU time and media jobs for credits.",
+    no_args_is_help=True,
+    add_completion=False,
+    # Its tracebacks print local variables, and so secrets.
+    pretty_exceptions_enable=False,
+)
+app.add_typer(local.app)
+app.add_typer(deploy.app)
+app.add_typer(dead_letters.app, name="dead-letters")
+
+
+def main() -> None:
+    try:
+        app(prog_name="coinslot")
+    except (SetupError, Error) as error:
+        sys.exit(str(error))

@@ -1,0 +1,3 @@
+from coinslot.cli import main
+
+main()

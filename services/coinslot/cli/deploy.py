@@ -1,0 +1,77 @@
+"""Commands that a deployment runs: `serve`, `migrate`, `secrets` and `gateway render`."""
+
+import asyncio
+import secrets
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from coinslot.chassis.errors import SetupError
+from coinslot.chassis.registry import SERVICES
+
+app = typer.Typer()
+gateway = typer.Typer(help="The Envoy gateway.", no_args_is_help=True)
+app.add_typer(gateway, name="gateway")
+
+_NAMES = ", ".join(SERVICES)
+
+
+def _known(service: str) -> str:
+    name = service.strip().lower().replace("_", "-")
+    if name not in SERVICES:
+        raise SetupError(f"There is no service named {service!r}. Choose from: {_NAMES}.")
+    return name
+
+
+@app.command()
+def serve(service: Annotated[str, typer.Argument(help=f"One of: {_NAMES}.")]) -> None:
+    """Run one service until SIGTERM."""
+    import uvloop
+
+    from coinslot.chassis import host, logs, settings, tracing
+
+    chosen = host.find_service(_known(service))
+    values = settings.load(chosen.settings)
+    logs.configure(chosen.name, values.log_level)
+    tracing.configure(chosen.name)
+    uvloop.run(host.serve_until_signalled(chosen, values))
+
+
+@app.command()
+def migrate(
+    services: Annotated[list[str] | None, typer.Argument(help="Only these.")] = None,
+) -> None:
+    """Bring each service's schema in COINSLOT_DATABASE_URL up to date."""
+    from coinslot.chassis import schema, settings
+
+    url = settings.load(settings.DatabaseSettings).database_url.get_secret_value()
+    for service in [_known(name) for name in services or SERVICES]:
+        asyncio.run(schema.migrate(url, service))
+        typer.echo(f"{service} is up to date.")
+
+
+@app.command("secrets")
+def print_secrets() -> None:
+    """Print a new set of the keys that a production deployment needs."""
+    from coinslot.chassis import credentials, settings
+
+    keys = {name: credentials.generate() for name in (*SERVICES, credentials.OPERATOR)}
+    public = {name: credentials.public_half(key) for name, key in keys.items()}
+    typer.echo("# For every service")
+    typer.echo(f"COINSLOT_SERVICE_PUBLIC_KEYS={settings.joined(public)}")
+    typer.echo(f"COINSLOT_SECRET_KEY={secrets.token_hex()}")
+    for name, key in keys.items():
+        typer.echo(f"\n# For {name} alone\nCOINSLOT_SERVICE_KEY={key}")
+
+
+@gateway.command()
+def render(folder: Annotated[Path, typer.Argument(help="Envoy must see it at this path.")]) -> None:
+    """Write Envoy's configuration and the files that it needs, and print the file's path."""
+    from coinslot.chassis import settings
+    from coinslot.gateway import render
+
+    try:
+        typer.echo(render.render(settings.load(render.GatewaySettings), folder))
+    except OSError as error:
+        raise SetupError(f"Can't write to {folder}: {error.strerror}.") from None

@@ -1,0 +1,96 @@
+"""Commands for one machine: `up` and `demo`."""
+
+import asyncio
+import contextlib
+import signal
+import tempfile
+from collections.abc import Coroutine
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from coinslot.cli.target import DEFAULT_DATA_DIR
+
+app = typer.Typer()
+
+_READY = """\
+Coinslot is ready at {url}
+
+  Play a metered session   coinslot demo --url {url}
+  Browse the API           {url}/docs
+  Sign in                  curl {url}/auth/mock-login -d '{{"test_user_id": "me"}}'
+  Read the logs            {logs}
+
+Ctrl-C stops it, and keeps the data."""
+
+
+@app.command()
+def up(
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The gateway's port.")] = 8000,
+    data_dir: Annotated[
+        Path, typer.Option(help="Where data, keys and logs go.")
+    ] = DEFAULT_DATA_DIR,
+) -> None:
+    """Run the whole stack on this machine, with its own PostgreSQL, NATS and Envoy."""
+    from coinslot.local import stack
+    from coinslot.local.data_dir import DataDir
+
+    data = DataDir(data_dir)
+
+    async def run() -> None:
+        async with stack.running(data, port, typer.echo) as url:
+            typer.echo(_READY.format(url=url, logs=data.logs))
+            await asyncio.Event().wait()
+
+    asyncio.run(_until_signalled(run()))
+
+
+@app.command()
+def demo(
+    url: Annotated[str, typer.Option(help="A stack in development mode.")] = (
+        "http://127.0.0.1:8000"
+    ),
+    loop: Annotated[Path | None, typer.Option(help="An audio file to jam on.")] = None,
+    out: Annotated[Path, typer.Option(help="Where the recording goes.")] = Path("jam.wav"),
+    chunks: Annotated[int, typer.Option(help="How many chunks of four bars to fetch.")] = 4,
+    bpm: Annotated[float, typer.Option(help="The loop's tempo.")] = 120,
+    throwaway: Annotated[
+        bool, typer.Option("--throwaway", help="Start a stack for the demo, and delete it after.")
+    ] = False,
+) -> None:
+    """Act as the app: sign in, jam with a live credit meter, and show what it cost."""
+    from coinslot.cli.demo import play
+
+    async def run() -> None:
+        async with contextlib.AsyncExitStack() as resources:
+            target = await _throwaway_stack(resources) if throwaway else url.strip()
+            await play(target, loop=loop, out=out, chunks=chunks, bpm=bpm)
+
+    if not asyncio.run(_until_signalled(run())):
+        raise typer.Abort
+
+
+async def _throwaway_stack(resources: contextlib.AsyncExitStack) -> str:
+    from coinslot.local import ports, stack
+    from coinslot.local.data_dir import DataDir
+
+    typer.echo("Starting a throw-away stack...")
+    folder = Path(resources.enter_context(tempfile.TemporaryDirectory(prefix="coinslot-")))
+    return await resources.enter_async_context(
+        stack.running(DataDir(folder), ports.free_port(), typer.echo)
+    )
+
+
+async def _until_signalled(work: Coroutine[None, None, None]) -> bool:
+    """Whether the work ran to its end. A signal cancels it once, so its clean-up is never cut."""
+    task = asyncio.create_task(work)
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        # `nohup` asks for hang-ups to be ignored.
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+            asyncio.get_running_loop().add_signal_handler(
+                number, lambda: task.cancelling() or task.cancel()
+            )
+    with contextlib.suppress(asyncio.CancelledError):
+        await task
+    return not task.cancelled()

@@ -1,0 +1,60 @@
+"""Ports on the loopback interface: finding one, and asking who is there."""
+
+import asyncio
+import http.client
+import secrets
+import socket
+from contextlib import closing
+
+from coinslot.chassis.errors import SetupError
+
+LOOPBACK = "127.0.0.1"
+
+# Below the range that the kernel gives to outgoing connections, one of which could otherwise
+# take a child's port while that child restarts.
+_INNER_PORTS = range(12000, 32000)
+_given_out: set[int] = set()
+
+
+def require_free(port: int) -> None:
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((LOOPBACK, port))
+        except OSError as error:
+            cause = str(error.strerror).lower()
+            raise SetupError(f"Can't use port {port}: {cause}. Choose one with --port.") from None
+
+
+def free_port() -> int:
+    for _ in range(1000):
+        port = secrets.choice(_INNER_PORTS)
+        try:
+            require_free(port)
+        except SetupError:
+            continue
+        if port not in _given_out:
+            _given_out.add(port)
+            return port
+    raise SetupError("There is no free port on the loopback interface.")
+
+
+async def listens(port: int) -> bool:
+    try:
+        _, writer = await asyncio.open_connection(LOOPBACK, port)
+    except OSError:
+        return False
+    writer.close()
+    return True
+
+
+async def answers(port: int, path: str) -> bool:
+    def ask() -> bool:
+        with closing(http.client.HTTPConnection(LOOPBACK, port, timeout=5)) as connection:
+            try:
+                connection.request("GET", path)
+                return connection.getresponse().status == http.HTTPStatus.OK
+            except (OSError, http.client.HTTPException):
+                return False
+
+    return await asyncio.to_thread(ask)

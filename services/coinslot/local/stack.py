@@ -1,0 +1,95 @@
+"""The whole product on one machine, each part in a process of its own."""
+
+import os
+import sys
+from collections.abc import AsyncIterator, Callable
+from contextlib import ExitStack, asynccontextmanager
+
+from coinslot.chassis import catalog, credentials, registry, settings
+from coinslot.gateway.render import GatewaySettings
+from coinslot.local import envoy, jetstream, postgres
+from coinslot.local.data_dir import DataDir
+from coinslot.local.ports import LOOPBACK, answers, free_port, require_free
+from coinslot.local.supervisor import Child, Supervisor
+
+# -P keeps the working directory's files from shadowing modules.
+_PYTHON = (sys.executable, "-P", "-m")
+
+
+def _given(name: str) -> str:
+    return os.environ.get(name, "").strip()
+
+
+@asynccontextmanager
+async def running(data: DataDir, port: int, report: Callable[[str], object]) -> AsyncIterator[str]:
+    """A ready stack's URL. What the environment already names is used, and not embedded."""
+    addresses = {name: f"{LOOPBACK}:{free_port()}" for name in registry.SERVICES}
+    gateway = settings.load(
+        GatewaySettings,
+        mode=_given("COINSLOT_MODE") or "development",
+        gateway_listen=f"{LOOPBACK}:{port}",
+        addresses=addresses,
+    )
+    catalog.load(gateway.catalog)
+    with data.locked(), ExitStack() as cleanup:
+        require_free(port)
+        async with Supervisor(data.logs, report) as supervisor:
+            keys = {
+                name: data.secret(f"service_key.{name}", credentials.generate)
+                for name in (*registry.SERVICES, credentials.OPERATOR)
+            }
+            env = {
+                "COINSLOT_MODE": gateway.mode,
+                "COINSLOT_ADDRESSES": settings.joined(addresses),
+                "COINSLOT_SERVICE_PUBLIC_KEYS": settings.joined(
+                    {name: credentials.public_half(key) for name, key in keys.items()}
+                ),
+                "COINSLOT_SECRET_KEY": _given("COINSLOT_SECRET_KEY") or data.secret("secret_key"),
+                "COINSLOT_DRAIN_SECONDS": _given("COINSLOT_DRAIN_SECONDS") or "3",
+                "COINSLOT_DATABASE_URL": _given("COINSLOT_DATABASE_URL")
+                or await postgres.start(
+                    supervisor, cleanup, data.postgres, data.secret("postgres")
+                ),
+                "COINSLOT_NATS_URL": _given("COINSLOT_NATS_URL")
+                or await jetstream.start(supervisor, data.nats, data.secret("nats")),
+            }
+            if gateway.development and not _given("COINSLOT_GPU_URL"):
+                env |= await _start_simulator(supervisor, data)
+            await supervisor.run(Child("migrate", [*_PYTHON, "coinslot", "migrate"], env))
+            data.publish(env | {"COINSLOT_SERVICE_KEY": keys[credentials.OPERATOR]})
+
+            # The gateway starts first so that it stops last, and carries the replies of a drain.
+            await supervisor.start(
+                envoy.child(gateway, data.gateway), ready=lambda: answers(port, "/healthz")
+            )
+            services = [
+                Child(
+                    name,
+                    [*_PYTHON, "coinslot", "serve", name],
+                    env | {"COINSLOT_LISTEN": addresses[name], "COINSLOT_SERVICE_KEY": keys[name]},
+                )
+                for name in registry.SERVICES
+            ]
+            await supervisor.start(*services, ready=lambda: answers(port, "/readyz"))
+            yield f"http://{LOOPBACK}:{port}"
+
+
+async def _start_simulator(supervisor: Supervisor, data: DataDir) -> dict[str, str]:
+    port = free_port()
+    env = {
+        "COINSLOT_GPU_URL": f"http://{LOOPBACK}:{port}",
+        "COINSLOT_GPU_API_KEY": _given("COINSLOT_GPU_API_KEY") or data.secret("gpu_api_key"),
+    }
+    command = [*_PYTHON, "coinslot.local.simulator", "--port", str(port)]
+    await supervisor.start(
+        Child("gpu-simulator", command, env), ready=lambda: answers(port, "/health")
+    )
+    return env
+
+
+@asynccontextmanager
+async def database_alone(data: DataDir) -> AsyncIterator[str]:
+    """The URL of a stopped stack's database, which runs for as long as the block does."""
+    with data.locked(), ExitStack() as cleanup:
+        async with Supervisor(data.logs) as supervisor:
+            yield await postgres.start(supervisor, cleanup, data.postgres, data.secret("postgres"))

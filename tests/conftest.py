@@ -1,0 +1,46 @@
+import os
+
+import pytest
+
+from tests import infrastructure as shared
+from tests import stack as in_process
+from tests.clock import ManualClock
+from tests.processes import Up
+
+# A developer's own settings must not point a test at a real database, GPU or collector.
+for name in [name for name in os.environ if name.upper().startswith(("COINSLOT_", "OTEL_"))]:
+    del os.environ[name]
+
+
+@pytest.fixture(scope="session")
+async def infrastructure(tmp_path_factory):
+    async with shared.running(tmp_path_factory.mktemp("infrastructure")) as running:
+        # Gateways outlive a test and keep the keys that they fetched, so every database starts
+        # with the signing key that auth makes here.
+        url = running.url_of(shared.TEMPLATE)
+        settings = in_process.service_settings(running, url)
+        gateway = await running.gateway(**in_process.gateway_settings(settings))
+        replica = in_process.Replica(running, gateway, ManualClock(), settings)
+        await replica.start("auth")
+        await replica.__aexit__()
+        yield running
+
+
+@pytest.fixture
+def settings(request):
+    """The values of the test's `settings` marks. Override it to add what a fixture provides."""
+    marks = reversed(list(request.node.iter_markers("settings")))
+    return {name: value for mark in marks for name, value in mark.kwargs.items()}
+
+
+@pytest.fixture
+async def stack(infrastructure, settings):
+    async with in_process.running(infrastructure, ManualClock(), settings) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+async def up(tmp_path_factory):
+    """One `coinslot up` for the whole run. Leave it as you found it."""
+    async with Up(tmp_path_factory.mktemp("up") / "data") as running:
+        yield running

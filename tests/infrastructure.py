@@ -1,0 +1,107 @@
+"""What all tests share: one PostgreSQL, one NATS, and gateways, started once for the run."""
+
+import secrets
+from contextlib import ExitStack, asynccontextmanager
+from dataclasses import dataclass
+from urllib.parse import urlsplit
+
+import asyncpg
+import nats
+from nats.js.errors import NotFoundError
+
+from coinslot.chassis import contract, credentials, registry, schema
+from coinslot.chassis.events.bus import STREAM
+from coinslot.gateway.render import GatewaySettings
+from coinslot.local import envoy, jetstream, postgres
+from coinslot.local.ports import LOOPBACK, answers, free_port
+from coinslot.local.supervisor import Supervisor
+
+TEMPLATE = "migrated"
+
+
+@dataclass(frozen=True)
+class Gateway:
+    """A running Envoy, and the addresses at which it expects the services."""
+
+    port: int
+    addresses: dict[str, str]
+
+    @property
+    def url(self):
+        return f"http://{LOOPBACK}:{self.port}"
+
+
+class Infrastructure:
+    def __init__(self, folder, supervisor, postgres_url, nats_url, nats_client):
+        self.folder = folder
+        self.postgres_url = postgres_url
+        self.nats_url = nats_url
+        self.nats = nats_client
+        self.secret_key = secrets.token_hex()
+        names = (*registry.SERVICES, credentials.OPERATOR)
+        self.service_keys = {name: credentials.generate() for name in names}
+        self._supervisor = supervisor
+        self._gateways = {}
+
+    def url_of(self, database):
+        return urlsplit(self.postgres_url)._replace(path=f"/{database}").geturl()
+
+    async def create_template(self):
+        await self._administer(f"CREATE DATABASE {TEMPLATE}")
+        for service in registry.SERVICES:
+            await schema.migrate(self.url_of(TEMPLATE), service)
+
+    @asynccontextmanager
+    async def database(self, template=TEMPLATE):
+        """The URL of a database that lasts for the block. `template0` gives an empty one."""
+        name = f"test_{secrets.token_hex(6)}"
+        await self._administer(f"CREATE DATABASE {name} TEMPLATE {template} STRATEGY FILE_COPY")
+        try:
+            yield self.url_of(name)
+        finally:
+            await self._administer(f"DROP DATABASE {name} WITH (FORCE)")
+
+    async def forget_events(self):
+        try:
+            await self.nats.jetstream().delete_stream(STREAM)
+        except NotFoundError:
+            return
+
+    async def gateway(self, replica=0, **settings):
+        """An Envoy with these settings, started the first time that a test wants one."""
+        key = (replica, *sorted(settings.items()))
+        if key not in self._gateways:
+            services = {rpc.served_by for rpc in contract.rpcs().values()}
+            addresses = {name: f"{LOOPBACK}:{free_port()}" for name in services}
+            port, name = free_port(), f"gateway-{len(self._gateways)}"
+            values = GatewaySettings(
+                gateway_listen=f"{LOOPBACK}:{port}", addresses=addresses, **settings
+            )
+            await self._supervisor.start(
+                envoy.child(values, self.folder / name, name),
+                ready=lambda: answers(port, "/healthz"),
+            )
+            self._gateways[key] = Gateway(port, addresses)
+        return self._gateways[key]
+
+    async def _administer(self, sql):
+        connection = await asyncpg.connect(self.postgres_url)
+        try:
+            await connection.execute(sql)
+        finally:
+            await connection.close()
+
+
+@asynccontextmanager
+async def running(folder):
+    with ExitStack() as cleanup:
+        async with Supervisor(folder / "logs") as supervisor:
+            # These tests never stop the machine, so they need not wait for the disk.
+            postgres_url = await postgres.start(
+                supervisor, cleanup, folder / "postgres", secrets.token_hex(), fsync="off"
+            )
+            nats_url = await jetstream.start(supervisor, folder / "nats", secrets.token_hex())
+            async with await nats.connect(nats_url) as client:
+                shared = Infrastructure(folder, supervisor, postgres_url, nats_url, client)
+                await shared.create_template()
+                yield shared

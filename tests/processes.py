@@ -1,0 +1,89 @@
+"""`coinslot up` as a user runs it: real processes, on the real clock."""
+
+import asyncio
+import contextlib
+import os
+import secrets
+import signal
+import sys
+from asyncio.subprocess import PIPE, STDOUT
+from pathlib import Path
+
+import psutil
+
+from coinslot.chassis.clock import Clock
+from coinslot.local.data_dir import DataDir
+from coinslot.local.ports import LOOPBACK, answers, free_port
+from tests.clock import eventually
+from tests.stack import User, http_client
+
+COINSLOT = Path(sys.executable).with_name("coinslot")
+
+
+async def coinslot(*arguments, cwd=None, **env):
+    """Run the command to its end, and return its exit status and all that it printed."""
+    process = await asyncio.create_subprocess_exec(
+        COINSLOT, *map(str, arguments), env=os.environ | env, cwd=cwd, stdout=PIPE, stderr=STDOUT
+    )
+    try:
+        output, _ = await process.communicate()
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            process.kill()
+    return process.returncode, output.decode()
+
+
+class Up:
+    """Use it with `async with`, as often as needed: it keeps its port and its data."""
+
+    def __init__(self, data_dir, program=COINSLOT, **env):
+        self.data_dir = data_dir
+        self.port = free_port()
+        self.url = f"http://{LOOPBACK}:{self.port}"
+        self._program = program
+        self._env = env
+
+    async def __aenter__(self):
+        self.process = await asyncio.create_subprocess_exec(
+            *(self._program, "up", "--port", str(self.port), "--data-dir", self.data_dir),
+            env=os.environ | self._env,
+            cwd=self.data_dir.parent,
+            stdout=PIPE,
+            stderr=STDOUT,
+        )
+        self.http = http_client(self.url)
+        try:
+            first_line = (await self.process.stdout.readline()).decode()
+            assert self.url in first_line, first_line
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_):
+        await self.http.aclose()
+        with contextlib.suppress(ProcessLookupError):
+            self.process.send_signal(signal.SIGTERM)
+        await self.process.communicate()
+
+    @property
+    def environment(self):
+        """The stack's `COINSLOT_*` variables, with the operator's key."""
+        return DataDir(self.data_dir).environment()
+
+    def children(self):
+        return psutil.Process(self.process.pid).children(recursive=True)
+
+    def pid_of(self, service):
+        """The id of a service's process, or None between two of its lives."""
+        for child in self.children():
+            with contextlib.suppress(psutil.Error):
+                if f"serve {service}" in " ".join(child.cmdline()):
+                    return child.pid
+        return None
+
+    async def ready(self):
+        await eventually(lambda: answers(self.port, "/readyz"), timeout=60)
+
+    async def sign_in(self, name=None):
+        return await User(self.http, Clock(), name or secrets.token_hex(6)).sign_in()

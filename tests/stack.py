@@ -1,0 +1,232 @@
+"""Every service in the test's own process, on a clock that the test moves, behind a real Envoy."""
+
+import asyncio
+import functools
+import secrets
+from contextlib import AsyncExitStack, asynccontextmanager
+from datetime import timedelta
+
+import httpx
+from aiohttp import web
+from nats.js.errors import NotFoundError
+
+from coinslot.chassis import credentials, host, registry
+from coinslot.chassis.client import Peers
+from coinslot.chassis.database import Database
+from coinslot.chassis.events.bus import STREAM, subject_of
+from coinslot.gateway.render import GatewaySettings
+from coinslot.local.ports import LOOPBACK, free_port
+from coinslot.local.simulator import Simulator
+from tests.clock import eventually
+
+GPU_API_KEY = "key-of-the-test-gpu"
+
+
+@functools.cache
+def _tls():
+    # Never used, but httpx would spend 20 ms on making one for each client.
+    return httpx.create_ssl_context()
+
+
+def http_client(url):
+    limits = httpx.Limits(max_connections=None)
+    return httpx.AsyncClient(
+        base_url=url, timeout=60, trust_env=False, verify=_tls(), limits=limits
+    )
+
+
+def refusal(response, status, code=None):
+    """Assert that a reply is an error in the one shape, and return its detail."""
+    assert response.status_code == status, response.text
+    assert response.headers["content-type"] == "application/json"
+    body = response.json()
+    assert set(body) == {"ok", "code", "detail", "support_id"}
+    assert body["ok"] is False
+    assert len(body["support_id"]) == 8
+    assert code in (None, body["code"]), body
+    return body["detail"]
+
+
+class User:
+    """An app. It signs in again by itself when the clock has passed its token's end."""
+
+    def __init__(self, http, clock, name):
+        self.name = name
+        self._http = http
+        self._clock = clock
+
+    async def sign_in(self):
+        response = await self._http.post("/auth/mock-login", json={"test_user_id": self.name})
+        assert response.status_code == 200, response.text
+        login = response.json()
+        self.id, self.token = login["user_id"], login["token"]
+        self._expires_at = self._clock.now() + timedelta(seconds=login["expires_in"] - 1)
+        return self
+
+    def via(self, replica):
+        """The same user, calling another gateway."""
+        other = User(replica.http, self._clock, self.name)
+        other.id, other.token, other._expires_at = self.id, self.token, self._expires_at
+        return other
+
+    async def request(self, method, path, headers=None, **options):
+        if self._clock.now() >= self._expires_at:
+            await self.sign_in()
+        headers = {"authorization": f"Bearer {self.token}", **(headers or {})}
+        return await self._http.request(method, path, headers=headers, **options)
+
+    get = functools.partialmethod(request, "GET")
+    post = functools.partialmethod(request, "POST")
+    put = functools.partialmethod(request, "PUT")
+    patch = functools.partialmethod(request, "PATCH")
+    delete = functools.partialmethod(request, "DELETE")
+
+
+class Replica:
+    """One of each service, and their gateway."""
+
+    def __init__(self, infrastructure, gateway, clock, settings):
+        self.gateway = gateway
+        self.clock = clock
+        self.settings = settings
+        self.http = http_client(gateway.url)
+        self.hosts = {}
+        self._infrastructure = infrastructure
+        self._running = {}
+        self._peers = {}
+
+    async def start(self, name, **overrides):
+        service = host.find_service(name)
+        values = self.settings | {
+            "addresses": self.gateway.addresses,
+            "listen": self.gateway.addresses[name],
+            "service_key": self._infrastructure.service_keys[name],
+        }
+        running = host.running(service, service.settings(**values | overrides), self.clock)
+        self.hosts[name] = await running.__aenter__()
+        self._running[name] = running
+
+    async def stop(self, name):
+        del self.hosts[name]
+        await self._running.pop(name).__aexit__(None, None, None)
+
+    def stub(self, stub_type, caller=credentials.OPERATOR):
+        """A gRPC client with a service's credential. Its failures are chassis errors."""
+        if caller not in self._peers:
+            key = self._infrastructure.service_keys[caller]
+            credential = credentials.Credential(caller, key, self.clock)
+            self._peers[caller] = Peers(self.gateway.addresses.__getitem__, credential)
+        return self._peers[caller].stub(stub_type)
+
+    async def sign_in(self, name=None):
+        return await User(self.http, self.clock, name or secrets.token_hex(6)).sign_in()
+
+    async def __aenter__(self):
+        try:
+            await asyncio.gather(*map(self.start, registry.SERVICES))
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_):
+        await self.http.aclose()
+        for peers in self._peers.values():
+            await peers.close()
+        await asyncio.gather(*map(self.stop, list(self._running)))
+
+
+class Stack(Replica):
+    """A replica, and what replicas share: the database, the events and the GPU."""
+
+    def __init__(self, infrastructure, gateway, clock, settings, gpu, gpu_faults, resources):
+        super().__init__(infrastructure, gateway, clock, settings)
+        self.gpu = gpu
+        # aiohttp middlewares in front of the simulator. A test may change the list at any time.
+        self.gpu_faults = gpu_faults
+        self.database_url = settings["database_url"]
+        self._resources = resources
+        self._databases = {}
+
+    async def twin(self):
+        gateway = await self._infrastructure.gateway(1, **gateway_settings(self.settings))
+        twin = Replica(self._infrastructure, gateway, self.clock, self.settings)
+        return await self._resources.enter_async_context(twin)
+
+    async def sql(self, service, sql, *arguments):
+        if service not in self._databases:
+            database = Database(self.database_url, service)
+            self._databases[service] = await self._resources.enter_async_context(database)
+        return await self._databases[service].fetch(sql, *arguments)
+
+    async def events(self, event_type):
+        """Every event of a type that has been published, once the outboxes are empty."""
+
+        async def relayed():
+            return not any([await self.sql(name, "SELECT FROM outbox") for name in self.hosts])
+
+        await eventually(relayed)
+        jetstream, found, sequence = self._infrastructure.nats.jetstream(), [], 0
+        while True:
+            try:
+                message = await jetstream.get_msg(
+                    STREAM, seq=sequence + 1, subject=subject_of(event_type), next=True
+                )
+            except NotFoundError:
+                return found
+            found.append(event_type.FromString(message.data or b""))
+            sequence = message.seq
+
+
+def gateway_settings(settings):
+    names = GatewaySettings.model_fields.keys() - {"catalog"}
+    return {name: value for name, value in settings.items() if name in names}
+
+
+@asynccontextmanager
+async def _serving(gpu, faults):
+    @web.middleware
+    async def through_faults(request, handler):
+        for fault in reversed(faults):
+            handler = functools.partial(fault, handler=handler)
+        return await handler(request)
+
+    app = gpu.app()
+    app.middlewares.insert(0, through_faults)
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.01)
+    await runner.setup()
+    port = free_port()
+    await web.TCPSite(runner, LOOPBACK, port).start()
+    try:
+        yield f"http://{LOOPBACK}:{port}"
+    finally:
+        await runner.cleanup()
+
+
+def service_settings(infrastructure, database_url):
+    keys = infrastructure.service_keys
+    return {
+        "mode": "development",
+        "database_url": database_url,
+        "nats_url": infrastructure.nats_url,
+        "secret_key": infrastructure.secret_key,
+        "service_public_keys": {name: credentials.public_half(key) for name, key in keys.items()},
+        "drain_seconds": 0,
+        "event_retry_seconds": 0.01,
+    }
+
+
+@asynccontextmanager
+async def running(infrastructure, clock, overrides):
+    await infrastructure.forget_events()
+    async with AsyncExitStack() as resources:
+        database_url = await resources.enter_async_context(infrastructure.database())
+        gpu, faults = Simulator(GPU_API_KEY, clock, warmup_seconds=0), []
+        settings = service_settings(infrastructure, database_url) | {
+            "gpu_url": await resources.enter_async_context(_serving(gpu, faults)),
+            "gpu_api_key": GPU_API_KEY,
+            **overrides,
+        }
+        gateway = await infrastructure.gateway(**gateway_settings(settings))
+        async with Stack(infrastructure, gateway, clock, settings, gpu, faults, resources) as stack:
+            yield stack
