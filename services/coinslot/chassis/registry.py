@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-SERVICES = ("auth", "billing-ledger", "entitlement")
+SERVICES = ("auth", "billing-ledger", "entitlement", "session-proxy")
 
 
 def package_of(service: str) -> str:

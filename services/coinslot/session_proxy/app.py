@@ -1,0 +1,46 @@
+"""Wiring: settings in, servicers and background loops out."""
+
+from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
+from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
+from coinslot.api.session.v1 import jam_pb2, sessions_pb2
+from coinslot.chassis.background import Doorbell
+from coinslot.chassis.host import Host, Service
+from coinslot.session_proxy.backend import Backend
+from coinslot.session_proxy.billing import Billing
+from coinslot.session_proxy.ledger import Ledger
+from coinslot.session_proxy.lifecycle import Lifecycle
+from coinslot.session_proxy.rpc import JamServicer, SessionServicer
+from coinslot.session_proxy.settings import Settings
+from coinslot.session_proxy.slots import Slots
+from coinslot.session_proxy.store import Store
+from coinslot.session_proxy.warmup import Warmup
+from coinslot.session_proxy.worker import Worker
+
+
+async def wire(host: Host, settings: Settings) -> None:
+    clock = host.clock
+    min_start_milli = round(settings.min_start_seconds * 1000)
+    backend = await host.resources.enter_async_context(Backend(settings, clock))
+    ledger = Ledger(host.peers.stub(LedgerServiceStub))
+    entitlement = host.peers.stub(EntitlementServiceStub)
+
+    work = Doorbell(clock)
+    store = Store(host.database, host.outbox, clock, work)
+    slots = Slots(host.database, store, clock, settings.gpu_max_sessions)
+    warmup = Warmup(store, backend, ledger, clock, min_start_milli)
+    billing = Billing(store, slots, backend, ledger, clock, settings)
+    worker = Worker(store, warmup, billing, host.background, clock, work)
+    lifecycle = Lifecycle(store, slots, billing, ledger, entitlement, clock, min_start_milli)
+
+    host.serve(jam_pb2.DESCRIPTOR.services_by_name["JamService"], JamServicer(lifecycle, backend))
+    host.serve(
+        sessions_pb2.DESCRIPTOR.services_by_name["SessionService"],
+        SessionServicer(lifecycle, store),
+    )
+    host.background.repeat("sessions", worker.dispatch)
+    host.background.repeat("readings", ledger.send_batch)
+    # This start may have raised the cap.
+    await slots.fill()
+
+
+SERVICE = Service("session-proxy", Settings, wire)

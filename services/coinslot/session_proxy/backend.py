@@ -1,0 +1,246 @@
+"""The GPU backend: the one module that knows its HTTP protocol."""
+
+import asyncio
+import io
+import json
+import re
+from datetime import timedelta
+from http import HTTPStatus
+from typing import Annotated, Any, Self, TypeVar
+from uuid import UUID
+
+import aiohttp
+from pydantic import BaseModel, Field, ValidationError
+from yarl import URL
+
+from coinslot.chassis import contract, tracing
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.errors import Error, Transient
+from coinslot.session_proxy.errors import BackendFailed, BackendTimedOut, JamConflict, JamRefused
+from coinslot.session_proxy.forms import Fields, Upload
+from coinslot.session_proxy.metering import Run
+from coinslot.session_proxy.settings import Settings
+
+# Each is below the deadline of the RPCs that wait for it.
+PEEK_TIMEOUT_SECONDS = 3
+CLOSE_TIMEOUT_SECONDS = 3
+CALL_TIMEOUT_SECONDS = 30
+LONG_TIMEOUT_SECONDS = 300
+
+PEEK_ATTEMPTS = 3
+MAX_REDIRECTS = 100
+MAX_REPLY_BYTES = contract.MAX_MESSAGE_BYTES - 1024
+# A longer reply to `/jam/next` is audio, and is not parsed.
+MAX_PARSED_CHUNK_BYTES = 16 * 1024
+
+_PEEK_PAUSE_SECONDS = 0.2
+_SLOW_ROUTES = ("/jam/start", "/jam/reseed", "/jam/reseed_splice")
+_REFUSALS = (400, 409, 413, 415, 422)
+_CONFLICTS = ("jam already running", "no active jam")
+_FILE_PATH = re.compile(r"(?<![\w/])/(?!jam/)[\w.-]+(?:/[\w.-]+)+/?")
+
+Seconds = Annotated[float, Field(ge=0, lt=1e11)]
+Reply = TypeVar("Reply", bound=BaseModel)
+
+
+class _Warmup(BaseModel):
+    warmed: bool
+    container_warmup_seconds: Seconds | None = None
+
+
+class _Closed(BaseModel):
+    """Its timestamps come with no start to count from, so we peek for them instead."""
+
+
+class _Peek(BaseModel):
+    """`billable_elapsed_seconds` is left out on purpose: it keeps growing after a close."""
+
+    billing_state: str
+    jam_running: bool | None = None
+    billable_start_ts: Seconds | None = None
+    last_activity_ts: Seconds | None = None
+    closed_last_activity_ts: Seconds | None = None
+    idle_seconds: Annotated[float, Field(gt=-1e9, lt=1e9)] | None = None
+    scaledown_window_seconds: Annotated[float, Field(gt=0, lt=1e9)] = 600
+
+
+class Backend:
+    def __init__(self, settings: Settings, clock: Clock) -> None:
+        self._url = URL(settings.gpu_url)
+        self._clock = clock
+        secrets = {
+            "X-API-Key": settings.gpu_api_key,
+            "Modal-Key": settings.gpu_modal_key,
+            "Modal-Secret": settings.gpu_modal_secret,
+        }
+        self._headers = {name: key.get_secret_value() for name, key in secrets.items() if key}
+
+    async def __aenter__(self) -> Self:
+        self._http = aiohttp.ClientSession(
+            # With a limit, calls that hang on one session would queue the peeks of all others.
+            # Idle connections are dropped before uvicorn drops them, at 5 s.
+            connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=4),
+            headers=self._headers,
+            cookie_jar=aiohttp.DummyCookieJar(),
+            timeout=aiohttp.ClientTimeout(total=None, sock_connect=10),
+            read_bufsize=1024 * 1024,
+        )
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._http.close()
+
+    async def warm_up(self, session_id: UUID) -> float:
+        """Start a container, and return how many seconds that took."""
+        reply = await self._ask(_Warmup, "POST", "/warmup", session_id, LONG_TIMEOUT_SECONDS)
+        if not reply.warmed:
+            raise BackendFailed("/warmup: the container is not warm")
+        return reply.container_warmup_seconds or 0
+
+    async def peek(self, session_id: UUID) -> Run | None:
+        """The session's run, if the backend knows of one. It never touches the container."""
+        peek = await self._ask(_Peek, "GET", "/status/peek", session_id, PEEK_TIMEOUT_SECONDS)
+        if peek.billable_start_ts is None:
+            return None
+        closed = peek.billing_state == "closed"
+        activity_ts = peek.closed_last_activity_ts if closed else peek.last_activity_ts
+        return Run(
+            start_us=round(peek.billable_start_ts * 1e6),
+            activity_us=round((activity_ts or peek.billable_start_ts) * 1e6),
+            active_at=self._clock.now() - timedelta(seconds=max(0, peek.idle_seconds or 0)),
+            window=timedelta(seconds=peek.scaledown_window_seconds),
+            jam_running=bool(peek.jam_running),
+            closed=closed,
+        )
+
+    async def peek_patiently(self, session_id: UUID) -> Run | None:
+        """For the first and last peeks of a session, which no later tick makes up for."""
+        for _ in range(PEEK_ATTEMPTS - 1):
+            try:
+                return await self.peek(session_id)
+            except Transient:
+                await self._clock.sleep(_PEEK_PAUSE_SECONDS)
+        return await self.peek(session_id)
+
+    async def close(self, session_id: UUID, reason: str) -> None:
+        fields = [("reason", reason)]
+        await self._ask(
+            _Closed, "POST", "/session/close", session_id, CLOSE_TIMEOUT_SECONDS, fields
+        )
+
+    async def relay(self, route: str, session_id: UUID, fields: Fields) -> dict[str, Any]:
+        """Make an app's call for it."""
+        seconds = LONG_TIMEOUT_SECONDS if route in _SLOW_ROUTES else CALL_TIMEOUT_SECONDS
+        return _accepted(route, *await self._send("POST", route, session_id, seconds, fields))
+
+    async def next_chunk(self, session_id: UUID, fields: Fields) -> bytes:
+        route = "/jam/next"
+        status, body = await self._send("GET", route, session_id, CALL_TIMEOUT_SECONDS, fields)
+        if status != HTTPStatus.OK or len(body) <= MAX_PARSED_CHUNK_BYTES or body[:1] != b"{":
+            _accepted(route, status, body)
+        return body
+
+    async def _ask(
+        self,
+        kind: type[Reply],
+        method: str,
+        route: str,
+        session_id: UUID,
+        seconds: float,
+        fields: Fields = (),
+    ) -> Reply:
+        """Make a call of our own. If that is refused, the fault is not the app's."""
+        status, body = await self._send(method, route, session_id, seconds, fields)
+        try:
+            return kind.model_validate(_accepted(route, status, body))
+        except (JamRefused, JamConflict) as refusal:
+            raise BackendFailed(f"{route}: {refusal.detail}") from None
+        except ValidationError as error:
+            raise BackendFailed(f"{route}: no usable {error.errors()[0]['loc'][0]}") from None
+
+    async def _send(
+        self, method: str, route: str, session_id: UUID, seconds: float, fields: Fields
+    ) -> tuple[int, bytes]:
+        fields = [("session_id", str(session_id)), *fields]
+        url, form = self._url / route.removeprefix("/"), None
+        if method == "GET":
+            url = url.with_query([(name, text) for name, text in fields if isinstance(text, str)])
+        else:
+            form = _form_data(fields)
+        with tracing.client_span(f"gpu {route}", {"http.request.method": method}):
+            try:
+                async with asyncio.timeout(seconds):
+                    return await self._follow(method, url, form)
+            except TimeoutError:
+                raise BackendTimedOut(f"{route}: no answer in time") from None
+            except (aiohttp.ClientError, ValueError) as error:
+                # Only the type, because aiohttp's errors carry the request's headers.
+                raise BackendFailed(f"{route}: {type(error).__name__}") from None
+
+    async def _follow(
+        self, method: str, url: URL, form: aiohttp.FormData | None
+    ) -> tuple[int, bytes]:
+        """Modal answers a slow call with 303 and a URL where its result will be."""
+        for _ in range(MAX_REDIRECTS):
+            async with self._http.request(method, url, data=form, allow_redirects=False) as reply:
+                if reply.status != HTTPStatus.SEE_OTHER or "Location" not in reply.headers:
+                    return reply.status, await _read(reply)
+                location = URL(reply.headers["Location"], encoded=True)
+            method, url, form = "GET", url.join(location), None
+            if _origin(url) != _origin(self._url):
+                raise BackendFailed("a redirect to another origin, which must not see the key")
+        raise BackendFailed(f"more than {MAX_REDIRECTS} redirects")
+
+
+def _origin(url: URL) -> tuple[object, ...]:
+    return url.scheme, (url.raw_host or "").lower(), url.port
+
+
+def _form_data(fields: Fields) -> aiohttp.FormData:
+    form = aiohttp.FormData(quote_fields=False)
+    for name, value in fields:
+        if isinstance(value, Upload):
+            stream = io.BytesIO(value.data)
+            form.add_field(name, stream, filename=value.filename, content_type=value.media_type)
+        else:
+            form.add_field(name, value)
+    return form
+
+
+async def _read(reply: aiohttp.ClientResponse) -> bytes:
+    pieces, size = [], 0
+    async for piece in reply.content.iter_any():
+        pieces.append(piece)
+        size += len(piece)
+        if size > MAX_REPLY_BYTES:
+            raise BackendFailed(f"a reply of more than {MAX_REPLY_BYTES} bytes")
+    return b"".join(pieces)
+
+
+def _accepted(route: str, status: int, body: bytes) -> dict[str, Any]:
+    """The reply's JSON, unless it is a failure or a refusal."""
+    if status != HTTPStatus.OK and status not in _REFUSALS:
+        failure = BackendTimedOut if status in (408, 504) else BackendFailed
+        raise failure(f"{route}: status {status}")
+    try:
+        reply = json.loads(body)
+    except ValueError:
+        reply = None
+    if not isinstance(reply, dict):
+        raise BackendFailed(f"{route}: status {status}, and no JSON object")
+    if status != HTTPStatus.OK or reply.get("ok") is False:
+        raise _refusal(status, reply.get("error") or reply.get("detail"))
+    return reply
+
+
+def _refusal(status: int, reason: object) -> Error:
+    match reason:
+        case [{"loc": [*_, field], "msg": message}, *_]:  # FastAPI's own validation.
+            reason = f"{field}: {message}"
+        case str():
+            pass
+        case _:
+            reason = "The GPU refused the request."
+    detail = _FILE_PATH.sub("<path>", reason[:500])
+    conflict = status == HTTPStatus.CONFLICT or detail.lower().startswith(_CONFLICTS)
+    return JamConflict(detail) if conflict else JamRefused(detail)

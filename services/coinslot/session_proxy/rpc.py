@@ -1,0 +1,182 @@
+"""The two gRPC services: protobuf in, one use case, protobuf out."""
+
+from typing import Any, TypeVar
+from uuid import UUID
+
+from google.api.httpbody_pb2 import HttpBody
+from google.protobuf.message import Message
+
+from coinslot.api.session.v1 import forms_pb2, jam_pb2, sessions_pb2
+from coinslot.chassis.call import Call
+from coinslot.chassis.paging import Page
+from coinslot.session_proxy import forms
+from coinslot.session_proxy.backend import Backend
+from coinslot.session_proxy.forms import Form
+from coinslot.session_proxy.lifecycle import Lifecycle
+from coinslot.session_proxy.session import Session, State
+from coinslot.session_proxy.store import Store
+
+StatusReply = TypeVar("StatusReply", jam_pb2.GetStatusResponse, jam_pb2.KeepAliveResponse)
+
+
+class JamServicer:
+    def __init__(self, lifecycle: Lifecycle, backend: Backend) -> None:
+        self._lifecycle = lifecycle
+        self._backend = backend
+
+    async def warm_up(self, _: jam_pb2.WarmUpRequest, call: Call) -> jam_pb2.WarmUpResponse:
+        session, queue_position = await self._lifecycle.warm_up(call.user_id)
+        if session.state is not State.ACTIVE:
+            call.answer_with(202)
+        return jam_pb2.WarmUpResponse(
+            ok=True,
+            session_id=str(session.id),
+            warmed=session.state is State.ACTIVE,
+            billing_state=session.state,
+            container_warmup_seconds=session.warmup_seconds,
+            queue_position=queue_position,
+        )
+
+    async def start_jam(
+        self, request: jam_pb2.StartJamRequest, call: Call
+    ) -> jam_pb2.StartJamResponse:
+        session_id, _ = await self._relay("/jam/start", forms_pb2.StartForm, request.form, call)
+        return jam_pb2.StartJamResponse(ok=True, session_id=session_id, status="started")
+
+    async def next_chunk(
+        self, _: jam_pb2.NextChunkRequest, call: Call
+    ) -> jam_pb2.NextChunkResponse:
+        form = await forms.read(forms_pb2.NextForm, call.query)
+        await self._lifecycle.require_active(form.session_id, call.user_id)
+        reply = jam_pb2.NextChunkResponse()
+        # Set in place, because passing a message to a constructor copies it.
+        reply.body.content_type = "application/json"
+        reply.body.data = await self._backend.next_chunk(form.session_id, form.fields)
+        return reply
+
+    async def consume_chunk(
+        self, request: jam_pb2.ConsumeChunkRequest, call: Call
+    ) -> jam_pb2.ConsumeChunkResponse:
+        await self._relay("/jam/consume", forms_pb2.ConsumeForm, request.form, call)
+        return jam_pb2.ConsumeChunkResponse(ok=True)
+
+    async def update_jam(
+        self, request: jam_pb2.UpdateJamRequest, call: Call
+    ) -> jam_pb2.UpdateJamResponse:
+        session_id, _ = await self._relay("/jam/update", forms_pb2.UpdateForm, request.form, call)
+        return jam_pb2.UpdateJamResponse(ok=True, session_id=session_id)
+
+    async def reseed(self, request: jam_pb2.ReseedRequest, call: Call) -> jam_pb2.ReseedResponse:
+        session_id, _ = await self._relay("/jam/reseed", forms_pb2.ReseedForm, request.form, call)
+        return jam_pb2.ReseedResponse(ok=True, session_id=session_id)
+
+    async def reseed_splice(
+        self, request: jam_pb2.ReseedSpliceRequest, call: Call
+    ) -> jam_pb2.ReseedSpliceResponse:
+        session_id, reply = await self._relay(
+            "/jam/reseed_splice", forms_pb2.ReseedSpliceForm, request.form, call
+        )
+        bars = reply.get("anchor_bars")
+        return jam_pb2.ReseedSpliceResponse(
+            ok=True, session_id=session_id, anchor_bars=bars if isinstance(bars, int | float) else 0
+        )
+
+    async def stop_jam(
+        self, request: jam_pb2.StopJamRequest, call: Call
+    ) -> jam_pb2.StopJamResponse:
+        session_id, _ = await self._relay("/jam/stop", forms_pb2.SessionForm, request.form, call)
+        return jam_pb2.StopJamResponse(ok=True, session_id=session_id, status="stopped")
+
+    async def close(self, request: jam_pb2.CloseRequest, call: Call) -> jam_pb2.CloseResponse:
+        form = await _posted(forms_pb2.SessionForm, request.form, call)
+        session = await self._lifecycle.find(form.session_id, call.user_id)
+        session = await self._lifecycle.close(session)
+        return jam_pb2.CloseResponse(
+            ok=True,
+            session_id=str(session.id),
+            status="closed",
+            total_charged=session.charged_milli / 1000,
+        )
+
+    async def get_status(
+        self, _: jam_pb2.GetStatusRequest, call: Call
+    ) -> jam_pb2.GetStatusResponse:
+        form = await forms.read(forms_pb2.StatusForm, call.query)
+        return await self._status(jam_pb2.GetStatusResponse, form, call, keepalive="0")
+
+    async def keep_alive(
+        self, request: jam_pb2.KeepAliveRequest, call: Call
+    ) -> jam_pb2.KeepAliveResponse:
+        form = await _posted(forms_pb2.StatusForm, request.form, call)
+        return await self._status(jam_pb2.KeepAliveResponse, form, call, keepalive="1")
+
+    async def _relay(
+        self, route: str, kind: type[Message], body: HttpBody, call: Call
+    ) -> tuple[str, dict[str, Any]]:
+        form = await _posted(kind, body, call)
+        await self._lifecycle.require_active(form.session_id, call.user_id)
+        return str(form.session_id), await self._backend.relay(route, form.session_id, form.fields)
+
+    async def _status(
+        self, reply_type: type[StatusReply], form: Form, call: Call, *, keepalive: str
+    ) -> StatusReply:
+        form = form.with_default("keepalive", keepalive)
+        session = await self._lifecycle.current(form.session_id, call.user_id)
+        if ("keepalive", "1") in form.fields and session.state is State.ACTIVE:
+            await self._backend.relay("/status", session.id, form.fields)
+        status = await self._lifecycle.status(session)
+        return reply_type(
+            ok=True,
+            session_id=str(session.id),
+            billing_state=status.session.state,
+            billable_elapsed_seconds=status.elapsed_milli / 1000,
+            credits_remaining=status.remaining_milli / 1000,
+            jam_running=status.jam_running,
+            warning=status.warning,
+            queue_position=status.queue_position,
+            close_reason=status.session.close_reason or "",
+        )
+
+
+class SessionServicer:
+    def __init__(self, lifecycle: Lifecycle, store: Store) -> None:
+        self._lifecycle = lifecycle
+        self._store = store
+
+    async def list_sessions(
+        self, request: sessions_pb2.ListSessionsRequest, _: Call
+    ) -> sessions_pb2.ListSessionsResponse:
+        page = Page.of(request.cursor, request.limit)
+        user_id = UUID(request.user_id) if request.user_id else None
+        found = await self._store.page(page, user_id, open_only=request.open_only)
+        sessions, cursor = page.cut(found, lambda session: session.position)
+        return sessions_pb2.ListSessionsResponse(
+            sessions=map(_described, sessions), next_cursor=cursor
+        )
+
+    async def close_session(
+        self, request: sessions_pb2.CloseSessionRequest, _: Call
+    ) -> sessions_pb2.CloseSessionResponse:
+        session = await self._lifecycle.find(UUID(request.session_id), None)
+        session = await self._lifecycle.close(session)
+        return sessions_pb2.CloseSessionResponse(session=_described(session))
+
+
+async def _posted(kind: type[Message], body: HttpBody, call: Call) -> Form:
+    return await forms.read(kind, call.query, body.content_type, body.data)
+
+
+def _described(session: Session) -> sessions_pb2.Session:
+    reason = session.close_reason.name if session.close_reason else "UNSPECIFIED"
+    message = sessions_pb2.Session(
+        session_id=str(session.id),
+        user_id=str(session.user_id),
+        state=sessions_pb2.SessionState.Value(f"SESSION_STATE_{session.state.name}"),
+        close_reason=sessions_pb2.CloseReason.Value(f"CLOSE_REASON_{reason}"),
+        charged_milli=session.charged_milli,
+        settled=session.settled,
+    )
+    message.created_at.FromDatetime(session.created_at)
+    if session.closed_at:
+        message.closed_at.FromDatetime(session.closed_at)
+    return message

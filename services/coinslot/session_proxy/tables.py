@@ -1,0 +1,50 @@
+"""The one table. `session.Session` says what its columns mean."""
+
+import sqlalchemy as sa
+
+from coinslot.chassis.tables import Timestamp
+
+metadata = sa.MetaData()
+
+sessions = sa.Table(
+    "sessions",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    sa.Column("position", sa.BigInteger, sa.Identity(), nullable=False, unique=True),
+    sa.Column("user_id", sa.Uuid, nullable=False),
+    sa.Column("priority", sa.SmallInteger, nullable=False),
+    sa.Column("state", sa.Text, nullable=False),
+    sa.Column("holds_slot", sa.Boolean, nullable=False),
+    sa.Column("settled", sa.Boolean, nullable=False),
+    sa.Column("due_at", Timestamp),
+    sa.Column("created_at", Timestamp, nullable=False),
+    sa.Column("polled_at", Timestamp, nullable=False),
+    sa.Column("waited", sa.Boolean, nullable=False),
+    sa.Column("warmup_attempts", sa.SmallInteger, nullable=False),
+    sa.Column("warmup_seconds", sa.Double, nullable=False),
+    sa.Column("warmup_timed_out", sa.Boolean, nullable=False),
+    sa.Column("claimed", sa.Boolean, nullable=False),
+    # The meter. These are null until the GPU is warm.
+    sa.Column("carried_us", sa.BigInteger),
+    sa.Column("start_us", sa.BigInteger),
+    sa.Column("activity_us", sa.BigInteger),
+    sa.Column("active_at", Timestamp),
+    sa.Column("scaledown_window", sa.Interval),
+    sa.Column("jam_running", sa.Boolean),
+    sa.Column("unreachable_since", Timestamp),
+    sa.Column("readings_sent", sa.BigInteger, nullable=False),
+    sa.Column("last_receipt", sa.BigInteger, nullable=False),
+    sa.Column("charged_milli", sa.BigInteger, nullable=False),
+    sa.Column("funds_milli", sa.BigInteger, nullable=False),
+    sa.Column("warning", sa.Text, nullable=False),
+    sa.Column("grace_ends_at", Timestamp),
+    sa.Column("close_reason", sa.Text),
+    sa.Column("closed_at", Timestamp),
+    sa.Index("sessions_by_user", "user_id", "position"),
+    sa.Index(
+        "one_open_session", "user_id", unique=True, postgresql_where=sa.text("state <> 'closed'")
+    ),
+    sa.Index("sessions_due", "due_at", postgresql_where=sa.text("due_at IS NOT NULL")),
+    sa.Index("sessions_in_slots", "id", postgresql_where=sa.text("holds_slot")),
+    sa.Index("sessions_queued", "position", postgresql_where=sa.text("state = 'queued'")),
+)

@@ -1,0 +1,166 @@
+"""The pure rules of `metering` and `session`."""
+
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from uuid import uuid4
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from coinslot.session_proxy.metering import CreditWarning, Meter, Run
+from coinslot.session_proxy.session import CloseReason, Reading, Receipt, Session, State
+
+T0 = datetime(2030, 1, 1, tzinfo=UTC)
+GRACE = timedelta(seconds=10)
+
+
+def at(seconds):
+    return T0 + timedelta(seconds=seconds)
+
+
+def run(start, activity, window=600, **more):
+    """The backend's clock is nowhere near ours."""
+    start_us, activity_us = round(start * 1e6), round(activity * 1e6)
+    return Run(start_us, activity_us, at(activity), timedelta(seconds=window), **more)
+
+
+def warming():
+    return Session(uuid4(), uuid4(), 0, T0, T0, T0, 600_000).given_slot(T0, waited=False)
+
+
+def active(activity=0, window=600):
+    return warming().warmed(run(0, activity, window), 2, T0).polled(T0)
+
+
+def metered(runs):
+    meter = Meter(runs[0])
+    for seen in runs[1:]:
+        meter = meter.observe(seen)
+    return meter
+
+
+@pytest.mark.parametrize(
+    ("peeks", "used_milli"),
+    [
+        pytest.param([(5, 5)], 0, id="no activity"),
+        pytest.param([(5, 5), (5, 17.25)], 12_250, id="up to the last activity"),
+        pytest.param([(0, 1.999999)], 1999, id="rounded down"),
+        pytest.param([(0, 9), (0, 9)], 9000, id="a repeat"),
+        pytest.param([(0, 9), (0, 4)], 9000, id="an overtaken peek"),
+        pytest.param([(0, 9), (70, 73)], 12_000, id="not the gap before a new container"),
+        pytest.param([(0, 9), (70, 73), (0, 11)], 12_000, id="a late peek of the old container"),
+        pytest.param([(0, 1), (5, 7), (20, 24)], 7000, id="three containers"),
+        pytest.param([(0, 0.0006), (5, 5.0006)], 1, id="rounded once, not for each container"),
+        pytest.param([(0, 9), (70, 9)], 9000, id="a container started after the close"),
+    ],
+)
+def test_use_is_counted_from_the_backends_timestamps(peeks, used_milli):
+    assert metered([run(*peek) for peek in peeks]).used_milli == used_milli
+
+
+@given(st.permutations([(0, 0), (0, 3), (0, 8), (20, 20), (20, 26), (50, 51)]))
+def test_no_order_of_peeks_overcharges_or_turns_the_meter_back(peeks):
+    runs = [run(*peek) for peek in peeks]
+    used = [metered(runs[: count + 1]).used_milli for count in range(len(runs))]
+    assert used == sorted(used)
+    assert used[-1] <= 15_000
+
+
+def test_a_slow_reply_does_not_make_a_session_look_less_idle():
+    meter = Meter(run(0, 10)).observe(replace(run(0, 10), active_at=at(12)))
+    assert meter.idle_milli(at(30)) == 20_000
+
+
+@pytest.mark.parametrize(
+    ("remaining_milli", "in_grace", "warning"),
+    [
+        (60_000, False, ""),
+        (59_999, False, "low"),
+        (30_000, False, "low"),
+        (29_999, False, "urgent"),
+        (0, False, "urgent"),
+        (0, True, "grace"),
+    ],
+)
+def test_the_warning_follows_the_credit_left(remaining_milli, in_grace, warning):
+    assert CreditWarning.at(remaining_milli, in_grace=in_grace) == warning
+
+
+@pytest.mark.parametrize(
+    ("window", "claimed", "contended", "limit"),
+    [
+        (600, True, False, 570),
+        (600, True, True, 120),
+        (600, False, False, 90),
+        (20, True, True, 15),
+    ],
+)
+def test_silence_closes_a_session_at_its_limit_and_not_before(window, claimed, contended, limit):
+    session = replace(active(window=window), claimed=claimed)
+    before, after = (
+        session.seen(run(0, 0, window), at(now), contended=contended)
+        for now in (limit - 0.001, limit)
+    )
+    assert (before.close_reason, after.close_reason) == (None, CloseReason.IDLE)
+
+
+@pytest.mark.parametrize("window", [600, 20])
+def test_an_idle_close_comes_while_the_container_can_still_be_told(window):
+    silent = run(0, 0, window)
+    assert silent.can_be_called(silent.close_by + timedelta(seconds=1))
+    assert not silent.can_be_called(at(window - 0.5))
+
+
+def test_an_outage_is_counted_from_the_first_unanswered_peek_in_a_row():
+    session = active().unseen(at(100)).unseen(at(159))
+    assert session.state is State.ACTIVE
+    assert session.unseen(at(160)).close_reason is CloseReason.BACKEND_ERROR
+    answered = session.seen(run(0, 0), at(159), contended=False)
+    assert answered.unseen(at(160)).state is State.ACTIVE
+
+
+def test_one_unanswered_peek_at_the_end_of_the_window_closes_the_session():
+    assert active().unseen(at(570)).close_reason is CloseReason.BACKEND_ERROR
+
+
+def test_a_top_up_that_leaves_nothing_over_does_not_restart_the_grace():
+    session = active(70).billed(1, Receipt(60_000, 0, 0), at(70), GRACE)
+    session = session.billed(2, Receipt(61_000, 0, 0), at(79), GRACE)
+    assert session.state is State.ACTIVE
+    session = session.billed(3, Receipt(62_000, 0, 0), at(80), GRACE)
+    assert session.close_reason is CloseReason.INSUFFICIENT_CREDITS
+
+
+def test_an_overtaken_receipt_does_not_undo_a_top_up():
+    session = active(70).billed(2, Receipt(70_000, 0, 90_000), at(71), GRACE)
+    assert session.billed(1, Receipt(60_000, 0, 0), at(70), GRACE) == session
+
+
+def test_the_last_reading_of_a_cut_off_session_leaves_out_the_grace():
+    session = active(80).billed(1, Receipt(60_000, 0, 0), at(80), timedelta(0))
+    assert session.reading(at(81)) == Reading(1, 60_000, final=True)
+
+
+def test_the_meter_stands_still_once_the_slot_is_given_up():
+    session = active(5).closed(CloseReason.CLIENT, at(6)).released(run(0, 6))
+    later = session.released(run(0, 9)).seen(run(0, 9), at(9), contended=False)
+    assert later.reading(at(9)).used_milli == 6000
+
+
+def test_the_first_reason_to_close_stands():
+    session = active().closed(CloseReason.IDLE, at(1)).closed(CloseReason.CLIENT, at(2))
+    assert (session.close_reason, session.closed_at) == (CloseReason.IDLE, at(1))
+
+
+def test_a_warm_up_that_ends_after_the_close_does_not_open_the_session_again():
+    session = warming().closed(CloseReason.CLIENT, at(1)).warmed(run(0, 0), 2, at(2))
+    assert (session.state, session.meter, session.due_at) == (State.CLOSED, None, at(2))
+
+
+@pytest.mark.parametrize(
+    ("began", "grace_ends", "due"), [(0, None, 5), (6.2, None, 10), (6, 8, 8), (9, 8, 10)]
+)
+def test_the_next_tick_is_on_the_beat_or_at_a_deadline_before_it(began, grace_ends, due):
+    session = replace(active(), grace_ends_at=grace_ends and at(grace_ends))
+    assert session.ticked(at(began), timedelta(seconds=5)).due_at == at(due)
