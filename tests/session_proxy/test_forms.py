@@ -173,6 +173,7 @@ def test_a_bad_value_is_refused_by_name(field, value):
         pytest.param(JSON, "[" + "0," * 200_000 + "0]", "up to 100000 values", id="wide"),
         pytest.param(FORM, "a=1&" * 300, "up to 256 fields", id="many"),
         pytest.param(MULTIPART, multipart(*PARTS * 150), "up to 256 fields", id="many parts"),
+        pytest.param(MULTIPART, "--bb\n" + "\n--bb\nx" * 300, "up to 256", id="false boundaries"),
         (FORM, f"session_id={ID}&styles=%ff", "styles is not utf-8"),
         (f"{FORM}; charset=punycode", f"session_id={ID}", "charset"),
         (MULTIPART, multipart(*PARTS)[:-12], "ends before"),

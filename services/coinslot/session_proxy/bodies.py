@@ -120,12 +120,14 @@ def _plain(value: object) -> str:
 def _multipart(body: bytes, boundary: bytes, charset: str) -> list[Part]:
     if not boundary:
         raise Invalid("The multipart body has no boundary.")
+    # Counted first, because the parser is slow on each thing that looks like a boundary.
+    _check_count(body.count(b"\n--" + boundary))
     collector = _Collector(charset)
     try:
         parser = MultipartParser(
             boundary,
             {
-                "on_header_field": collector.on_header_text,
+                "on_header_field": collector.on_header_name,
                 "on_header_value": collector.on_data,
                 "on_header_end": collector.on_header_end,
                 "on_part_data": collector.on_data,
@@ -146,9 +148,7 @@ def _with_crlf(body: bytes, boundary: bytes) -> bytes:
     if not body.lstrip(b"\r\n").startswith(delimiter + b"\n"):
         return body
     framing = rb"\n%b(?:--|(?:\n[^\n]{1,4096}){1,16}\n\n)" % re.escape(delimiter)
-    return re.sub(
-        framing, lambda m: m[0].replace(b"\n", b"\r\n"), b"\n" + body, count=2 * MAX_FIELDS
-    )
+    return re.sub(framing, lambda match: match[0].replace(b"\n", b"\r\n"), b"\n" + body)
 
 
 class _Collector:
@@ -161,7 +161,7 @@ class _Collector:
         self._header_name = b""
         self._pieces: list[bytes] = []
 
-    def on_header_text(self, data: bytes, start: int, end: int) -> None:
+    def on_header_name(self, data: bytes, start: int, end: int) -> None:
         self._header_name += data[start:end]
 
     def on_data(self, data: bytes, start: int, end: int) -> None:
@@ -179,7 +179,6 @@ class _Collector:
         charset, filename = options.get("charset", self._charset), disposition.get("filename")
         self.parts.append(Part(disposition["name"], self._take(), charset, filename, media_type))
         self._headers.clear()
-        _check_count(len(self.parts))
 
     def _take(self) -> bytes:
         data, self._pieces = b"".join(self._pieces), []

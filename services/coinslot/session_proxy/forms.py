@@ -30,7 +30,7 @@ _MEDIA_TYPE = re.compile(r"(?:audio|video|image|text|application)/[\w.+-]{1,100}
 _NUMBER = re.compile(r"[+-]?(?:\d{1,40}(?:\.\d{0,40})?|\.\d{1,40})(?:[eE][+-]?\d{1,3})?", re.ASCII)
 _TRUTH = {"1": True, "true": True, "yes": True, "on": True}
 _TRUTH |= {"0": False, "false": False, "no": False, "off": False}
-_DATA_URL = re.compile(rb"\Adata:[ -~]{0,100}?;base64,")
+_DATA_URL = re.compile(rb"data:[ -~]{0,100}?;base64,")
 # The URL-safe alphabet, and the space that a form makes of an unescaped plus.
 _TO_STANDARD_BASE64 = bytes.maketrans(b"-_ ", b"+/+")
 
@@ -140,7 +140,9 @@ def _number(name: str, text: str) -> float:
 
 
 def _from_base64(name: str, text: bytes) -> bytes:
-    text = _DATA_URL.sub(b"", text).translate(_TO_STANDARD_BASE64, delete=b"\r\n").rstrip(b"=")
+    if prefix := _DATA_URL.match(text):
+        text = text[prefix.end() :]
+    text = text.translate(_TO_STANDARD_BASE64, delete=b"\r\n").rstrip(b"=")
     try:
         return base64.b64decode(text + b"=" * (-len(text) % 4), validate=True)
     except binascii.Error:
