@@ -5,6 +5,8 @@ local FORWARDED = {
   ["authorization"] = true,
   ["content-length"] = true,
   ["content-type"] = true,
+  ["idempotency-key"] = true,
+  ["last-event-id"] = true,
   ["traceparent"] = true,
   ["tracestate"] = true,
   ["x-forwarded-proto"] = true,
@@ -62,7 +64,9 @@ function envoy_on_response(response)
     headers:replace(":status", status)
   elseif headers:get("coinslot-unreadable") then
     body = unreadable(response)
-  elseif (headers:get("grpc-status") or "0") ~= "0" and headers:get(":status") ~= "200" then
+  elseif (headers:get("grpc-status") or "0") ~= "0" then
+    -- A native gRPC client is being refused, and needs that status.
+    if headers:get(":status") == "200" then return end
     body = unanswered(response)
   end
   headers = response:headers()

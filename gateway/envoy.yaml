@@ -131,8 +131,8 @@ static_resources:
                             headers: [{name: ":method", string_match: {exact: {{ route.verb }}}}]
                           decorator: {operation: {{ (route.verb ~ " " ~ route.template) | tojson }}, propagate: false}
                           route:
-                            cluster: {{ route.rpc.served_by }}
-                            timeout: {{ route.rpc.timeout_seconds }}s
+                            cluster: {{ route.service }}
+                            timeout: {{ 0 if route.rpc.method.server_streaming else route.rpc.timeout_seconds }}s
                             idle_timeout: {{ route.rpc.timeout_seconds + 45 }}s
                           typed_per_filter_config:
                             transcoder: { {{- type("config.route.v3.FilterConfig") }}, config: {}}
@@ -230,7 +230,7 @@ static_resources:
                         http_uri: {uri: {{ collector.url | tojson }}, cluster: collector, timeout: 5s}
                         request_headers_to_add:
                           {%- for header in collector.headers %}
-                          - header: {{ header | tojson }}
+                          - header: {key: {{ header.key | tojson }}, value: {{ header.value | replace("%", "%%") | tojson }}}
                           {%- else %} []
                           {%- endfor %}
                       {%- endif %}

@@ -1,6 +1,9 @@
 import os
 
 import pytest
+from opentelemetry import metrics
+from opentelemetry.sdk.metrics import MeterProvider
+from opentelemetry.sdk.metrics.export import InMemoryMetricReader
 
 from tests import infrastructure as shared
 from tests import stack as in_process
@@ -44,3 +47,24 @@ async def up(tmp_path_factory):
     """One `coinslot up` for the whole run. Leave it as you found it."""
     async with Up(tmp_path_factory.mktemp("up") / "data") as running:
         yield running
+
+
+@pytest.fixture(scope="session")
+def metric():
+    """`metric(name, **labels)` is a counter's total in this process, over all tests so far."""
+    reader = InMemoryMetricReader()
+    metrics.set_meter_provider(MeterProvider([reader]))
+
+    def total(name, **labels):
+        data = reader.get_metrics_data()
+        return sum(
+            point.value
+            for resource in (data.resource_metrics if data else ())
+            for scope in resource.scope_metrics
+            for found in scope.metrics
+            if found.name == name
+            for point in found.data.data_points
+            if labels.items() <= dict(point.attributes).items()
+        )
+
+    return total

@@ -47,7 +47,7 @@ class Infrastructure:
         return urlsplit(self.postgres_url)._replace(path=f"/{database}").geturl()
 
     async def create_template(self):
-        await self._administer(f"CREATE DATABASE {TEMPLATE}")
+        await self.administer(f"CREATE DATABASE {TEMPLATE}")
         for service in registry.SERVICES:
             await schema.migrate(self.url_of(TEMPLATE), service)
 
@@ -55,11 +55,11 @@ class Infrastructure:
     async def database(self, template=TEMPLATE):
         """The URL of a database that lasts for the block. `template0` gives an empty one."""
         name = f"test_{secrets.token_hex(6)}"
-        await self._administer(f"CREATE DATABASE {name} TEMPLATE {template} STRATEGY FILE_COPY")
+        await self.administer(f"CREATE DATABASE {name} TEMPLATE {template} STRATEGY FILE_COPY")
         try:
             yield self.url_of(name)
         finally:
-            await self._administer(f"DROP DATABASE {name} WITH (FORCE)")
+            await self.administer(f"DROP DATABASE {name} WITH (FORCE)")
 
     async def forget_events(self):
         try:
@@ -71,7 +71,7 @@ class Infrastructure:
         """An Envoy with these settings, started the first time that a test wants one."""
         key = (replica, *sorted(settings.items()))
         if key not in self._gateways:
-            services = {rpc.served_by for rpc in contract.rpcs().values()}
+            services = {rpc.served_by for rpc in contract.rpcs().values()} - {registry.EVERY}
             addresses = {name: f"{LOOPBACK}:{free_port()}" for name in services}
             port, name = free_port(), f"gateway-{len(self._gateways)}"
             values = GatewaySettings(
@@ -84,7 +84,7 @@ class Infrastructure:
             self._gateways[key] = Gateway(port, addresses)
         return self._gateways[key]
 
-    async def _administer(self, sql):
+    async def administer(self, sql):
         connection = await asyncpg.connect(self.postgres_url)
         try:
             await connection.execute(sql)

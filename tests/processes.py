@@ -26,7 +26,7 @@ async def coinslot(*arguments, cwd=None, **env):
         COINSLOT, *map(str, arguments), env=os.environ | env, cwd=cwd, stdout=PIPE, stderr=STDOUT
     )
     try:
-        output, _ = await process.communicate()
+        output, _ = await asyncio.wait_for(process.communicate(), 120)
     finally:
         with contextlib.suppress(ProcessLookupError):
             process.kill()

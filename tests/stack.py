@@ -9,13 +9,16 @@ from datetime import timedelta
 import httpx
 from aiohttp import web
 from nats.js.errors import NotFoundError
+from pydantic import SecretStr
 
+from coinslot.auth import signing
 from coinslot.chassis import credentials, host, registry
 from coinslot.chassis.client import Peers
 from coinslot.chassis.database import Database
 from coinslot.chassis.events.bus import STREAM, subject_of
+from coinslot.chassis.sealing import Sealer
 from coinslot.gateway.render import GatewaySettings
-from coinslot.local.ports import LOOPBACK, free_port
+from coinslot.local.ports import LOOPBACK
 from coinslot.local.simulator import Simulator
 from tests.clock import eventually
 
@@ -99,6 +102,7 @@ class Replica:
         service = host.find_service(name)
         values = self.settings | {
             "addresses": self.gateway.addresses,
+            "public_url": self.gateway.url,
             "listen": self.gateway.addresses[name],
             "service_key": self._infrastructure.service_keys[name],
         }
@@ -120,6 +124,16 @@ class Replica:
 
     async def sign_in(self, name=None):
         return await User(self.http, self.clock, name or secrets.token_hex(6)).sign_in()
+
+    async def sign_in_admin(self):
+        """An administrator who has just given their password."""
+        admin, now = await self.sign_in(), self.clock.now()
+        async with self.hosts["auth"].database.transaction() as tx:
+            sealer = Sealer(SecretStr(self.settings["secret_key"]))
+            key = await signing.current_key(tx, sealer, now)
+        claims = {"admin": True, "auth_time": now.timestamp()}
+        admin.token = key.sign(admin.id, now, timedelta(hours=1), **claims)
+        return admin
 
     async def __aenter__(self):
         try:
@@ -195,8 +209,8 @@ async def _serving(gpu, faults):
     app.middlewares.insert(0, through_faults)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.01)
     await runner.setup()
-    port = free_port()
-    await web.TCPSite(runner, LOOPBACK, port).start()
+    await web.TCPSite(runner, LOOPBACK, 0).start()
+    port = runner.addresses[0][1]
     try:
         yield f"http://{LOOPBACK}:{port}"
     finally:

@@ -1,10 +1,10 @@
 from pydantic import Field
 
-from coinslot.api.auth.v1 import auth_pb2
+from coinslot.api.auth.v1 import auth_pb2, policy_pb2
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
 from coinslot.auth import signing
 from coinslot.auth.accounts import Accounts
-from coinslot.auth.rpc import AuthRpc
+from coinslot.auth.rpc import AuthRpc, PolicyRpc
 from coinslot.chassis.host import Host, Service
 from coinslot.chassis.sealing import Sealer, SecretKey
 from coinslot.chassis.settings import ServiceSettings
@@ -24,6 +24,7 @@ async def wire(host: Host, settings: Settings) -> None:
         auth_pb2.DESCRIPTOR.services_by_name["AuthService"],
         AuthRpc(accounts, key, settings.access_token_seconds, host.clock),
     )
+    host.serve(policy_pb2.DESCRIPTOR.services_by_name["PolicyService"], PolicyRpc())
 
 
 SERVICE = Service("auth", Settings, wire)

@@ -2,6 +2,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 from coinslot.api.auth.v1 import auth_pb2 as pb
+from coinslot.api.auth.v1.policy_pb2 import GetPolicyRequest, GetPolicyResponse
 from coinslot.auth.accounts import Accounts
 from coinslot.auth.signing import SigningKey
 from coinslot.chassis.call import Call
@@ -24,3 +25,9 @@ class AuthRpc:
 
     async def get_keys(self, _request: pb.GetKeysRequest, _: Call) -> pb.GetKeysResponse:
         return pb.GetKeysResponse(keys=[pb.PublicKey(**self.key.public_jwk())])
+
+
+class PolicyRpc:
+    async def get_policy(self, _request: GetPolicyRequest, _: Call) -> GetPolicyResponse:
+        """The development login never ends, and the protos' rate limits stand."""
+        return GetPolicyResponse()

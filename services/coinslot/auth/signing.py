@@ -3,7 +3,7 @@
 import secrets
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from uuid import UUID
+from uuid import UUID, uuid4
 
 import jwt
 import sqlalchemy as sa
@@ -21,13 +21,15 @@ class SigningKey:
     id: str
     private: ec.EllipticCurvePrivateKey
 
-    def sign(self, user_id: UUID, now: datetime, lifetime: timedelta) -> str:
+    def sign(self, user_id: UUID, now: datetime, lifetime: timedelta, **more: object) -> str:
         claims = {
             "iss": tokens.ISSUER,
             "aud": tokens.AUDIENCE,
             "sub": str(user_id),
+            "sid": str(uuid4()),
             "iat": now,
             "exp": now + lifetime,
+            **more,
         }
         return jwt.encode(claims, self.private, tokens.ALGORITHM, headers={"kid": self.id})
 

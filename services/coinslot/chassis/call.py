@@ -4,19 +4,28 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from uuid import UUID
 
+from google.protobuf.message import Message
+
 from coinslot.chassis.access import NOBODY, Caller
 from coinslot.chassis.errors import Unauthenticated
 from coinslot.chassis.statuses import HTTP_STATUS
 
+# Envoy makes this header, and our clients pass it on. Its first 8 digits are the support id.
+REQUEST_ID = "x-request-id"
 # The gateway sets this, from the connection and the proxies that it trusts.
 CLIENT_ADDRESS = "coinslot-client-address"
 
 
 @dataclass(slots=True)
 class Call:
+    # Of a REST call's headers, only those that gateway/edge.lua lists arrive.
     metadata: Mapping[str, str]
     caller: Caller = NOBODY
-    reply_metadata: dict[str, str] = field(default_factory=dict)
+    # With lower-case names. They reach a REST client as HTTP headers.
+    reply_headers: dict[str, str] = field(default_factory=dict)
+    # For the audit log: what an administrator's call changed. `after` defaults to the reply.
+    before: Message | None = None
+    after: Message | None = None
 
     @property
     def user_id(self) -> UUID:
@@ -25,10 +34,15 @@ class Call:
         return self.caller.user_id
 
     @property
+    def address(self) -> str:
+        """The client's IP address. It is empty unless the call came through the gateway."""
+        return self.metadata.get(CLIENT_ADDRESS, "")
+
+    @property
     def query(self) -> str:
         """The query string of a REST call, still encoded."""
         return self.metadata.get("x-envoy-original-path", "").partition("?")[2]
 
     def answer_with(self, http_status: int) -> None:
         """Give a successful REST reply a status other than 200."""
-        self.reply_metadata[HTTP_STATUS] = str(http_status)
+        self.reply_headers[HTTP_STATUS] = str(http_status)

@@ -10,8 +10,8 @@ import grpc
 from google.protobuf.message import Message
 
 from coinslot.chassis import contract, logs, statuses, tracing
+from coinslot.chassis.call import REQUEST_ID
 from coinslot.chassis.credentials import Credential
-from coinslot.chassis.endpoint import REQUEST_ID
 from coinslot.chassis.errors import Error, Forbidden, Unauthenticated
 
 Stub = TypeVar("Stub")
@@ -44,7 +44,7 @@ class Peers:
     def unary_unary(self, path: str, **codecs: Any) -> Callable[..., Awaitable[Message]]:
         rpc = contract.rpcs()[path.removeprefix("/")]
         send = self._channel(rpc.served_by).unary_unary(path, **codecs)
-        span_name = f"call.{rpc.method.containing_service.name}.{rpc.method.name}"
+        span_name = f"call.{rpc.short_name.replace('/', '.')}"
 
         async def call(request: Message, **options: Any) -> Message:
             with tracing.client_span(span_name, {"rpc.method": rpc.name}):

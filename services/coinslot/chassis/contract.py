@@ -4,7 +4,7 @@ import importlib
 import pkgutil
 import re
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, cast
 
 from google.api import annotations_pb2
@@ -17,6 +17,7 @@ from coinslot.api.options.v1 import options_pb2
 
 DEFAULT_TIMEOUT_SECONDS = 15
 DEFAULT_MAX_BODY_KIB = 256
+DEFAULT_PER_MINUTE = 1200
 MAX_HEADER_KIB = 32
 # Above the largest upload and the largest chunk.
 MAX_MESSAGE_BYTES = 128 * 1024 * 1024
@@ -27,6 +28,9 @@ class Route:
     verb: str
     template: str
 
+    def __str__(self) -> str:
+        return f"{self.verb} {self.template}"
+
 
 @dataclass(frozen=True)
 class Rpc:
@@ -36,11 +40,22 @@ class Rpc:
     route: Route | None
     timeout_seconds: int
     max_body_bytes: int
+    per_minute: int | None
+    flag: str
 
     @property
     def name(self) -> str:
         """As gRPC has it: `coinslot.api.auth.v1.AuthService/GetKeys`."""
         return f"{self.method.containing_service.full_name}/{self.method.name}"
+
+    @cached_property
+    def short_name(self) -> str:
+        """As people write it: `AuthService/GetKeys`."""
+        return self.name.rpartition(".")[2]
+
+    @cached_property
+    def only_reads(self) -> bool:
+        return self.route is not None and self.route.verb == "GET"
 
     @property
     def handler_name(self) -> str:
@@ -66,6 +81,8 @@ def describe(method: MethodDescriptor) -> Rpc:
         route=Route(verb.upper(), getattr(http, verb)) if verb else None,
         timeout_seconds=limits.timeout_seconds or DEFAULT_TIMEOUT_SECONDS,
         max_body_bytes=(limits.max_body_kib or DEFAULT_MAX_BODY_KIB) * 1024,
+        per_minute=limits.per_minute or None,
+        flag=options[options_pb2.flag],
     )
 
 

@@ -108,7 +108,7 @@ class Database:
         try:
             async with asyncio.timeout(CONNECT_TIMEOUT_SECONDS):
                 await self.fetch("SELECT 1")
-        except (Unavailable, TimeoutError):
+        except (Unavailable, TimeoutError, asyncpg.PostgresError, asyncpg.InterfaceError):
             return False
         return True
 

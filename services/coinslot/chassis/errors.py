@@ -29,6 +29,10 @@ class Invalid(Error):
     code = "INVALID_ARGUMENT"
 
 
+class Contradictory(Invalid):
+    """Each field is sound, but not together."""
+
+
 class Unauthenticated(Error):
     code = "UNAUTHENTICATED"
     default_detail = "The token is missing or not valid."
@@ -57,6 +61,8 @@ class Conflict(Error):
 
 
 class RateLimited(Error):
+    """Its fact `retry_after_seconds` becomes the `Retry-After` header."""
+
     code = "RATE_LIMITED"
 
 

@@ -18,7 +18,9 @@ from grpc_reflection.v1alpha import reflection
 
 from coinslot.api.auth.v1.auth_pb2 import GetKeysRequest
 from coinslot.api.auth.v1.auth_pb2_grpc import AuthServiceStub
+from coinslot.api.events.v1 import dead_letters_pb2
 from coinslot.chassis import catalog, contract, registry, schema
+from coinslot.chassis.audit import Audit
 from coinslot.chassis.background import Background
 from coinslot.chassis.client import Peers
 from coinslot.chassis.clock import Clock
@@ -29,6 +31,8 @@ from coinslot.chassis.errors import SetupError
 from coinslot.chassis.events.bus import Bus
 from coinslot.chassis.events.consumer import Consumer, E, Handler, forget_old_events
 from coinslot.chassis.events.outbox import Outbox
+from coinslot.chassis.events.rpc import DeadLetterRpc
+from coinslot.chassis.gate import Gate
 from coinslot.chassis.keyring import Keyring
 from coinslot.chassis.settings import ServiceSettings
 from coinslot.chassis.tokens import Verifier
@@ -77,7 +81,9 @@ class Host:
         self.resources = AsyncExitStack()
         self._settings = settings
         user_keys = Keyring(self._fetch_user_keys, clock)
-        self._verifier = Verifier(name, settings.service_public_keys, user_keys, clock)
+        verifier = Verifier(name, settings.service_public_keys, user_keys)
+        self.gate = Gate(settings, verifier, self.peers, self.database, clock)
+        self._audit = Audit(self.outbox, clock)
         self._server = grpc.aio.server(options=_SERVER_OPTIONS)
         self._health = health.aio.HealthServicer()
         self._served: list[str] = []
@@ -87,7 +93,7 @@ class Host:
         service = descriptor.full_name
         handlers = {
             rpc.method.name: Endpoint(
-                rpc, getattr(servicer, rpc.handler_name), self._verifier
+                rpc, getattr(servicer, rpc.handler_name), self.gate, self._audit
             ).method_handler()
             for rpc in map(contract.describe, descriptor.methods)
             if rpc.exists(development=self._settings.development)
@@ -116,6 +122,10 @@ class Host:
         await schema.require_current(self.database, self.name)
         self.background.spawn("nats", self.bus.connect())
         self.background.repeat("outbox", self.outbox.relay)
+        self.background.repeat("share_call_counts", self.gate.limiter.share)
+        self.background.every(
+            timedelta(minutes=1), "forget_call_counts", self.gate.limiter.forget_past_minutes
+        )
         self.background.every(
             timedelta(hours=1),
             "forget_old_events",
@@ -123,6 +133,10 @@ class Host:
         )
 
     async def _listen(self) -> None:
+        self.serve(
+            dead_letters_pb2.DESCRIPTOR.services_by_name["DeadLetterService"],
+            DeadLetterRpc(self.database),
+        )
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
         names = [*self._served, health.SERVICE_NAME, reflection.SERVICE_NAME]
         reflection.enable_server_reflection(names, self._server)
@@ -131,6 +145,7 @@ class Host:
         except RuntimeError:
             raise SetupError(f"COINSLOT_LISTEN: can't listen on {self._settings.listen}.") from None
         await self._server.start()
+        self.background.repeat("policy", self.gate.keep_current)
         self.background.repeat("health", self._check_health)
         log.info("serving", extra={"address": self._settings.listen})
 
@@ -144,6 +159,8 @@ class Host:
     async def _drain(self) -> None:
         log.info("draining")
         await self._health.enter_graceful_shutdown()
+        # A stream never finishes by itself. Its client reconnects, to another replica.
+        self.gate.end_streams(everyone=True)
         await self._server.stop(self._settings.drain_seconds)
 
 

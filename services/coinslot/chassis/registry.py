@@ -3,6 +3,8 @@
 from pathlib import Path
 
 SERVICES = ("auth", "billing-ledger", "entitlement", "session-proxy")
+# In a proto option, it stands for each of them.
+EVERY = "*"
 
 
 def package_of(service: str) -> str:

@@ -4,7 +4,14 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, ValidationError
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    IPvAnyNetwork,
+    SecretStr,
+    ValidationError,
+)
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from coinslot.chassis import credentials
@@ -12,9 +19,17 @@ from coinslot.chassis.errors import SetupError
 
 PREFIX = "COINSLOT_"
 
+T = TypeVar("T")
+
 
 def _fold(value: object) -> object:
     return value.strip().lower() if isinstance(value, str) else value
+
+
+def _items(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    return [item.strip() for item in value.split(",") if item.strip()]
 
 
 def _pairs(value: object) -> object:
@@ -55,6 +70,7 @@ def _public_keys(value: dict[str, str]) -> dict[str, str]:
 
 
 CaseBlind = BeforeValidator(_fold)
+Listed = Annotated[list[T], NoDecode, BeforeValidator(_items)]
 Pairs = Annotated[dict[str, str], NoDecode, BeforeValidator(_pairs)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 
@@ -69,6 +85,8 @@ class Settings(BaseSettings):
     mode: Annotated[Literal["development", "production"], CaseBlind] = "production"
     log_level: Annotated[Literal["debug", "info", "warning", "error"], CaseBlind] = "info"
     catalog: Path | None = None
+    # Where clients reach the gateway, for links in mail and redirects.
+    public_url: Annotated[str, url("https", "http")] = "http://127.0.0.1:8000"
     addresses: Pairs = Field(default_factory=dict)
 
     @property
@@ -92,6 +110,8 @@ class ServiceSettings(DatabaseSettings):
     listen: str = "[::]:50051"
     service_key: Annotated[SecretStr, AfterValidator(_service_key)]
     service_public_keys: Annotated[Pairs, AfterValidator(_public_keys)]
+    rate_limits: Annotated[bool, CaseBlind] = True
+    admin_networks: Listed[IPvAnyNetwork] = Field(default_factory=list)
     drain_seconds: float = Field(default=20, ge=0, le=3600)
     event_retry_seconds: float = Field(default=1, gt=0, le=30)
 

@@ -15,6 +15,7 @@ STATUSES: dict[type[errors.Error], tuple[StatusCode, int]] = {
     errors.Forbidden: (StatusCode.PERMISSION_DENIED, 403),
     errors.NotFound: (StatusCode.NOT_FOUND, 404),
     errors.Conflict: (StatusCode.FAILED_PRECONDITION, 409),
+    errors.Contradictory: (StatusCode.INVALID_ARGUMENT, 422),
     errors.RateLimited: (StatusCode.RESOURCE_EXHAUSTED, 429),
     errors.Error: (StatusCode.INTERNAL, 500),
     errors.UpstreamFailed: (StatusCode.UNAVAILABLE, 502),
@@ -56,6 +57,8 @@ def to_wire(error: errors.Error, support_id: str) -> tuple[StatusCode, str, Meta
         (HTTP_BODY, json.dumps(body)),
         (_RICH_STATUS, rich.SerializeToString()),
     )
+    if wait_seconds := facts.get("retry_after_seconds"):
+        metadata += (("retry-after", wait_seconds),)
     return code, detail, metadata
 
 

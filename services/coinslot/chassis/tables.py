@@ -46,3 +46,11 @@ periodic_work = sa.Table(
     sa.Column("name", sa.Text, primary_key=True),
     sa.Column("due_at", Timestamp, nullable=False),
 )
+
+call_counts = sa.Table(
+    "call_counts",
+    metadata,
+    sa.Column("minute", sa.BigInteger, primary_key=True),
+    sa.Column("key", sa.Text, primary_key=True),
+    sa.Column("calls", sa.BigInteger, nullable=False),
+)

@@ -1,6 +1,7 @@
 """Verifies users' access tokens and services' credentials."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 from uuid import UUID
 
@@ -9,7 +10,6 @@ from cachetools import LRUCache
 
 from coinslot.chassis import credentials
 from coinslot.chassis.access import Caller
-from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import Unauthenticated
 from coinslot.chassis.keyring import Keyring
 
@@ -28,26 +28,20 @@ class TokenExpired(Unauthenticated):
 
 
 class Verifier:
-    def __init__(
-        self, service: str, service_keys: Mapping[str, str], user_keys: Keyring, clock: Clock
-    ) -> None:
+    def __init__(self, service: str, service_keys: Mapping[str, str], user_keys: Keyring) -> None:
         self._service = service
         self._service_keys = {name: credentials.public_key(k) for name, k in service_keys.items()}
         self._user_keys = user_keys
-        self._clock = clock
-        self._verified: LRUCache[str, tuple[Caller, float]] = LRUCache(_CACHED_TOKENS)
+        self._verified: LRUCache[str, Caller] = LRUCache(_CACHED_TOKENS)
 
     async def caller(self, authorization: str) -> Caller:
-        """Who an `Authorization` header belongs to."""
-        verified = self._verified.get(authorization)
-        if verified is None:
-            verified = self._verified[authorization] = await self._verify(authorization)
-        caller, expires_at = verified
-        if self._clock.now().timestamp() >= expires_at:
-            raise TokenExpired
+        """Who an `Authorization` header belongs to, or did: expiry is the gate's to check."""
+        caller = self._verified.get(authorization)
+        if caller is None:
+            caller = self._verified[authorization] = await self._verify(authorization)
         return caller
 
-    async def _verify(self, authorization: str) -> tuple[Caller, float]:
+    async def _verify(self, authorization: str) -> Caller:
         scheme, _, token = authorization.partition(" ")
         if scheme.lower() != "bearer":
             raise Unauthenticated
@@ -58,15 +52,28 @@ class Verifier:
             if key_id in self._service_keys:
                 key = self._service_keys[key_id]
                 claims = _decode(token, key, credentials.ALGORITHM, audience=self._service)
-                return Caller(service=key_id), float(claims["exp"])
+                return Caller(service=key_id, expires_at=float(claims["exp"]))
             user_key = await self._user_keys.find(key_id)
             if user_key is None:
                 raise Unauthenticated
-            claims = _decode(token, user_key.key, ALGORITHM, audience=AUDIENCE, issuer=ISSUER)
-            caller = Caller(user_id=UUID(claims["sub"]), admin=claims.get("admin") is True)
-            return caller, float(claims["exp"])
-        except (jwt.PyJWTError, ValueError, TypeError):
+            return _issued_to(
+                _decode(token, user_key.key, ALGORITHM, audience=AUDIENCE, issuer=ISSUER)
+            )
+        except (jwt.PyJWTError, KeyError, ValueError, TypeError):
             raise Unauthenticated from None
+
+
+def _issued_to(claims: dict[str, Any]) -> Caller:
+    """The caller of a token from auth: a user, or with `rpcs`, an operator's own service."""
+    caller = Caller(sign_in_id=claims["sid"], expires_at=float(claims["exp"]))
+    if "rpcs" in claims:
+        return replace(caller, service=claims["sub"], rpcs=frozenset(claims["rpcs"]))
+    return replace(
+        caller,
+        user_id=UUID(claims["sub"]),
+        admin=claims.get("admin") is True,
+        password_given_at=claims.get("auth_time", 0),
+    )
 
 
 def _decode(token: str, key: Any, algorithm: str, **expected: Any) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 from uuid import UUID
 
-from coinslot.api.auth.v1.events_pb2 import UserCreated
+from coinslot.api.auth.v1.events_pb2 import UserIdentified
 from coinslot.api.entitlement.v1 import entitlement_pb2
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.chassis.host import Host, Service
@@ -16,7 +16,7 @@ async def wire(host: Host, _: ServiceSettings) -> None:
         entitlement_pb2.DESCRIPTOR.services_by_name["EntitlementService"],
         EntitlementRpc(enrolment, host.catalog),
     )
-    host.consume(UserCreated, lambda event, _: enrolment.enrol(UUID(event.user_id)))
+    host.consume(UserIdentified, lambda event, _: enrolment.enrol(UUID(event.user_id)))
 
 
 SERVICE = Service("entitlement", ServiceSettings, wire)

@@ -13,7 +13,7 @@ class EntitlementRpc:
     catalog: Catalog
 
     async def enrol(self, request: pb.EnrolRequest, _: Call) -> pb.EnrolResponse:
-        await self.enrolment.enrol(UUID(request.user_id))
+        await self.enrolment.enrol(UUID(request.user.user_id))
         return pb.EnrolResponse()
 
     async def get_entitlements(

@@ -54,10 +54,12 @@ class Route:
     rpc: contract.Rpc
     verb: str
     template: str
+    service: str
 
     @property
     def pattern(self) -> str:
-        return "[^/]+".join(map(re.escape, re.split(r"\{[^}]*\}", self.template)))
+        path = self.template.replace("{service}", self.service)
+        return "[^/]+".join(map(re.escape, re.split(r"\{[^}]*\}", path)))
 
 
 @dataclass(frozen=True)
@@ -120,10 +122,11 @@ def render(settings: GatewaySettings, folder: Path) -> Path:
 
 def _routes(settings: Settings) -> list[Route]:
     routes = [
-        Route(rpc, rpc.route.verb, rpc.route.template)
+        Route(rpc, rpc.route.verb, rpc.route.template, service)
         for rpc in contract.rpcs().values()
+        for service in registry.SERVICES
         if rpc.route
-        and rpc.served_by in registry.SERVICES
+        and rpc.served_by in (service, registry.EVERY)
         and rpc.exists(development=settings.development)
     ]
     # Envoy takes the first match, so `/jobs/stream` must come before `/jobs/{id}`.

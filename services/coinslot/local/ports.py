@@ -13,7 +13,7 @@ LOOPBACK = "127.0.0.1"
 # Below the range that the kernel gives to outgoing connections, one of which could otherwise
 # take a child's port while that child restarts.
 _INNER_PORTS = range(12000, 32000)
-_given_out: set[int] = set()
+_reservations: list[socket.socket] = []
 
 
 def require_free(port: int) -> None:
@@ -27,14 +27,19 @@ def require_free(port: int) -> None:
 
 
 def free_port() -> int:
+    """A port that no other stack on this machine will choose while this process lives."""
     for _ in range(1000):
         port = secrets.choice(_INNER_PORTS)
+        # The UDP port of the same number is the reservation: it is ours even while the TCP one,
+        # which a child binds, is not.
+        reservation = socket.socket(type=socket.SOCK_DGRAM)
         try:
+            reservation.bind((LOOPBACK, port))
             require_free(port)
-        except SetupError:
-            continue
-        if port not in _given_out:
-            _given_out.add(port)
+        except (OSError, SetupError):
+            reservation.close()
+        else:
+            _reservations.append(reservation)
             return port
     raise SetupError("There is no free port on the loopback interface.")
 

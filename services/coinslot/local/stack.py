@@ -23,6 +23,7 @@ def _given(name: str) -> str:
 @asynccontextmanager
 async def running(data: DataDir, port: int, report: Callable[[str], object]) -> AsyncIterator[str]:
     """A ready stack's URL. What the environment already names is used, and not embedded."""
+    url = f"http://{LOOPBACK}:{port}"
     addresses = {name: f"{LOOPBACK}:{free_port()}" for name in registry.SERVICES}
     gateway = settings.load(
         GatewaySettings,
@@ -40,6 +41,7 @@ async def running(data: DataDir, port: int, report: Callable[[str], object]) -> 
             }
             env = {
                 "COINSLOT_MODE": gateway.mode,
+                "COINSLOT_PUBLIC_URL": _given("COINSLOT_PUBLIC_URL") or url,
                 "COINSLOT_ADDRESSES": settings.joined(addresses),
                 "COINSLOT_SERVICE_PUBLIC_KEYS": settings.joined(
                     {name: credentials.public_half(key) for name, key in keys.items()}
@@ -71,7 +73,7 @@ async def running(data: DataDir, port: int, report: Callable[[str], object]) -> 
                 for name in registry.SERVICES
             ]
             await supervisor.start(*services, ready=lambda: answers(port, "/readyz"))
-            yield f"http://{LOOPBACK}:{port}"
+            yield url
 
 
 async def _start_simulator(supervisor: Supervisor, data: DataDir) -> dict[str, str]:

@@ -9,12 +9,12 @@ from coinslot.billing_ledger.ledger import balances, lookups, operations
 from coinslot.billing_ledger.ledger.rules.account import AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
 from coinslot.billing_ledger.ledger.rules.journal import Book
-from coinslot.billing_ledger.ledger.wire import timestamp, unit_named
 from coinslot.chassis.call import Call
 from coinslot.chassis.catalog import GPU_SECONDS, Catalog, milli
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.database import Database
 from coinslot.chassis.paging import Page
+from coinslot.chassis.wire import timestamp, unit_named
 
 R = TypeVar("R", pb.GetBalanceResponse, pb.AddCreditsResponse, pb.SetCreditsResponse)
 

@@ -13,11 +13,11 @@ from coinslot.billing_ledger.ledger.rules.account import AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
 from coinslot.billing_ledger.ledger.rules.periods import Period
 from coinslot.billing_ledger.ledger.rules.spending import Reading
-from coinslot.billing_ledger.ledger.wire import moment, timestamp, unit_named
 from coinslot.chassis.call import Call
 from coinslot.chassis.catalog import Catalog
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.wire import moment, timestamp, unit_named
 
 DEFAULT_HOLD_TTL_SECONDS = 3600
 

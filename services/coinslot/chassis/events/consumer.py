@@ -3,11 +3,12 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Generic, TypeVar
 
+import nats.errors
 import sqlalchemy as sa
 from google.protobuf.message import DecodeError, Message
 from nats.aio.msg import Msg
@@ -30,7 +31,9 @@ E = TypeVar("E", bound=Message)
 
 MAX_ATTEMPTS = 6
 _MAX_BACKOFF_SECONDS = 30
-_ACK_WAIT_SECONDS = 30
+# How long an event waits for a replica that died with it. A live one keeps asking for more time.
+_ACK_WAIT_SECONDS = 6
+_HANDLER_TIMEOUT_SECONDS = 60
 _BATCH = 8
 _FETCH_SECONDS = 5
 # A consumer that NATS has lost looks just like a quiet one, so it is declared again this often.
@@ -95,7 +98,8 @@ class Consumer(Generic[E]):
         name = f"consume.{self.event_type.DESCRIPTOR.name}"
         with logging_failure(self.name), tracing.span(name, SpanKind.CONSUMER, parent=headers):
             try:
-                await self._handle(self.event_type.FromString(message.data), delivery)
+                async with _in_progress(message):
+                    await self._handle(self.event_type.FromString(message.data), delivery)
             except Exception as error:
                 attempt = message.metadata.num_delivered
                 # An outage is not the event's fault, however long it lasts.
@@ -115,11 +119,32 @@ class Consumer(Generic[E]):
         seen = "SELECT FROM handled_events WHERE consumer = $1 AND event_id = $2"
         if await self.database.fetch(seen, self.name, delivery.event_id):
             return
-        async with asyncio.timeout(_ACK_WAIT_SECONDS):
+        async with asyncio.timeout(_HANDLER_TIMEOUT_SECONDS):
             await self.handler(event, delivery)
         if not delivery.recorded:
             async with self.database.transaction() as tx:
                 await delivery.is_first(tx)
+
+
+@contextlib.asynccontextmanager
+async def _in_progress(message: Msg) -> AsyncIterator[None]:
+    """Keep a message from being delivered again, and hand it back at once if the service stops."""
+
+    async def ask_for_time() -> None:
+        with contextlib.suppress(nats.errors.Error):
+            while True:
+                await asyncio.sleep(_ACK_WAIT_SECONDS / 3)
+                await message.in_progress()
+
+    asking = asyncio.create_task(ask_for_time())
+    try:
+        yield
+    except asyncio.CancelledError:
+        with contextlib.suppress(nats.errors.Error):
+            await message.nak()
+        raise
+    finally:
+        asking.cancel()
 
 
 async def forget_old_events(database: Database, clock: Clock) -> None:

@@ -4,9 +4,9 @@ Delivery is at least once, and usually in order.
 """
 
 import asyncio
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Any
-from uuid import uuid4
+from uuid import UUID, uuid4
 
 import sqlalchemy as sa
 from google.protobuf.message import Message
@@ -25,6 +25,14 @@ _LEASE = timedelta(seconds=10)
 _POLL_SECONDS = 2
 
 
+def _row(event: Message) -> dict[str, object]:
+    return {
+        "subject": subject_of(event),
+        "payload": event.SerializeToString(),
+        "headers": tracing.headers() | {EVENT_ID: str(uuid4())},
+    }
+
+
 class Outbox:
     def __init__(self, database: Database, bus: Bus, clock: Clock) -> None:
         self._database = database
@@ -35,17 +43,22 @@ class Outbox:
     async def publish(self, tx: Transaction, *events: Message) -> None:
         if not events:
             return
-        trace_context = tracing.headers()
-        rows = [
-            {
-                "subject": subject_of(event),
-                "payload": event.SerializeToString(),
-                "headers": trace_context | {EVENT_ID: str(uuid4())},
-            }
-            for event in events
-        ]
-        await tx.execute(outbox.insert(), rows)
+        await tx.execute(outbox.insert(), [_row(event) for event in events])
         after_commit(tx, self._doorbell.ring)
+
+    async def draft(self, event: Message, send_at: datetime) -> UUID:
+        """Store an event that goes out as it is at `send_at`, unless it is completed before."""
+        draft_id = uuid4()
+        async with self._database.transaction() as tx:
+            row = _row(event) | {"id": draft_id, "claimed_until": send_at}
+            await tx.execute(outbox.insert(), row)
+        return draft_id
+
+    async def complete(self, draft_id: UUID, event: Message) -> None:
+        async with self._database.transaction() as tx:
+            final = outbox.update().values(payload=event.SerializeToString(), claimed_until=None)
+            await tx.execute(final.where(outbox.c.id == draft_id))
+        self._doorbell.ring()
 
     async def relay(self) -> None:
         """Send one batch, or wait for one. It is leased, so no lock is held while sending."""

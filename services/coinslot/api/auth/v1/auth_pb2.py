@@ -27,7 +27,7 @@ from coinslot.api.options.v1 import options_pb2 as coinslot_dot_api_dot_options_
 from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1f\x63oinslot/api/auth/v1/auth.proto\x12\x14\x63oinslot.api.auth.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\"i\n\x10MockLoginRequest\x12U\n\x0ctest_user_id\x18\x01 \x01(\tB?\xbaH<r\x03\x18\xc8\x01\xba\x01\x31\n\tnot_blank\x12\x11must not be blank\x1a\x11this.trim() != \'\'\xc8\x01\x01\"G\n\x11MockLoginResponse\x12\r\n\x05token\x18\x01 \x01(\t\x12\x0f\n\x07user_id\x18\x02 \x01(\t\x12\x12\n\nexpires_in\x18\x03 \x01(\r\"\x10\n\x0eGetKeysRequest\"@\n\x0fGetKeysResponse\x12-\n\x04keys\x18\x01 \x03(\x0b\x32\x1f.coinslot.api.auth.v1.PublicKey\"b\n\tPublicKey\x12\x0b\n\x03kid\x18\x01 \x01(\t\x12\x0b\n\x03kty\x18\x02 \x01(\t\x12\x0b\n\x03\x63rv\x18\x03 \x01(\t\x12\x0b\n\x03\x61lg\x18\x04 \x01(\t\x12\x0b\n\x03use\x18\x05 \x01(\t\x12\t\n\x01x\x18\x06 \x01(\t\x12\t\n\x01y\x18\x07 \x01(\t2\x99\x02\n\x0b\x41uthService\x12\x81\x01\n\tMockLogin\x12&.coinslot.api.auth.v1.MockLoginRequest\x1a\'.coinslot.api.auth.v1.MockLoginResponse\"#\xc2\xf3\x18\x04\x08\x01(\x01\x82\xd3\xe4\x93\x02\x15\"\x10/auth/mock-login:\x01*\x12|\n\x07GetKeys\x12$.coinslot.api.auth.v1.GetKeysRequest\x1a%.coinslot.api.auth.v1.GetKeysResponse\"$\xc2\xf3\x18\x02\x08\x01\x82\xd3\xe4\x93\x02\x18\x12\x16/.well-known/jwks.json\x1a\x08\xc2\xf3\x18\x04\x61uthb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1f\x63oinslot/api/auth/v1/auth.proto\x12\x14\x63oinslot.api.auth.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\"i\n\x10MockLoginRequest\x12U\n\x0ctest_user_id\x18\x01 \x01(\tB?\xbaH<r\x03\x18\xc8\x01\xba\x01\x31\n\tnot_blank\x12\x11must not be blank\x1a\x11this.trim() != \'\'\xc8\x01\x01\"G\n\x11MockLoginResponse\x12\r\n\x05token\x18\x01 \x01(\t\x12\x0f\n\x07user_id\x18\x02 \x01(\t\x12\x12\n\nexpires_in\x18\x03 \x01(\r\"\x10\n\x0eGetKeysRequest\"@\n\x0fGetKeysResponse\x12-\n\x04keys\x18\x01 \x03(\x0b\x32\x1f.coinslot.api.auth.v1.PublicKey\"b\n\tPublicKey\x12\x0b\n\x03kid\x18\x01 \x01(\t\x12\x0b\n\x03kty\x18\x02 \x01(\t\x12\x0b\n\x03\x63rv\x18\x03 \x01(\t\x12\x0b\n\x03\x61lg\x18\x04 \x01(\t\x12\x0b\n\x03use\x18\x05 \x01(\t\x12\t\n\x01x\x18\x06 \x01(\t\x12\t\n\x01y\x18\x07 \x01(\t2\xaa\x02\n\x0b\x41uthService\x12\x89\x01\n\tMockLogin\x12&.coinslot.api.auth.v1.MockLoginRequest\x1a\'.coinslot.api.auth.v1.MockLoginResponse\"+\xc2\xf3\x18\x04\x08\x01(\x01\xca\xf3\x18\x04\x18\xe0\xd4\x03\x82\xd3\xe4\x93\x02\x15\"\x10/auth/mock-login:\x01*\x12\x84\x01\n\x07GetKeys\x12$.coinslot.api.auth.v1.GetKeysRequest\x1a%.coinslot.api.auth.v1.GetKeysResponse\",\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x04\x18\xe0\xd4\x03\x82\xd3\xe4\x93\x02\x18\x12\x16/.well-known/jwks.json\x1a\x08\xc2\xf3\x18\x04\x61uthb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -39,9 +39,9 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_AUTHSERVICE']._loaded_options = None
   _globals['_AUTHSERVICE']._serialized_options = b'\302\363\030\004auth'
   _globals['_AUTHSERVICE'].methods_by_name['MockLogin']._loaded_options = None
-  _globals['_AUTHSERVICE'].methods_by_name['MockLogin']._serialized_options = b'\302\363\030\004\010\001(\001\202\323\344\223\002\025\"\020/auth/mock-login:\001*'
+  _globals['_AUTHSERVICE'].methods_by_name['MockLogin']._serialized_options = b'\302\363\030\004\010\001(\001\312\363\030\004\030\340\324\003\202\323\344\223\002\025\"\020/auth/mock-login:\001*'
   _globals['_AUTHSERVICE'].methods_by_name['GetKeys']._loaded_options = None
-  _globals['_AUTHSERVICE'].methods_by_name['GetKeys']._serialized_options = b'\302\363\030\002\010\001\202\323\344\223\002\030\022\026/.well-known/jwks.json'
+  _globals['_AUTHSERVICE'].methods_by_name['GetKeys']._serialized_options = b'\302\363\030\002\010\001\312\363\030\004\030\340\324\003\202\323\344\223\002\030\022\026/.well-known/jwks.json'
   _globals['_MOCKLOGINREQUEST']._serialized_start=155
   _globals['_MOCKLOGINREQUEST']._serialized_end=260
   _globals['_MOCKLOGINRESPONSE']._serialized_start=262
@@ -53,5 +53,5 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_PUBLICKEY']._serialized_start=419
   _globals['_PUBLICKEY']._serialized_end=517
   _globals['_AUTHSERVICE']._serialized_start=520
-  _globals['_AUTHSERVICE']._serialized_end=801
+  _globals['_AUTHSERVICE']._serialized_end=818
 # @@protoc_insertion_point(module_scope)

@@ -3,8 +3,12 @@
 isort:skip_file
 """
 
+from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf import struct_pb2 as _struct_pb2
+from google.protobuf import timestamp_pb2 as _timestamp_pb2
+from google.protobuf.internal import containers as _containers
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -17,14 +21,58 @@ else:
 DESCRIPTOR: _descriptor.FileDescriptor
 
 @_typing.final
-class UserCreated(_message.Message):
-    """Event: someone has signed up."""
+class UserIdentified(_message.Message):
+    """Event: someone has signed up, proved more of who they are, or brought an invitation."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    USER_ID_FIELD_NUMBER: _builtins.int
+    PERSON_KEYS_FIELD_NUMBER: _builtins.int
+    PROVED_EMAIL_FIELD_NUMBER: _builtins.int
+    BETA_INVITE_DIGEST_FIELD_NUMBER: _builtins.int
+    OCCURRED_AT_FIELD_NUMBER: _builtins.int
+    user_id: _builtins.str
+    """The user."""
+    proved_email: _builtins.str
+    """Their address as they wrote it, once proved."""
+    beta_invite_digest: _builtins.str
+    """The SHA-256, in hex, of the `beta_invite` that they signed up or in with."""
+    @_builtins.property
+    def person_keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Keyed hashes of what they have proved: their canonical email, and their provider's subject.
+        Two accounts that share one are one person. An anonymous or unverified account has none.
+        """
+
+    @_builtins.property
+    def occurred_at(self) -> _timestamp_pb2.Timestamp:
+        """When this was so. Events can arrive out of order."""
+
+    def __init__(
+        self,
+        *,
+        user_id: _builtins.str = ...,
+        person_keys: _abc.Iterable[_builtins.str] | None = ...,
+        proved_email: _builtins.str = ...,
+        beta_invite_digest: _builtins.str = ...,
+        occurred_at: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["occurred_at", b"occurred_at"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta_invite_digest", b"beta_invite_digest", "occurred_at", b"occurred_at", "person_keys", b"person_keys", "proved_email", b"proved_email", "user_id", b"user_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___UserIdentified: _TypeAlias = UserIdentified  # noqa: Y015
+
+@_typing.final
+class UserSuspended(_message.Message):
+    """Event: an administrator has suspended a user. Whatever the user has running should stop."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     USER_ID_FIELD_NUMBER: _builtins.int
     user_id: _builtins.str
-    """The new user."""
+    """The user."""
     def __init__(
         self,
         *,
@@ -36,4 +84,92 @@ class UserCreated(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___UserCreated: _TypeAlias = UserCreated  # noqa: Y015
+Global___UserSuspended: _TypeAlias = UserSuspended  # noqa: Y015
+
+@_typing.final
+class UserDeleted(_message.Message):
+    """Event: a user's account is deleted. Each service erases what it knows about the person."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    USER_ID_FIELD_NUMBER: _builtins.int
+    user_id: _builtins.str
+    """The user."""
+    def __init__(
+        self,
+        *,
+        user_id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["user_id", b"user_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___UserDeleted: _TypeAlias = UserDeleted  # noqa: Y015
+
+@_typing.final
+class AdminActed(_message.Message):
+    """Event: an administrator made a call. The chassis of any service writes it; auth keeps it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ADMIN_ID_FIELD_NUMBER: _builtins.int
+    ACTION_FIELD_NUMBER: _builtins.int
+    USER_ID_FIELD_NUMBER: _builtins.int
+    OCCURRED_AT_FIELD_NUMBER: _builtins.int
+    ADDRESS_FIELD_NUMBER: _builtins.int
+    OUTCOME_FIELD_NUMBER: _builtins.int
+    REQUEST_FIELD_NUMBER: _builtins.int
+    BEFORE_FIELD_NUMBER: _builtins.int
+    AFTER_FIELD_NUMBER: _builtins.int
+    SUPPORT_ID_FIELD_NUMBER: _builtins.int
+    admin_id: _builtins.str
+    """The administrator."""
+    action: _builtins.str
+    """The RPC, such as `UserAdminService/SuspendUser`."""
+    user_id: _builtins.str
+    """The request's `user_id`, if it has one."""
+    address: _builtins.str
+    """The client's address."""
+    outcome: _builtins.str
+    """`OK`, an error's code, or `UNKNOWN` if the call never reported back."""
+    support_id: _builtins.str
+    """Finds the call in logs and traces."""
+    @_builtins.property
+    def occurred_at(self) -> _timestamp_pb2.Timestamp:
+        """When the call began."""
+
+    @_builtins.property
+    def request(self) -> _struct_pb2.Struct:
+        """What was asked."""
+
+    @_builtins.property
+    def before(self) -> _struct_pb2.Struct:
+        """What the call changed, as it was."""
+
+    @_builtins.property
+    def after(self) -> _struct_pb2.Struct:
+        """What the call changed, as it became. A write that does not say has its reply here."""
+
+    def __init__(
+        self,
+        *,
+        admin_id: _builtins.str = ...,
+        action: _builtins.str = ...,
+        user_id: _builtins.str = ...,
+        occurred_at: _timestamp_pb2.Timestamp | None = ...,
+        address: _builtins.str = ...,
+        outcome: _builtins.str = ...,
+        request: _struct_pb2.Struct | None = ...,
+        before: _struct_pb2.Struct | None = ...,
+        after: _struct_pb2.Struct | None = ...,
+        support_id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["after", b"after", "before", b"before", "occurred_at", b"occurred_at", "request", b"request"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "address", b"address", "admin_id", b"admin_id", "after", b"after", "before", b"before", "occurred_at", b"occurred_at", "outcome", b"outcome", "request", b"request", "support_id", b"support_id", "user_id", b"user_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AdminActed: _TypeAlias = AdminActed  # noqa: Y015

@@ -23,18 +23,19 @@ _sym_db = _symbol_database.Default()
 
 
 from coinslot.api.buf.validate import validate_pb2 as buf_dot_validate_dot_validate__pb2
+from coinslot.api.auth.v1 import events_pb2 as coinslot_dot_api_dot_auth_dot_v1_dot_events__pb2
 from coinslot.api.options.v1 import options_pb2 as coinslot_dot_api_dot_options_dot_v1_dot_options__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n-coinslot/api/entitlement/v1/entitlement.proto\x12\x1b\x63oinslot.api.entitlement.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\")\n\x0c\x45nrolRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x0f\n\rEnrolResponse\"3\n\x16GetEntitlementsRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"9\n\x17GetEntitlementsResponse\x12\x0c\n\x04tier\x18\x01 \x01(\t\x12\x10\n\x08priority\x18\x02 \x01(\r2\xaf\x02\n\x12\x45ntitlementService\x12j\n\x05\x45nrol\x12).coinslot.api.entitlement.v1.EnrolRequest\x1a*.coinslot.api.entitlement.v1.EnrolResponse\"\n\xc2\xf3\x18\x06\"\x04\x61uth\x12\x9b\x01\n\x0fGetEntitlements\x12\x33.coinslot.api.entitlement.v1.GetEntitlementsRequest\x1a\x34.coinslot.api.entitlement.v1.GetEntitlementsResponse\"\x1d\xc2\xf3\x18\x19\"\rsession-proxy\"\x08operator\x1a\x0f\xc2\xf3\x18\x0b\x65ntitlementb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n-coinslot/api/entitlement/v1/entitlement.proto\x12\x1b\x63oinslot.api.entitlement.v1\x1a\x1b\x62uf/validate/validate.proto\x1a!coinslot/api/auth/v1/events.proto\x1a%coinslot/api/options/v1/options.proto\"J\n\x0c\x45nrolRequest\x12:\n\x04user\x18\x01 \x01(\x0b\x32$.coinslot.api.auth.v1.UserIdentifiedB\x06\xbaH\x03\xc8\x01\x01\"\x0f\n\rEnrolResponse\"3\n\x16GetEntitlementsRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"H\n\x17GetEntitlementsResponse\x12\x0c\n\x04tier\x18\x01 \x01(\t\x12\x10\n\x08priority\x18\x02 \x01(\r\x12\r\n\x05\x66lags\x18\x03 \x03(\t2\xa3\x02\n\x12\x45ntitlementService\x12j\n\x05\x45nrol\x12).coinslot.api.entitlement.v1.EnrolRequest\x1a*.coinslot.api.entitlement.v1.EnrolResponse\"\n\xc2\xf3\x18\x06\"\x04\x61uth\x12\x8f\x01\n\x0fGetEntitlements\x12\x33.coinslot.api.entitlement.v1.GetEntitlementsRequest\x1a\x34.coinslot.api.entitlement.v1.GetEntitlementsResponse\"\x11\xc2\xf3\x18\r\"\x01*\"\x08operator\x1a\x0f\xc2\xf3\x18\x0b\x65ntitlementb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'coinslot.api.entitlement.v1.entitlement_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_ENROLREQUEST'].fields_by_name['user_id']._loaded_options = None
-  _globals['_ENROLREQUEST'].fields_by_name['user_id']._serialized_options = b'\272H\005r\003\260\001\001'
+  _globals['_ENROLREQUEST'].fields_by_name['user']._loaded_options = None
+  _globals['_ENROLREQUEST'].fields_by_name['user']._serialized_options = b'\272H\003\310\001\001'
   _globals['_GETENTITLEMENTSREQUEST'].fields_by_name['user_id']._loaded_options = None
   _globals['_GETENTITLEMENTSREQUEST'].fields_by_name['user_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_ENTITLEMENTSERVICE']._loaded_options = None
@@ -42,15 +43,15 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ENTITLEMENTSERVICE'].methods_by_name['Enrol']._loaded_options = None
   _globals['_ENTITLEMENTSERVICE'].methods_by_name['Enrol']._serialized_options = b'\302\363\030\006\"\004auth'
   _globals['_ENTITLEMENTSERVICE'].methods_by_name['GetEntitlements']._loaded_options = None
-  _globals['_ENTITLEMENTSERVICE'].methods_by_name['GetEntitlements']._serialized_options = b'\302\363\030\031\"\rsession-proxy\"\010operator'
-  _globals['_ENROLREQUEST']._serialized_start=146
-  _globals['_ENROLREQUEST']._serialized_end=187
-  _globals['_ENROLRESPONSE']._serialized_start=189
-  _globals['_ENROLRESPONSE']._serialized_end=204
-  _globals['_GETENTITLEMENTSREQUEST']._serialized_start=206
-  _globals['_GETENTITLEMENTSREQUEST']._serialized_end=257
-  _globals['_GETENTITLEMENTSRESPONSE']._serialized_start=259
-  _globals['_GETENTITLEMENTSRESPONSE']._serialized_end=316
-  _globals['_ENTITLEMENTSERVICE']._serialized_start=319
-  _globals['_ENTITLEMENTSERVICE']._serialized_end=622
+  _globals['_ENTITLEMENTSERVICE'].methods_by_name['GetEntitlements']._serialized_options = b'\302\363\030\r\"\001*\"\010operator'
+  _globals['_ENROLREQUEST']._serialized_start=181
+  _globals['_ENROLREQUEST']._serialized_end=255
+  _globals['_ENROLRESPONSE']._serialized_start=257
+  _globals['_ENROLRESPONSE']._serialized_end=272
+  _globals['_GETENTITLEMENTSREQUEST']._serialized_start=274
+  _globals['_GETENTITLEMENTSREQUEST']._serialized_end=325
+  _globals['_GETENTITLEMENTSRESPONSE']._serialized_start=327
+  _globals['_GETENTITLEMENTSRESPONSE']._serialized_end=399
+  _globals['_ENTITLEMENTSERVICE']._serialized_start=402
+  _globals['_ENTITLEMENTSERVICE']._serialized_end=693
 # @@protoc_insertion_point(module_scope)

@@ -3,8 +3,11 @@
 isort:skip_file
 """
 
+from coinslot.api.auth.v1 import events_pb2 as _events_pb2
+from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf.internal import containers as _containers
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -22,17 +25,19 @@ class EnrolRequest(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    USER_ID_FIELD_NUMBER: _builtins.int
-    user_id: _builtins.str
-    """The user."""
+    USER_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def user(self) -> _events_pb2.UserIdentified:
+        """What auth knows of the user."""
+
     def __init__(
         self,
         *,
-        user_id: _builtins.str = ...,
+        user: _events_pb2.UserIdentified | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["user", b"user"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["user_id", b"user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["user", b"user"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -40,7 +45,7 @@ Global___EnrolRequest: _TypeAlias = EnrolRequest  # noqa: Y015
 
 @_typing.final
 class EnrolResponse(_message.Message):
-    """The user is enrolled, and the welcome credit can be spent."""
+    """The user is enrolled, and any welcome credit can be spent."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -63,7 +68,7 @@ class GetEntitlementsRequest(_message.Message):
 
     USER_ID_FIELD_NUMBER: _builtins.int
     user_id: _builtins.str
-    """The user."""
+    """The user. One who is unknown has the default tier."""
     def __init__(
         self,
         *,
@@ -85,19 +90,25 @@ class GetEntitlementsResponse(_message.Message):
 
     TIER_FIELD_NUMBER: _builtins.int
     PRIORITY_FIELD_NUMBER: _builtins.int
+    FLAGS_FIELD_NUMBER: _builtins.int
     tier: _builtins.str
     """The tier's name in the catalog."""
     priority: _builtins.int
     """From 0 to 3. In a queue, the higher goes first."""
+    @_builtins.property
+    def flags(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The feature flags that are on for the user."""
+
     def __init__(
         self,
         *,
         tier: _builtins.str = ...,
         priority: _builtins.int = ...,
+        flags: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["priority", b"priority", "tier", b"tier"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["flags", b"flags", "priority", b"priority", "tier", b"tier"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -52,8 +52,8 @@ class EntitlementServiceServicer:
     """
 
     def Enrol(self, request, context):
-        """Puts a new user on the catalog's default tier and grants the welcome credit. A repeat does
-        nothing more.
+        """Does at once what the event `UserIdentified` would do soon: enrols the user, and grants the
+        welcome credit if this person never had it. A repeat does nothing more.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

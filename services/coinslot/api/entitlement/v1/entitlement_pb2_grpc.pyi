@@ -17,8 +17,8 @@ class EntitlementServiceStub:
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Enrol: _aio.UnaryUnaryMultiCallable[_entitlement_pb2.EnrolRequest, _entitlement_pb2.EnrolResponse]
-    """Puts a new user on the catalog's default tier and grants the welcome credit. A repeat does
-    nothing more.
+    """Does at once what the event `UserIdentified` would do soon: enrols the user, and grants the
+    welcome credit if this person never had it. A repeat does nothing more.
     """
     GetEntitlements: _aio.UnaryUnaryMultiCallable[_entitlement_pb2.GetEntitlementsRequest, _entitlement_pb2.GetEntitlementsResponse]
     """What a user may do now."""
@@ -32,8 +32,8 @@ class EntitlementServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _entitlement_pb2.EnrolRequest,
         context: _aio.ServicerContext[_entitlement_pb2.EnrolRequest, _abc.Awaitable[_entitlement_pb2.EnrolResponse]],
     ) -> _abc.Awaitable[_entitlement_pb2.EnrolResponse]:
-        """Puts a new user on the catalog's default tier and grants the welcome credit. A repeat does
-        nothing more.
+        """Does at once what the event `UserIdentified` would do soon: enrols the user, and grants the
+        welcome credit if this person never had it. A repeat does nothing more.
         """
 
     @_abc_1.abstractmethod

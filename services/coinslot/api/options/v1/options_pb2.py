@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import descriptor_pb2 as google_dot_protobuf_dot_descriptor__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n%coinslot/api/options/v1/options.proto\x12\x17\x63oinslot.api.options.v1\x1a google/protobuf/descriptor.proto\"a\n\x06\x41\x63\x63\x65ss\x12\x0e\n\x06public\x18\x01 \x01(\x08\x12\x0c\n\x04user\x18\x02 \x01(\x08\x12\r\n\x05\x61\x64min\x18\x03 \x01(\x08\x12\x10\n\x08services\x18\x04 \x03(\t\x12\x18\n\x10\x64\x65velopment_only\x18\x05 \x01(\x08\"7\n\x06Limits\x12\x17\n\x0ftimeout_seconds\x18\x01 \x01(\r\x12\x14\n\x0cmax_body_kib\x18\x02 \x01(\r:4\n\tserved_by\x12\x1f.google.protobuf.ServiceOptions\x18\xb8\x8e\x03 \x01(\t:Q\n\x06\x61\x63\x63\x65ss\x12\x1e.google.protobuf.MethodOptions\x18\xb8\x8e\x03 \x01(\x0b\x32\x1f.coinslot.api.options.v1.Access:Q\n\x06limits\x12\x1e.google.protobuf.MethodOptions\x18\xb9\x8e\x03 \x01(\x0b\x32\x1f.coinslot.api.options.v1.Limits:.\n\x04\x66orm\x12\x1e.google.protobuf.MethodOptions\x18\xba\x8e\x03 \x01(\t:/\n\x05reply\x12\x1e.google.protobuf.MethodOptions\x18\xbb\x8e\x03 \x01(\tb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n%coinslot/api/options/v1/options.proto\x12\x17\x63oinslot.api.options.v1\x1a google/protobuf/descriptor.proto\"y\n\x06\x41\x63\x63\x65ss\x12\x0e\n\x06public\x18\x01 \x01(\x08\x12\x0c\n\x04user\x18\x02 \x01(\x08\x12\r\n\x05\x61\x64min\x18\x03 \x01(\x08\x12\x10\n\x08services\x18\x04 \x03(\t\x12\x18\n\x10\x64\x65velopment_only\x18\x05 \x01(\x08\x12\x16\n\x0e\x66resh_password\x18\x06 \x01(\x08\"K\n\x06Limits\x12\x17\n\x0ftimeout_seconds\x18\x01 \x01(\r\x12\x14\n\x0cmax_body_kib\x18\x02 \x01(\r\x12\x12\n\nper_minute\x18\x03 \x01(\r:4\n\tserved_by\x12\x1f.google.protobuf.ServiceOptions\x18\xb8\x8e\x03 \x01(\t:Q\n\x06\x61\x63\x63\x65ss\x12\x1e.google.protobuf.MethodOptions\x18\xb8\x8e\x03 \x01(\x0b\x32\x1f.coinslot.api.options.v1.Access:Q\n\x06limits\x12\x1e.google.protobuf.MethodOptions\x18\xb9\x8e\x03 \x01(\x0b\x32\x1f.coinslot.api.options.v1.Limits:.\n\x04\x66orm\x12\x1e.google.protobuf.MethodOptions\x18\xba\x8e\x03 \x01(\t:/\n\x05reply\x12\x1e.google.protobuf.MethodOptions\x18\xbb\x8e\x03 \x01(\t:.\n\x04\x66lag\x12\x1e.google.protobuf.MethodOptions\x18\xbc\x8e\x03 \x01(\tb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,7 +33,7 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'coinslot.api.options.v1.opt
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_ACCESS']._serialized_start=100
-  _globals['_ACCESS']._serialized_end=197
-  _globals['_LIMITS']._serialized_start=199
-  _globals['_LIMITS']._serialized_end=254
+  _globals['_ACCESS']._serialized_end=221
+  _globals['_LIMITS']._serialized_start=223
+  _globals['_LIMITS']._serialized_end=298
 # @@protoc_insertion_point(module_scope)

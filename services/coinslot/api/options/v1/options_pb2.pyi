@@ -31,17 +31,24 @@ class Access(_message.Message):
     ADMIN_FIELD_NUMBER: _builtins.int
     SERVICES_FIELD_NUMBER: _builtins.int
     DEVELOPMENT_ONLY_FIELD_NUMBER: _builtins.int
+    FRESH_PASSWORD_FIELD_NUMBER: _builtins.int
     public: _builtins.bool
     """Anyone, with no token."""
     user: _builtins.bool
     """A signed-in user."""
     admin: _builtins.bool
-    """A user whose token carries the administrator's role."""
+    """An administrator. The call goes into the audit log, less its `debug_redact` fields."""
     development_only: _builtins.bool
     """The RPC exists only when `COINSLOT_MODE` is `development`."""
+    fresh_password: _builtins.bool
+    """It destroys something, so the administrator must have given their password in the last
+    5 minutes.
+    """
     @_builtins.property
     def services(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Services, by the name in their credential."""
+        """Services, by the name in their credential. `*` is each of Coinslot's own. `operator` is the
+        operator's key, and any credential that was issued for this RPC.
+        """
 
     def __init__(
         self,
@@ -51,10 +58,11 @@ class Access(_message.Message):
         admin: _builtins.bool = ...,
         services: _abc.Iterable[_builtins.str] | None = ...,
         development_only: _builtins.bool = ...,
+        fresh_password: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["admin", b"admin", "development_only", b"development_only", "public", b"public", "services", b"services", "user", b"user"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["admin", b"admin", "development_only", b"development_only", "fresh_password", b"fresh_password", "public", b"public", "services", b"services", "user", b"user"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -68,19 +76,25 @@ class Limits(_message.Message):
 
     TIMEOUT_SECONDS_FIELD_NUMBER: _builtins.int
     MAX_BODY_KIB_FIELD_NUMBER: _builtins.int
+    PER_MINUTE_FIELD_NUMBER: _builtins.int
     timeout_seconds: _builtins.int
     """The deadline. Unset is 15 seconds."""
     max_body_kib: _builtins.int
     """The largest REST body. Unset is 256 KiB."""
+    per_minute: _builtins.int
+    """Calls a minute by one user or, on a public route, from one address. Unset is 1,200. Under 300
+    each call is counted in the database; from 300 on, replicas compare counts once a second.
+    """
     def __init__(
         self,
         *,
         timeout_seconds: _builtins.int = ...,
         max_body_kib: _builtins.int = ...,
+        per_minute: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_body_kib", b"max_body_kib", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["max_body_kib", b"max_body_kib", "per_minute", b"per_minute", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -91,8 +105,11 @@ ACCESS_FIELD_NUMBER: _builtins.int
 LIMITS_FIELD_NUMBER: _builtins.int
 FORM_FIELD_NUMBER: _builtins.int
 REPLY_FIELD_NUMBER: _builtins.int
+FLAG_FIELD_NUMBER: _builtins.int
 served_by: _extension_dict._ExtensionFieldDescriptor[_descriptor_pb2.ServiceOptions, _builtins.str]
-"""The process that serves this gRPC service, as in `coinslot serve <name>`."""
+"""The process that serves this gRPC service, as in `coinslot serve <name>`. With `*` each
+process serves it, and `{service}` in a route chooses one.
+"""
 access: _extension_dict._ExtensionFieldDescriptor[_descriptor_pb2.MethodOptions, Global___Access]
 """Who may call. An RPC without this option can be called by nobody."""
 limits: _extension_dict._ExtensionFieldDescriptor[_descriptor_pb2.MethodOptions, Global___Limits]
@@ -101,3 +118,5 @@ form: _extension_dict._ExtensionFieldDescriptor[_descriptor_pb2.MethodOptions, _
 """The full name of a message that declares the fields of a route which reads its own form."""
 reply: _extension_dict._ExtensionFieldDescriptor[_descriptor_pb2.MethodOptions, _builtins.str]
 """The full name of a message that describes the JSON inside an `HttpBody` reply."""
+flag: _extension_dict._ExtensionFieldDescriptor[_descriptor_pb2.MethodOptions, _builtins.str]
+"""A feature flag. For a user who has it off, the RPC answers 404."""

@@ -1,4 +1,4 @@
-"""Units and times, as they cross between protobuf and the ledger."""
+"""Units and times, as they cross between protobuf and Python."""
 
 from datetime import UTC, datetime
 

@@ -1,0 +1,67 @@
+import asyncio
+import importlib
+
+import pytest
+import sqlalchemy as sa
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+
+from coinslot.chassis import registry, schema, tables
+from coinslot.chassis.database import Database
+from tests.processes import coinslot
+
+
+def declared_tables(service):
+    metadata = sa.MetaData()
+    folder = registry.folder_of(service)
+    modules = [
+        ".".join((registry.package_of(service), *file.relative_to(folder).with_suffix("").parts))
+        for file in folder.rglob("tables.py")
+    ]
+    for module in (tables, *map(importlib.import_module, modules)):
+        for table in vars(module).values():
+            if isinstance(table, sa.Table) and table.name not in metadata.tables:
+                table.to_metadata(metadata)
+    return metadata
+
+
+@pytest.mark.parametrize("service", registry.SERVICES)
+async def test_the_migrations_build_the_tables_that_the_code_declares(infrastructure, service):
+    def differences(connection):
+        options = {"include_name": lambda name, *_: not str(name).endswith("_version")}
+        context = MigrationContext.configure(connection, opts=options)
+        found = compare_metadata(context, declared_tables(service))
+        # Constraints and indexes are the migrations' alone to declare.
+        return [d for d in found if isinstance(d, tuple) and d[0].endswith(("_table", "_column"))]
+
+    async with (
+        infrastructure.database() as url,
+        Database(url, service) as database,
+        database.transaction() as tx,
+    ):
+        assert await tx.run_sync(differences) == []
+
+
+async def test_migrations_may_run_at_once_and_again(infrastructure):
+    async with infrastructure.database("template0") as url:
+        # As Heroku and Neon write it.
+        plain = url.replace("postgresql://", "postgres://") + "&channel_binding=prefer"
+        runs = [coinslot("migrate", COINSLOT_DATABASE_URL=plain) for _ in range(2)]
+        results = [
+            *await asyncio.gather(*runs),
+            await coinslot("migrate", COINSLOT_DATABASE_URL=plain),
+        ]
+        assert [status for status, _ in results] == [0, 0, 0], results
+        for service in registry.SERVICES:
+            async with Database(url, service) as database:
+                await schema.require_current(database, service)
+
+
+async def test_a_database_that_refuses_is_one_line_without_the_password(infrastructure):
+    server = infrastructure.postgres_url.partition("@")[2]
+    for address in (server, "127.0.0.1:1/db", "127.0.0.1:port/db"):
+        url = f"postgres://coinslot:hunter2@{address}"
+        status, output = await coinslot("migrate", COINSLOT_DATABASE_URL=url)
+        assert (status, output.count("\n")) == (1, 1), output
+        assert output.startswith("COINSLOT_DATABASE_URL")
+        assert "hunter2" not in output

@@ -1,0 +1,75 @@
+import json
+
+import pytest
+
+from coinslot.chassis import registry
+from tests.clock import eventually
+from tests.fakes import collector as otlp
+from tests.processes import Up
+
+
+@pytest.fixture(scope="module")
+async def collector():
+    async with otlp.running() as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+async def traced(collector, tmp_path_factory):
+    env = {
+        "OTEL_EXPORTER_OTLP_ENDPOINT": f"http://{collector.address}",
+        "OTEL_TRACES_SAMPLER": "parentbased_always_on",
+        "OTEL_BSP_SCHEDULE_DELAY": "100",
+        "COINSLOT_LOG_LEVEL": "debug",
+    }
+    async with Up(tmp_path_factory.mktemp("traced") / "data", **env) as running:
+        yield running
+
+
+def log_of(up, name):
+    lines = (up.data_dir / "logs" / f"{name}.log").read_text().splitlines()
+    return [json.loads(line) for line in lines]
+
+
+async def test_one_trace_runs_through_envoy_grpc_sql_and_nats(traced, collector):
+    await traced.sign_in()
+    login = ["gateway POST /auth/mock-login", "auth AuthService.MockLogin"]
+    expected = [
+        [*login, "auth sql.insert"],
+        [*login, "auth call.EntitlementService.Enrol", "entitlement EntitlementService.Enrol"],
+        [*login, "auth publish.UserIdentified", "entitlement consume.UserIdentified"],
+    ]
+    await eventually(lambda: all(e in map(collector.lineage, collector.spans) for e in expected))
+
+
+async def test_a_support_id_finds_the_request_in_logs_and_spans(traced, collector):
+    user = await traced.sign_in()
+    support_id = (await user.post("/credits/add", json={"seconds": -1})).json()["support_id"]
+
+    def found():
+        spans = [s for s in collector.spans if s.attributes.get("support_id") == support_id]
+        lines = [
+            line
+            for name in ("gateway", "billing-ledger")
+            for line in log_of(traced, name)
+            if line.get("support_id") == support_id
+        ]
+        return len(spans) == len(lines) == 2 and (spans, lines)
+
+    spans, lines = await eventually(found)
+    assert len({span.trace.hex() for span in spans} | {line["trace_id"] for line in lines}) == 1
+
+
+async def test_no_token_or_secret_reaches_a_log_or_a_span(traced, collector):
+    user = await traced.sign_in()
+    await user.get("/credits/balance", params={"access_token": user.token})
+    last = await user.get("/nowhere", params={"access_token": user.token})
+    support_id = last.json()["support_id"]
+    await eventually(lambda: support_id.encode() in collector.raw)
+    await eventually(lambda: support_id in str(log_of(traced, "gateway")))
+
+    assert all(log_of(traced, service) for service in registry.SERVICES)
+    logs = b"".join(file.read_bytes() for file in (traced.data_dir / "logs").iterdir())
+    secrets = json.loads((traced.data_dir / "secrets.json").read_text()).values()
+    for secret in (*user.token.split(".")[1:], *secrets):
+        assert secret.encode() not in logs + collector.raw

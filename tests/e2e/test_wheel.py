@@ -1,0 +1,26 @@
+import subprocess
+import sys
+import sysconfig
+
+from tests.processes import Up
+
+
+async def test_the_wheel_runs_outside_the_checkout(tmp_path):
+    def run(*command):
+        return subprocess.run(command, check=True, capture_output=True, text=True).stdout.strip()
+
+    run(sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path)
+    (wheel,) = tmp_path.glob("*.whl")
+    venv = tmp_path / "venv"
+    run(sys.executable, "-m", "venv", "--without-pip", venv)
+    python = venv / "bin" / "python"
+    run(sys.executable, "-m", "pip", "--python", python, "install", "--no-deps", wheel)
+    # The dependencies come from this environment. Its link to the checkout is not followed.
+    (packages,) = venv.glob("lib/*/site-packages")
+    (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    assert run(python, "-c", "import coinslot; print(coinslot.__file__)").startswith(str(venv))
+
+    async with Up(tmp_path / "data", program=venv / "bin" / "coinslot") as up:
+        user = await up.sign_in()
+        assert (await user.get("/credits/balance")).json()["formatted"] == "10:00"
+        assert (await up.http.get("/docs")).status_code == 200
