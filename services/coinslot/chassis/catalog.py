@@ -4,17 +4,34 @@ import codecs
 import tomllib
 from decimal import Decimal
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ByteSize,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
 
 from coinslot.chassis.errors import SetupError
 
 DEFAULT = Path(__file__).with_name("catalog.toml")
 GPU_SECONDS = "gpu_seconds"
+MAX_UNITS = 50
+# The most that the ledger can grant. An allowance of it is counted like any other.
+UNLIMITED = Decimal(10**12)
+
+
+def _unlimited(value: object) -> object:
+    return UNLIMITED if isinstance(value, str) and value.strip().lower() == "unlimited" else value
+
 
 Name = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,63}$")]
 Amount = Annotated[Decimal, Field(ge=0, le=10**12, decimal_places=3)]
+Allowance = Annotated[Amount, BeforeValidator(_unlimited)]
 
 
 def milli(amount: Decimal) -> int:
@@ -27,26 +44,67 @@ class _Table(BaseModel):
 
 class Unit(_Table):
     label: str
+    period: Literal["day", "week", "month", "year"] = "month"
 
 
 class Tier(_Table):
-    priority: int = Field(default=0, ge=0, le=3)
+    rank: int = Field(strict=True, ge=0, le=1000)
+    priority: int = Field(default=0, strict=True, ge=0, le=3)
+    max_projects: int = Field(default=0, strict=True, ge=0, le=10**9)
+    storage: ByteSize = Field(default=ByteSize(0), le=2**53)
+    export_retention_days: int = Field(default=7, strict=True, ge=1, le=36_500)
+    ai_director: bool = False
+    watermark_free: bool = False
+    support: bool = False
+    allowances: dict[Name, Allowance] = {}
+
+
+class Trial(_Table):
+    tier: Name
+    days: int = Field(strict=True, ge=1, le=3650)
+
+
+class Beta(_Table):
+    tier: Name
+    allowances: dict[Name, Allowance] = {}
 
 
 class Catalog(_Table):
     default_tier: Name
-    units: dict[Name, Unit]
+    units: dict[Name, Unit] = Field(max_length=MAX_UNITS)
     welcome_credit: dict[Name, Amount] = {}
     tiers: dict[Name, Tier]
+    trial: Trial | None = None
+    beta: Beta | None = None
 
     @model_validator(mode="after")
     def _names_exist(self) -> Self:
         if GPU_SECONDS not in self.units:
             raise ValueError(f"units.{GPU_SECONDS}: sessions are charged in it, so it must exist")
-        if self.default_tier not in self.tiers:
-            raise ValueError(f"default_tier: there is no tier named {self.default_tier}")
-        for unit in self.welcome_credit.keys() - self.units.keys():
-            raise ValueError(f"welcome_credit.{unit}: there is no unit of that name")
+        tiers = {
+            "default_tier": self.default_tier,
+            "trial.tier": self.trial and self.trial.tier,
+            "beta.tier": self.beta and self.beta.tier,
+        }
+        for key, tier in tiers.items():
+            if tier and tier not in self.tiers:
+                raise ValueError(f"{key}: there is no tier named {tier}")
+        amounts = {
+            "welcome_credit": self.welcome_credit,
+            "beta.allowances": self.beta.allowances if self.beta else {},
+            **{f"tiers.{name}.allowances": tier.allowances for name, tier in self.tiers.items()},
+        }
+        for key, table in amounts.items():
+            for unit in table.keys() - self.units.keys():
+                raise ValueError(f"{key}.{unit}: there is no unit of that name")
+        return self
+
+    @model_validator(mode="after")
+    def _ranks_differ(self) -> Self:
+        names: dict[int, str] = {}
+        for name, tier in self.tiers.items():
+            if (other := names.setdefault(tier.rank, name)) != name:
+                raise ValueError(f"tiers.{name}.rank: {other} has the same rank")
         return self
 
 

@@ -19,5 +19,14 @@ class EntitlementRpc:
     async def get_entitlements(
         self, _request: pb.GetEntitlementsRequest, _: Call
     ) -> pb.GetEntitlementsResponse:
-        tier = self.catalog.default_tier
-        return pb.GetEntitlementsResponse(tier=tier, priority=self.catalog.tiers[tier].priority)
+        tier = self.catalog.tiers[self.catalog.default_tier]
+        limits = pb.TierLimits(
+            max_projects=tier.max_projects,
+            storage_bytes=tier.storage,
+            export_retention_days=tier.export_retention_days,
+            ai_director=tier.ai_director,
+            support=tier.support,
+        )
+        return pb.GetEntitlementsResponse(
+            tier=self.catalog.default_tier, priority=tier.priority, limits=limits
+        )

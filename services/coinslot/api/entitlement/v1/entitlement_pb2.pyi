@@ -91,13 +91,34 @@ class GetEntitlementsResponse(_message.Message):
     TIER_FIELD_NUMBER: _builtins.int
     PRIORITY_FIELD_NUMBER: _builtins.int
     FLAGS_FIELD_NUMBER: _builtins.int
+    REASONS_FIELD_NUMBER: _builtins.int
+    PAID_FIELD_NUMBER: _builtins.int
+    WATERMARK_FREE_FIELD_NUMBER: _builtins.int
+    LIMITS_FIELD_NUMBER: _builtins.int
+    ENFORCEMENT_OFF_FIELD_NUMBER: _builtins.int
     tier: _builtins.str
     """The tier's name in the catalog."""
     priority: _builtins.int
     """From 0 to 3. In a queue, the higher goes first."""
+    paid: _builtins.bool
+    """Whether a reason is `subscription`, `purchase` or `enterprise_contract`."""
+    watermark_free: _builtins.bool
+    """Whether exports go without a watermark."""
+    enforcement_off: _builtins.bool
+    """The flag `billing_enforcement` exists and is off for the user: work goes ahead without credit."""
     @_builtins.property
     def flags(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The feature flags that are on for the user."""
+
+    @_builtins.property
+    def reasons(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Why the user holds any tier, sorted: `admin`, `beta`, `enterprise_contract`, `purchase`,
+        `subscription`, `trial`.
+        """
+
+    @_builtins.property
+    def limits(self) -> Global___TierLimits:
+        """The tier's limits."""
 
     def __init__(
         self,
@@ -105,11 +126,54 @@ class GetEntitlementsResponse(_message.Message):
         tier: _builtins.str = ...,
         priority: _builtins.int = ...,
         flags: _abc.Iterable[_builtins.str] | None = ...,
+        reasons: _abc.Iterable[_builtins.str] | None = ...,
+        paid: _builtins.bool = ...,
+        watermark_free: _builtins.bool = ...,
+        limits: Global___TierLimits | None = ...,
+        enforcement_off: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["limits", b"limits"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["flags", b"flags", "priority", b"priority", "tier", b"tier"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["enforcement_off", b"enforcement_off", "flags", b"flags", "limits", b"limits", "paid", b"paid", "priority", b"priority", "reasons", b"reasons", "tier", b"tier", "watermark_free", b"watermark_free"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___GetEntitlementsResponse: _TypeAlias = GetEntitlementsResponse  # noqa: Y015
+
+@_typing.final
+class TierLimits(_message.Message):
+    """What a tier allows. A limit stops new use above it, and takes nothing away."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MAX_PROJECTS_FIELD_NUMBER: _builtins.int
+    STORAGE_BYTES_FIELD_NUMBER: _builtins.int
+    EXPORT_RETENTION_DAYS_FIELD_NUMBER: _builtins.int
+    AI_DIRECTOR_FIELD_NUMBER: _builtins.int
+    SUPPORT_FIELD_NUMBER: _builtins.int
+    max_projects: _builtins.int
+    """The most projects."""
+    storage_bytes: _builtins.float
+    """The most stored bytes. It is a whole number."""
+    export_retention_days: _builtins.int
+    """How long an export is kept."""
+    ai_director: _builtins.bool
+    """Whether the AI director may be used."""
+    support: _builtins.bool
+    """Whether the user may write to support."""
+    def __init__(
+        self,
+        *,
+        max_projects: _builtins.int = ...,
+        storage_bytes: _builtins.float = ...,
+        export_retention_days: _builtins.int = ...,
+        ai_director: _builtins.bool = ...,
+        support: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ai_director", b"ai_director", "export_retention_days", b"export_retention_days", "max_projects", b"max_projects", "storage_bytes", b"storage_bytes", "support", b"support"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TierLimits: _TypeAlias = TierLimits  # noqa: Y015
