@@ -1,5 +1,8 @@
 """Wiring: settings in, servicers and background loops out."""
 
+from uuid import UUID
+
+from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserSuspended
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.api.session.v1 import jam_pb2, sessions_pb2
@@ -37,6 +40,8 @@ async def wire(host: Host, settings: Settings) -> None:
         sessions_pb2.DESCRIPTOR.services_by_name["SessionService"],
         SessionServicer(lifecycle, store),
     )
+    host.consume(UserSuspended, lambda event, _: lifecycle.evict(UUID(event.user_id)))
+    host.consume(UserDeleted, lambda event, _: lifecycle.evict(UUID(event.user_id)))
     host.background.repeat("sessions", worker.dispatch)
     host.background.repeat("readings", ledger.send_batch)
     # This start may have raised the cap.

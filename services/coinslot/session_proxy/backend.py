@@ -167,7 +167,8 @@ class Backend:
             url = url.with_query([(name, text) for name, text in fields if isinstance(text, str)])
         else:
             form = _form_data(fields)
-        with tracing.client_span(f"gpu {route}", {"http.request.method": method}):
+        span_name = f"ext.gpu.{route.strip('/').replace('/', '_')}"
+        with tracing.client_span(span_name, {"session.id": str(session_id)}):
             try:
                 async with asyncio.timeout(seconds):
                     return await self._follow(method, url, form)

@@ -42,7 +42,7 @@ class Ledger:
             hold_milli=reading.hold_milli,
             sequence=reading.sequence,
             final=reading.final,
-            reason="GPU session",
+            reason="gpu_session",
         )
         receipt = asyncio.Future[Receipt]()
         try:

@@ -104,6 +104,11 @@ class Lifecycle:
             raise errors.ChargePending
         return session
 
+    async def evict(self, user_id: UUID) -> None:
+        """End the session of a user who may no longer have one."""
+        if session := await self.store.open_session_of(user_id):
+            await self.close(session)
+
     async def _rejoin(self, user_id: UUID) -> Session | None:
         session = await self.store.open_session_of(user_id)
         if session is None:

@@ -9,6 +9,7 @@ from google.protobuf.message import Message
 from coinslot.api.session.v1 import forms_pb2, jam_pb2, sessions_pb2
 from coinslot.chassis.call import Call
 from coinslot.chassis.paging import Page
+from coinslot.chassis.wire import timestamp
 from coinslot.session_proxy import forms
 from coinslot.session_proxy.backend import Backend
 from coinslot.session_proxy.forms import Form
@@ -168,15 +169,13 @@ async def _posted(kind: type[Message], body: HttpBody, call: Call) -> Form:
 
 def _described(session: Session) -> sessions_pb2.Session:
     reason = session.close_reason.name if session.close_reason else "UNSPECIFIED"
-    message = sessions_pb2.Session(
+    return sessions_pb2.Session(
         session_id=str(session.id),
         user_id=str(session.user_id),
         state=sessions_pb2.SessionState.Value(f"SESSION_STATE_{session.state.name}"),
         close_reason=sessions_pb2.CloseReason.Value(f"CLOSE_REASON_{reason}"),
         charged_milli=session.charged_milli,
         settled=session.settled,
+        created_at=timestamp(session.created_at),
+        closed_at=timestamp(session.closed_at),
     )
-    message.created_at.FromDatetime(session.created_at)
-    if session.closed_at:
-        message.closed_at.FromDatetime(session.closed_at)
-    return message
