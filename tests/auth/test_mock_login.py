@@ -29,3 +29,10 @@ async def test_the_wrong_secret_key_is_named_and_an_old_one_can_be_kept(stack, i
         await stack.start("auth", secret_key="n" * 32)
     await stack.start("auth", secret_key=f"{'n' * 32}, {infrastructure.secret_key}")
     assert (await (await stack.sign_in()).get("/credits/balance")).status_code == 200
+
+
+async def test_each_mock_user_is_a_person_of_their_own(stack):
+    await stack.sign_in("ada")
+    await stack.sign_in("bo")
+    [ada], [bo] = (event.person_keys for event in await stack.events(UserIdentified))
+    assert ada != bo

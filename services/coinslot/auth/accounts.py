@@ -8,6 +8,7 @@ import sqlalchemy as sa
 from coinslot.api.auth.v1.events_pb2 import UserIdentified
 from coinslot.api.entitlement.v1.entitlement_pb2 import EnrolRequest
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
+from coinslot.auth.root_secret import RootSecret
 from coinslot.auth.tables import identities, users
 from coinslot.chassis.background import logging_failure
 from coinslot.chassis.clock import Clock
@@ -23,6 +24,7 @@ class Accounts:
     database: Database
     outbox: Outbox
     entitlement: EntitlementServiceStub
+    secret: RootSecret
     clock: Clock
 
     async def sign_in(self, provider: str, subject: str) -> UUID:
@@ -34,6 +36,7 @@ class Accounts:
             )
             new, user_id = user_id is None, user_id or uuid4()
             user = UserIdentified(user_id=str(user_id), occurred_at=timestamp(self.clock.now()))
+            user.person_keys.append(self.secret.derive("person", f"{provider} {subject}"))
             if new:
                 await tx.execute(users.insert().values(id=user_id, created_at=self.clock.now()))
                 await tx.execute(identities.insert().values(user_id=user_id, **identity))

@@ -26,3 +26,7 @@ signing_keys = sa.Table(
     sa.Column("sealed_key", sa.LargeBinary, nullable=False),
     sa.Column("created_at", Timestamp, nullable=False),
 )
+
+root_secret = sa.Table(
+    "root_secret", metadata, sa.Column("sealed", sa.LargeBinary, primary_key=True)
+)

@@ -25,3 +25,4 @@ def upgrade() -> None:
         sa.Column("sealed_key", sa.LargeBinary, nullable=False),
         sa.Column("created_at", sa.DateTime(timezone=True), nullable=False),
     )
+    op.create_table("root_secret", sa.Column("sealed", sa.LargeBinary, primary_key=True))
