@@ -22,6 +22,13 @@ def test_a_file_saved_on_windows_reads_like_a_clean_one(tmp_path, encoding):
         ("gpu_seconds = 600", "gpu_seconds = ", "line"),
         ('default_tier = "free"', 'default_tier = "gold"', "default_tier"),
         ("priority = 0", "priorty = 0", "tiers.free.priorty"),
+        ("price = 1.99", "price = 1.999", "products.gpu_10_minutes: .*more decimals"),
+        ("price = 1.99", 'price = 1.99\ncurrency = "JPY"', "more decimals than jpy"),
+        ("credits = { gpu_seconds", "credits = { gpus", "products.gpu_10_minutes.credits.gpus"),
+        ('tier = "hobby"', 'tier = "gold"', "products.hobby_monthly.tier"),
+        ('tier = "hobby"', "", "products.hobby_monthly: .*credits or a tier"),
+        ('tier = "hobby"', "credits = { jobs = 1 }", "products.hobby_monthly: .*not credits"),
+        ('apple_id = "hobby_yearly"', 'apple_id = "hobby_monthly"', "has the id hobby_monthly"),
     ],
 )
 def test_a_mistake_names_its_key(tmp_path, right, wrong, named):

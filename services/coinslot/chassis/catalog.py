@@ -17,6 +17,7 @@ from pydantic import (
 )
 
 from coinslot.chassis.errors import SetupError
+from coinslot.chassis.products import Product, check_products
 
 DEFAULT = Path(__file__).with_name("catalog.toml")
 GPU_SECONDS = "gpu_seconds"
@@ -76,6 +77,7 @@ class Catalog(_Table):
     tiers: dict[Name, Tier]
     trial: Trial | None = None
     beta: Beta | None = None
+    products: dict[Name, Product] = Field(default={}, max_length=500)
 
     @model_validator(mode="after")
     def _names_exist(self) -> Self:
@@ -97,6 +99,7 @@ class Catalog(_Table):
         for key, table in amounts.items():
             for unit in table.keys() - self.units.keys():
                 raise ValueError(f"{key}.{unit}: there is no unit of that name")
+        check_products(self.products, self.units, self.tiers)
         return self
 
     @model_validator(mode="after")
