@@ -7,6 +7,7 @@ local FORWARDED = {
   ["content-type"] = true,
   ["idempotency-key"] = true,
   ["last-event-id"] = true,
+  ["stripe-signature"] = true,
   ["traceparent"] = true,
   ["tracestate"] = true,
   ["x-forwarded-proto"] = true,
