@@ -91,6 +91,10 @@ class _Cache:
         )
 
     @property
+    def owners(self) -> str:
+        return f"SELECT c.user_id FROM {self.table} c JOIN true_{self.table} t ON {self._wrong}"
+
+    @property
     def repair(self) -> str:
         return (
             f"UPDATE {self.table} c SET ({', '.join(self.columns)}) = ROW({self._of('t')})"
@@ -188,6 +192,12 @@ async def verify(database: Database) -> list[Finding]:
             violations = rows[0][0] if rows else 0
             findings.append(Finding(invariant, violations, [row[1] for row in rows]))
     return findings
+
+
+async def users_to_rebuild(tx: Transaction, limit: int) -> list[UUID]:
+    """Users who have a cached row that is wrong."""
+    owners = " UNION ".join(cache.owners for cache in (_GRANTS, _CHARGES, _ACCOUNTS))
+    return list(await tx.scalars(sa.text(f"{_TRUTH} {owners} LIMIT :limit"), {"limit": limit}))
 
 
 async def rebuild(tx: Transaction, user_id: UUID) -> int:

@@ -24,11 +24,10 @@ class CreditsRpc:
     database: Database
     catalog: Catalog
     clock: Clock
+    arrivals: balances.Arrivals | None = None
 
     async def get_balance(self, _: pb.GetBalanceRequest, call: Call) -> pb.GetBalanceResponse:
-        [balance] = await balances.read(
-            self.database, self.clock.now(), call.user_id, [GPU_SECONDS]
-        )
+        [balance] = await self._read(call, GPU_SECONDS)
         return _gpu_time(pb.GetBalanceResponse, balance)
 
     async def add_credits(self, request: pb.AddCreditsRequest, call: Call) -> pb.AddCreditsResponse:
@@ -47,8 +46,7 @@ class CreditsRpc:
         return _gpu_time(pb.SetCreditsResponse, balance)
 
     async def list_credits(self, _: pb.ListCreditsRequest, call: Call) -> pb.ListCreditsResponse:
-        units = list(self.catalog.units)
-        found = await balances.read(self.database, self.clock.now(), call.user_id, units)
+        found = await self._read(call, *self.catalog.units)
         return pb.ListCreditsResponse(credits=map(_credit, found))
 
     async def list_history(
@@ -57,10 +55,14 @@ class CreditsRpc:
         unit = unit_named(self.catalog, request.unit) if request.unit.strip() else None
         page = Page.of(request.cursor, request.limit)
         # Reads heal, so that a reset or an expiry that is due is already in the journal.
-        await balances.read(self.database, self.clock.now(), call.user_id, list(self.catalog.units))
+        await self._read(call, *self.catalog.units)
         async with self.database.transaction() as tx:
             entries, cursor = await lookups.history(tx, call.user_id, unit, page)
         return pb.ListHistoryResponse(entries=map(_history_entry, entries), next_cursor=cursor)
+
+    async def _read(self, call: Call, *units: str) -> list[Balance]:
+        now = self.clock.now()
+        return await balances.read(self.database, now, call.user_id, units, self.arrivals)
 
 
 def _milli(seconds: float) -> int:

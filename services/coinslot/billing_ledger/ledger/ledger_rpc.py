@@ -30,6 +30,7 @@ class LedgerRpc:
     database: Database
     catalog: Catalog
     clock: Clock
+    arrivals: balances.Arrivals | None = None
 
     async def get_balances(self, request: pb.GetBalancesRequest, _: Call) -> pb.GetBalancesResponse:
         return pb.GetBalancesResponse(balances=await self._balances(request.user_id, request.unit))
@@ -174,7 +175,9 @@ class LedgerRpc:
 
     async def _balances(self, user_id: str, unit: str = "") -> list[pb.Balance]:
         units = [unit_named(self.catalog, unit)] if unit.strip() else list(self.catalog.units)
-        found = await balances.read(self.database, self.clock.now(), UUID(user_id), units)
+        found = await balances.read(
+            self.database, self.clock.now(), UUID(user_id), units, self.arrivals
+        )
         return [_message(balance) for balance in found]
 
     async def _once(
