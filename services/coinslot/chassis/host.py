@@ -102,11 +102,12 @@ class Host:
         self._server.add_generic_rpc_handlers([generic])
         self._served.append(service)
 
-    def consume(self, event_type: type[E], handler: Handler[E]) -> None:
+    def consume(self, event_type: type[E], handler: Handler[E], *, in_order: bool = False) -> None:
+        """With `in_order`, a replica handles one at a time. A retry can still be overtaken."""
         name = f"{self.name}_{event_type.DESCRIPTOR.name}"
         retry_seconds = self._settings.event_retry_seconds
         consumer = Consumer(
-            name, event_type, handler, self.database, self.bus, self.clock, retry_seconds
+            name, event_type, handler, self.database, self.bus, self.clock, retry_seconds, in_order
         )
         self.background.repeat(name, consumer.run)
 

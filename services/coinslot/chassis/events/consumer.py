@@ -71,9 +71,11 @@ class Consumer(Generic[E]):
     bus: Bus
     clock: Clock
     first_retry_seconds: float
+    in_order: bool = False
 
     async def run(self) -> None:
         """Handle events until they have been quiet for a while."""
+        batch = 1 if self.in_order else _BATCH
         with self.bus.outages_as_unavailable():
             jetstream = await self.bus.jetstream()
             subscription = await jetstream.pull_subscribe(
@@ -86,7 +88,7 @@ class Consumer(Generic[E]):
                 for _ in range(_FETCHES_PER_SUBSCRIPTION):
                     with contextlib.suppress(TimeoutError):
                         while True:
-                            messages = await subscription.fetch(_BATCH, timeout=_FETCH_SECONDS)
+                            messages = await subscription.fetch(batch, timeout=_FETCH_SECONDS)
                             await asyncio.gather(*map(self._receive, messages))
             finally:
                 await subscription.unsubscribe()
