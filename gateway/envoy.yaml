@@ -22,11 +22,11 @@ type: STRICT_DNS
                     socket_address: {address: {{ address.host | tojson }}, port_value: {{ address.port }}}
 {%- endmacro %}
 
-{%- macro http2() -%}
+{%- macro http2(options={}) -%}
 typed_extension_protocol_options:
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           {{ type("extensions.upstreams.http.v3.HttpProtocolOptions") }}
-          explicit_http_config: {http2_protocol_options: {}}
+          explicit_http_config: {http2_protocol_options: {{ options | tojson }}}
 {%- endmacro %}
 
 static_resources:
@@ -240,7 +240,12 @@ static_resources:
     {%- for service, address in services.items() %}
     - name: {{ service }}
       {{ endpoint(service, address) }}
+      {%- if service == "notifier" %}
+      {#- Event streams share a connection, whose window a few stalled readers must not use up. #}
+      {{ http2({"initial_stream_window_size": 65535, "initial_connection_window_size": 2 ** 30}) }}
+      {%- else %}
       {{ http2() }}
+      {%- endif %}
       per_connection_buffer_limit_bytes: 16777216
       circuit_breakers: {thresholds: [{max_requests: 50000, max_pending_requests: 50000, max_retries: 1000}]}
       health_checks:

@@ -223,7 +223,8 @@ def _comments(file: descriptor_pb2.FileDescriptorProto) -> Iterator[tuple[str, s
             for number, index in zip(location.path[::2], location.path[1::2], strict=True):
                 node = getattr(node, node.DESCRIPTOR.fields_by_number[number].name)[index]
                 names.append(node.name)
-            yield ".".join(names), " ".join(location.leading_comments.split())
+            text = re.sub(r"buf:lint:.*", "", location.leading_comments)
+            yield ".".join(names), " ".join(text.split())
 
 
 def _tag(method: MethodDescriptor) -> str:

@@ -1,6 +1,7 @@
 """Every service in the test's own process, on a clock that the test moves, behind a real Envoy."""
 
 import asyncio
+import email.policy
 import functools
 import secrets
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -173,6 +174,14 @@ class Stack(Replica):
             self._databases[service] = await self._resources.enter_async_context(database)
         return await self._databases[service].fetch(sql, *arguments)
 
+    def mail(self, to=None):
+        """The mail that has been written so far, oldest first. Wait for it with `eventually`."""
+        files = sorted(self.settings["mail_dir"].glob("*.eml"))
+        found = [
+            email.message_from_bytes(f.read_bytes(), policy=email.policy.default) for f in files
+        ]
+        return [message for message in found if to in (None, message["to"])]
+
     async def events(self, event_type):
         """Every event of a type that has been published, once the outboxes are empty."""
 
@@ -225,6 +234,7 @@ def service_settings(infrastructure, database_url):
         "nats_url": infrastructure.nats_url,
         "secret_key": infrastructure.secret_key,
         "service_public_keys": {name: credentials.public_half(key) for name, key in keys.items()},
+        "mail_dir": infrastructure.folder / "mail" / secrets.token_hex(6),
         "drain_seconds": 0,
         "event_retry_seconds": 0.01,
     }

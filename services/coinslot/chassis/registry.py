@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-SERVICES = ("auth", "billing-ledger", "entitlement", "session-proxy")
+SERVICES = ("auth", "billing-ledger", "entitlement", "session-proxy", "notifier")
 # In a proto option, it stands for each of them.
 EVERY = "*"
 

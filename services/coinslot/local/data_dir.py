@@ -21,6 +21,7 @@ class DataDir:
         self.postgres = self.path / "postgres"
         self.nats = self.path / "nats"
         self.gateway = self.path / "gateway"
+        self.mail = self.path / "mail"
         self._secrets = self.path / "secrets.json"
         self._environment = self.path / "environment.json"
 

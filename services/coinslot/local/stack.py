@@ -48,6 +48,7 @@ async def running(data: DataDir, port: int, report: Callable[[str], object]) -> 
                 ),
                 "COINSLOT_SECRET_KEY": _given("COINSLOT_SECRET_KEY") or data.secret("secret_key"),
                 "COINSLOT_DRAIN_SECONDS": _given("COINSLOT_DRAIN_SECONDS") or "3",
+                "COINSLOT_MAIL_DIR": _given("COINSLOT_MAIL_DIR") or str(data.mail),
                 "COINSLOT_DATABASE_URL": _given("COINSLOT_DATABASE_URL")
                 or await postgres.start(
                     supervisor, cleanup, data.postgres, data.secret("postgres")

@@ -1,0 +1,1 @@
+"""The user's event stream, notifications, email and support conversations."""

@@ -1,0 +1,87 @@
+"""Wiring: settings in, servicers, consumers and background loops out."""
+
+import logging
+from datetime import timedelta
+
+from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserIdentified
+from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
+from coinslot.api.notifier.v1 import notifications_pb2, streams_pb2, support_pb2
+from coinslot.api.notifier.v1.events_pb2 import MailRequested, NoticeIssued
+from coinslot.api.session.v1.events_pb2 import CreditRunningLow, SessionClosed, SessionPromoted
+from coinslot.chassis.host import Host, Service
+from coinslot.chassis.sealing import Sealer
+from coinslot.notifier.mail import transports
+from coinslot.notifier.mail.letters import Letters
+from coinslot.notifier.mail.queue import MailQueue
+from coinslot.notifier.notices import Notices
+from coinslot.notifier.notifications.inbox import Inbox
+from coinslot.notifier.notifications.rpc import NotificationAdminRpc, NotificationRpc
+from coinslot.notifier.recipients import Directory
+from coinslot.notifier.settings import Settings
+from coinslot.notifier.streams.feed import Feed
+from coinslot.notifier.streams.hub import Hub
+from coinslot.notifier.streams.log import EventLog
+from coinslot.notifier.streams.rpc import StreamRpc
+from coinslot.notifier.streams.wakeups import Wakeups
+from coinslot.notifier.support.desk import Desk
+from coinslot.notifier.support.rpc import SupportAdminRpc, SupportRpc
+
+log = logging.getLogger(__name__)
+
+
+async def wire(host: Host, settings: Settings) -> None:
+    database, clock = host.database, host.clock
+    wakeups = Wakeups(host.bus, host.background)
+    events = EventLog(database, wakeups, clock)
+    hub = Hub(events, wakeups, clock, settings.max_streams_per_user)
+    inbox = Inbox(database, events, wakeups, clock)
+    mail = MailQueue(database, _letters(settings), _transport(settings), clock)
+    entitlement = host.peers.stub(EntitlementServiceStub)
+    desk = Desk(database, entitlement, events, inbox, mail, settings.support_email, clock)
+
+    for module, name, servicer in (
+        (streams_pb2, "StreamService", StreamRpc(Feed(hub, events, clock))),
+        (notifications_pb2, "NotificationService", NotificationRpc(inbox)),
+        (notifications_pb2, "NotificationAdminService", NotificationAdminRpc(inbox)),
+        (support_pb2, "SupportService", SupportRpc(desk)),
+        (support_pb2, "SupportAdminService", SupportAdminRpc(desk)),
+    ):
+        host.serve(module.DESCRIPTOR.services_by_name[name], servicer)
+
+    directory, notices = Directory(database), Notices(database, events, inbox)
+    host.consume(UserIdentified, directory.identified)
+    host.consume(UserDeleted, directory.deleted)
+    host.consume(NoticeIssued, notices.issued, in_order=True)
+    host.consume(CreditRunningLow, notices.credit_low, in_order=True)
+    host.consume(SessionClosed, notices.session_closed)
+    host.consume(SessionPromoted, notices.session_promoted)
+    host.consume(MailRequested, mail.requested, in_order=True)
+
+    host.background.repeat("follow_users", hub.follow_users)
+    host.background.repeat("sweep_streams", hub.sweep)
+    host.background.repeat("heartbeats", hub.beat)
+    host.background.repeat("mail", mail.send_due)
+    host.background.every(timedelta(minutes=10), "forget_stream_events", events.forget_old)
+    host.background.every(timedelta(hours=1), "forget_notifications", inbox.forget_expired)
+
+
+def _letters(settings: Settings) -> Letters:
+    return Letters(
+        Sealer(settings.secret_key),
+        settings.mail_from or "no-reply@coinslot.test",
+        settings.mail_templates,
+        app_name=settings.app_name,
+        public_url=settings.public_url.rstrip("/"),
+    )
+
+
+def _transport(settings: Settings) -> transports.Transport:
+    if settings.smtp_url:
+        return transports.Smtp(settings.smtp_url.get_secret_value())
+    if settings.development:
+        return transports.Folder(settings.mail_dir)
+    log.warning(transports.HOW_TO_CONFIGURE)
+    return transports.Unconfigured()
+
+
+SERVICE = Service("notifier", Settings, wire)

@@ -1,0 +1,1 @@
+"""Email: queued, written from templates, and retried."""

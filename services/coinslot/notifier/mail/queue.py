@@ -1,0 +1,128 @@
+"""Mail waits in PostgreSQL until a server takes it, and is erased then."""
+
+import asyncio
+import logging
+from datetime import timedelta
+from typing import Any
+from uuid import UUID, uuid4
+
+import sqlalchemy as sa
+from opentelemetry import metrics
+
+from coinslot.api.notifier.v1.events_pb2 import MailRequested
+from coinslot.chassis import tracing
+from coinslot.chassis.background import Doorbell, logging_failure
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.database import Database, Transaction, after_commit
+from coinslot.chassis.events.consumer import Delivery
+from coinslot.notifier import recipients, tables
+from coinslot.notifier.mail.letters import Letters, NotAnAddress, mailbox
+from coinslot.notifier.mail.transports import TIMEOUT_SECONDS, Envelope, Refused, Transport
+from coinslot.notifier.tables import mail
+
+log = logging.getLogger(__name__)
+
+Row = sa.Row[*tuple[Any, ...]]
+
+FIRST_RETRY = timedelta(seconds=5)
+LONGEST_RETRY = timedelta(minutes=15)
+GIVE_UP_AFTER = timedelta(hours=24)
+# The event that brings a user's address may come after the one that asks to mail them.
+WAIT_FOR_ADDRESS = timedelta(minutes=10)
+
+_LEASE = timedelta(seconds=2 * TIMEOUT_SECONDS)
+_AT_ONCE = 4
+_POLL_SECONDS = 2
+
+_attempts = metrics.get_meter("coinslot").create_counter(
+    "coinslot.mail.attempts", description="Attempts to send a mail, by outcome."
+)
+
+
+class MailQueue:
+    def __init__(
+        self, database: Database, letters: Letters, transport: Transport, clock: Clock
+    ) -> None:
+        self._database = database
+        self._letters = letters
+        self._transport = transport
+        self._clock = clock
+        self._doorbell = Doorbell(clock)
+
+    async def requested(self, request: MailRequested, delivery: Delivery) -> None:
+        # A missing template or value fails here, as a dead letter that can be replayed.
+        self._letters.write(request)
+        async with self._database.transaction() as tx:
+            if await delivery.is_first(tx) and (
+                not request.user_id or await recipients.lock(tx, UUID(request.user_id))
+            ):
+                await self.add(tx, request)
+
+    async def add(self, tx: Transaction, request: MailRequested) -> None:
+        now = self._clock.now()
+        row = {
+            "id": uuid4(),
+            "user_id": UUID(request.user_id) if request.user_id else None,
+            "address": request.to.strip() or None,
+            "request": request.SerializeToString(),
+        }
+        await tx.execute(mail.insert().values(**row, created_at=now, due_at=now))
+        after_commit(tx, self._doorbell.ring)
+
+    async def send_due(self) -> None:
+        """Send one batch, or wait for one. It is leased, so no lock is held while sending."""
+        if rows := await self._claim():
+            await asyncio.gather(*map(self._attempt, rows))
+        else:
+            await self._doorbell.wait(_POLL_SECONDS)
+
+    async def _claim(self) -> list[Row]:
+        now, people = self._clock.now(), tables.recipients
+        due = (
+            sa.select(mail.c.id)
+            .where(mail.c.due_at <= now)
+            # A first attempt goes first: someone may be waiting for it behind a day's backlog.
+            .order_by(mail.c.attempts > 0, mail.c.due_at)
+            .limit(_AT_ONCE)
+            .with_for_update(skip_locked=True)
+            .cte("due")
+        )
+        proved = sa.select(people.c.email).where(people.c.user_id == mail.c.user_id)
+        to = sa.func.coalesce(mail.c.address, proved.correlate(mail).scalar_subquery())
+        claim = mail.update().where(mail.c.id == due.c.id)
+        claim = claim.values(due_at=now + _LEASE, attempts=mail.c.attempts + 1)
+        async with self._database.transaction() as tx:
+            return list(await tx.execute(claim.returning(mail, to.label("to"))))
+
+    async def _attempt(self, row: Row) -> None:
+        request = MailRequested.FromString(row.request)
+        outcome = "failed"
+        with logging_failure("mail"), tracing.span("mail.send"):
+            outcome = await self._send(row, request)
+        now = self._clock.now()
+        patience = {"failed": GIVE_UP_AFTER, "no_address": WAIT_FOR_ADDRESS}.get(outcome)
+        again = patience is not None and now < row.created_at + patience
+        if outcome == "failed" and not again:
+            outcome = "abandoned"
+            log.error("mail abandoned", extra={"mail_id": row.id, "template": request.template})
+        _attempts.add(1, {"outcome": outcome})
+        delay = min(FIRST_RETRY * 2 ** min(row.attempts - 1, 20), LONGEST_RETRY)
+        async with self._database.transaction() as tx:
+            settled = mail.update().values(due_at=now + delay) if again else mail.delete()
+            await tx.execute(settled.where(mail.c.id == row.id))
+
+    async def _send(self, row: Row, request: MailRequested) -> str:
+        if not row.to:
+            return "no_address"
+        letters, transport = self._letters, self._transport
+        try:
+            to, letter = mailbox(row.to), letters.write(request)
+            content = letters.message(letter, to, row.id, row.created_at, transport.policy)
+            template = request.template.replace("/", "-")
+            name = f"{row.created_at:%Y%m%dT%H%M%S}-{row.position:06}-{template}"
+            await transport.deliver(Envelope(name, letters.sender, to, content))
+        except (Refused, NotAnAddress) as error:
+            facts = {"mail_id": row.id, "template": request.template, "cause": str(error)}
+            log.warning("mail refused", extra=facts)
+            return "refused"
+        return "sent"

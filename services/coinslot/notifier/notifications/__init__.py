@@ -1,0 +1,1 @@
+"""Messages that wait for their reader: personal, or sent to everyone."""

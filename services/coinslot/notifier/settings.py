@@ -1,0 +1,42 @@
+"""What an operator can set."""
+
+from email.utils import parseaddr
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, DirectoryPath, Field, SecretStr, model_validator
+
+from coinslot.chassis.sealing import SecretKey
+from coinslot.chassis.settings import ServiceSettings, url
+from coinslot.notifier.mail.letters import mailbox
+from coinslot.notifier.mail.transports import Smtp
+
+
+def _smtp_server(setting: SecretStr) -> SecretStr:
+    Smtp(setting.get_secret_value())
+    return setting
+
+
+def _sender(setting: str) -> str:
+    mailbox(parseaddr(setting)[1])
+    return setting
+
+
+SmtpUrl = Annotated[SecretStr, url("smtp", "smtps"), AfterValidator(_smtp_server)]
+
+
+class Settings(ServiceSettings):
+    secret_key: SecretKey
+    max_streams_per_user: int = Field(default=20, ge=1, le=10_000)
+    app_name: str = Field(default="Coinslot", max_length=100)
+    smtp_url: SmtpUrl | None = None
+    mail_from: Annotated[str, AfterValidator(_sender)] | None = None
+    mail_dir: Path = Path(".coinslot/mail")
+    mail_templates: DirectoryPath | None = None
+    support_email: Annotated[str, AfterValidator(mailbox)] | None = None
+
+    @model_validator(mode="after")
+    def _mail_has_a_sender(self) -> Self:
+        if self.smtp_url and not self.mail_from:
+            raise ValueError("need COINSLOT_MAIL_FROM beside COINSLOT_SMTP_URL")
+        return self

@@ -1,0 +1,1 @@
+"""Server-sent events. PostgreSQL holds them; NATS only says when to look."""

@@ -1,0 +1,94 @@
+"""SupportService and SupportAdminService."""
+
+from dataclasses import dataclass
+from uuid import UUID
+
+from coinslot.api.notifier.v1 import support_pb2 as pb
+from coinslot.chassis.call import Call
+from coinslot.chassis.errors import Invalid
+from coinslot.chassis.paging import Page
+from coinslot.notifier.support.desk import Desk
+from coinslot.notifier.support.store import MOST_PRESSING_FIRST, NEWEST_FIRST, Author, Status
+
+
+@dataclass(frozen=True)
+class SupportRpc:
+    desk: Desk
+
+    async def open_conversation(
+        self, request: pb.OpenConversationRequest, call: Call
+    ) -> pb.OpenConversationResponse:
+        conversation = await self.desk.open(call.user_id, request.subject, request.body)
+        return pb.OpenConversationResponse(conversation=conversation)
+
+    async def list_conversations(
+        self, request: pb.ListConversationsRequest, call: Call
+    ) -> pb.ListConversationsResponse:
+        found, cursor = await self.desk.page(
+            Page.of(request.cursor, request.limit),
+            NEWEST_FIRST,
+            user_id=call.user_id,
+            status=_status(request.status),
+        )
+        return pb.ListConversationsResponse(conversations=found, next_cursor=cursor)
+
+    async def get_conversation(
+        self, request: pb.GetConversationRequest, call: Call
+    ) -> pb.GetConversationResponse:
+        conversation = await self.desk.get(UUID(request.id), call.user_id)
+        return pb.GetConversationResponse(conversation=conversation)
+
+    async def add_message(self, request: pb.AddMessageRequest, call: Call) -> pb.AddMessageResponse:
+        conversation = await self.desk.say(UUID(request.id), call.user_id, request.body)
+        return pb.AddMessageResponse(conversation=conversation)
+
+    async def close_conversation(
+        self, request: pb.CloseConversationRequest, call: Call
+    ) -> pb.CloseConversationResponse:
+        _, closed = await self.desk.set_status(UUID(request.id), call.user_id, Status.CLOSED)
+        return pb.CloseConversationResponse(conversation=closed)
+
+
+@dataclass(frozen=True)
+class SupportAdminRpc:
+    desk: Desk
+
+    async def list_tickets(self, request: pb.ListTicketsRequest, _: Call) -> pb.ListTicketsResponse:
+        found, cursor = await self.desk.page(
+            Page.of(request.cursor, request.limit),
+            MOST_PRESSING_FIRST,
+            user_id=UUID(request.user_id) if request.user_id else None,
+            status=_status(request.status),
+            last_author=Author.USER if request.unanswered else None,
+        )
+        return pb.ListTicketsResponse(conversations=found, next_cursor=cursor)
+
+    async def get_ticket(self, request: pb.GetTicketRequest, _: Call) -> pb.GetTicketResponse:
+        return pb.GetTicketResponse(conversation=await self.desk.get(UUID(request.id), None))
+
+    async def answer_ticket(
+        self, request: pb.AnswerTicketRequest, _: Call
+    ) -> pb.AnswerTicketResponse:
+        conversation = await self.desk.say(UUID(request.id), None, request.body)
+        return pb.AnswerTicketResponse(conversation=conversation)
+
+    async def close_ticket(
+        self, request: pb.CloseTicketRequest, call: Call
+    ) -> pb.CloseTicketResponse:
+        call.before, closed = await self.desk.set_status(UUID(request.id), None, Status.CLOSED)
+        call.after = closed
+        return pb.CloseTicketResponse(conversation=closed)
+
+    async def reopen_ticket(
+        self, request: pb.ReopenTicketRequest, call: Call
+    ) -> pb.ReopenTicketResponse:
+        call.before, opened = await self.desk.set_status(UUID(request.id), None, Status.OPEN)
+        call.after = opened
+        return pb.ReopenTicketResponse(conversation=opened)
+
+
+def _status(given: str) -> Status | None:
+    try:
+        return Status(given.strip().lower()) if given.strip() else None
+    except ValueError:
+        raise Invalid("status must be open or closed.", field="status") from None

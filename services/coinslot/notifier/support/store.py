@@ -1,0 +1,95 @@
+"""Queries."""
+
+from datetime import datetime
+from enum import StrEnum
+from typing import Any
+from uuid import UUID
+
+import sqlalchemy as sa
+
+from coinslot.api.notifier.v1.support_pb2 import Conversation, SupportMessage
+from coinslot.chassis.database import Transaction
+from coinslot.chassis.errors import NotFound
+from coinslot.chassis.paging import Page
+from coinslot.chassis.wire import timestamp
+from coinslot.notifier.tables import conversations, messages
+
+# Orders for a list, as the one descending integer that a cursor holds.
+NEWEST_FIRST = conversations.c.position
+MOST_PRESSING_FIRST = (
+    sa.cast(conversations.c.priority + 1, sa.BigInteger) * 2**48 - conversations.c.position
+)
+
+
+class Status(StrEnum):
+    OPEN = "open"
+    CLOSED = "closed"
+
+
+class Author(StrEnum):
+    USER = "user"
+    ADMIN = "admin"
+
+
+class NoSuchConversation(NotFound):
+    default_detail = "There is no such conversation."
+
+
+async def owner_of(tx: Transaction, conversation_id: UUID, caller: UUID | None) -> UUID:
+    """A `caller` of None is an administrator, who may see anyone's."""
+    query = sa.select(conversations.c.user_id).filter_by(id=conversation_id)
+    owner: UUID | None = await tx.scalar(query)
+    if owner is None or caller not in (None, owner):
+        raise NoSuchConversation
+    return owner
+
+
+async def whole(tx: Transaction, conversation_id: UUID) -> Conversation:
+    row = (await tx.execute(conversations.select().filter_by(id=conversation_id))).first()
+    if row is None:
+        raise NoSuchConversation
+    conversation = _described(row)
+    turns = messages.select().filter_by(conversation_id=row.id).order_by(messages.c.position)
+    conversation.messages.extend(
+        SupportMessage(
+            id=str(turn.id),
+            author=turn.author,
+            body=turn.body,
+            created_at=timestamp(turn.created_at),
+        )
+        for turn in await tx.execute(turns)
+    )
+    return conversation
+
+
+async def page(
+    tx: Transaction, wanted: Page, order: sa.ColumnElement[int], **filters: object
+) -> tuple[list[Conversation], str]:
+    query = (
+        conversations.select()
+        .filter_by(**{column: value for column, value in filters.items() if value})
+        .add_columns(order.label("rank"))
+        .where(order < wanted.before)
+        .order_by(order.desc())
+        .limit(wanted.rows_to_read)
+    )
+    rows, cursor = wanted.cut((await tx.execute(query)).all(), lambda row: row.rank)
+    return [_described(row) for row in rows], cursor
+
+
+async def change(tx: Transaction, conversation_id: UUID, now: datetime, **values: object) -> None:
+    changed = conversations.update().filter_by(id=conversation_id)
+    await tx.execute(changed.values(updated_at=now, **values))
+
+
+def _described(row: sa.Row[*tuple[Any, ...]]) -> Conversation:
+    return Conversation(
+        id=str(row.id),
+        user_id=str(row.user_id),
+        subject=row.subject,
+        status=row.status,
+        priority=row.priority,
+        last_author=row.last_author,
+        created_at=timestamp(row.created_at),
+        updated_at=timestamp(row.updated_at),
+    )
