@@ -130,6 +130,9 @@ static_resources:
                             safe_regex: {regex: {{ route.pattern | tojson }}}
                             headers: [{name: ":method", string_match: {exact: {{ route.verb }}}}]
                           decorator: {operation: {{ (route.verb ~ " " ~ route.template) | tojson }}, propagate: false}
+                          {%- if route.verb == "GET" %}
+                          tracing: {random_sampling: {numerator: {{ reads_sampled_in_10000 }}, denominator: TEN_THOUSAND}}
+                          {%- endif %}
                           route:
                             cluster: {{ route.service }}
                             timeout: {{ 0 if route.rpc.method.server_streaming else route.rpc.timeout_seconds }}s
@@ -246,6 +249,21 @@ static_resources:
       {%- else %}
       {{ http2() }}
       {%- endif %}
+      {%- if tls %}
+      transport_socket:
+        name: tls
+        typed_config:
+          {{ type("extensions.transport_sockets.tls.v3.UpstreamTlsContext") }}
+          sni: {{ tls.NAME }}
+          auto_sni_san_validation: true
+          common_tls_context:
+            alpn_protocols: [h2]
+            tls_params: {tls_maximum_protocol_version: TLSv1_3}
+            tls_certificates:
+              - certificate_chain: {filename: {{ (tls_dir / tls.CERTIFICATE) | string | tojson }}}
+                private_key: {filename: {{ (tls_dir / tls.KEY) | string | tojson }}}
+            validation_context: {trusted_ca: {filename: {{ (tls_dir / tls.AUTHORITY) | string | tojson }}}}
+      {%- endif %}
       per_connection_buffer_limit_bytes: 16777216
       circuit_breakers: {thresholds: [{max_requests: 50000, max_pending_requests: 50000, max_retries: 1000}]}
       health_checks:
@@ -275,9 +293,17 @@ static_resources:
           auto_sni_san_validation: true
           common_tls_context:
             alpn_protocols: [{{ "h2" if collector.grpc else "http/1.1" }}]
-            validation_context: {trusted_ca: {filename: {{ collector.trusted_ca | tojson }}}}
+            validation_context: {trusted_ca: {filename: {{ (folder ~ "/collector-ca.pem") | tojson }}}}
       {%- endif %}
     {%- endif %}
+{%- if metrics %}
+
+admin:
+  address:
+    socket_address: {address: {{ metrics.host | tojson }}, port_value: {{ metrics.port }}}
+  # The rest of Envoy's admin interface can stop it and show its configuration.
+  allow_paths: [{exact: /stats/prometheus}]
+{%- endif %}
 
 overload_manager:
   resource_monitors:

@@ -38,7 +38,7 @@ async def test_the_printed_secrets_are_ones_that_a_service_accepts(monkeypatch):
     _, output = await coinslot("secrets")
     for line in output.splitlines():
         if line.startswith("COINSLOT_"):
-            monkeypatch.setenv(*line.split("=", 1))
+            monkeypatch.setenv(*line.replace("KEY_AUTH=", "KEY=").split("=", 1))
     urls = {"database_url": "postgres://localhost/db", "nats_url": "nats://localhost"}
     values = settings.load(find_service("auth").settings, **urls)
     assert set(values.service_public_keys) == {*registry.SERVICES, "operator"}

@@ -18,7 +18,6 @@ async def collector():
 async def traced(collector, tmp_path_factory):
     env = {
         "OTEL_EXPORTER_OTLP_ENDPOINT": f"http://{collector.address}",
-        "OTEL_TRACES_SAMPLER": "parentbased_always_on",
         "OTEL_BSP_SCHEDULE_DELAY": "100",
         "COINSLOT_LOG_LEVEL": "debug",
     }
@@ -73,3 +72,20 @@ async def test_no_token_or_secret_reaches_a_log_or_a_span(traced, collector):
     secrets = json.loads((traced.data_dir / "secrets.json").read_text()).values()
     for secret in (*user.token.split(".")[1:], *secrets):
         assert secret.encode() not in logs + collector.raw
+
+
+async def test_few_reads_are_traced_but_each_that_fails_leaves_a_span(traced, collector):
+    user = await traced.sign_in()
+    for _ in range(100):
+        await user.get("/credits/balance")
+    failed = [await user.get("/api/v1/credits/history?cursor=x") for _ in range(5)]
+    wanted = {response.json()["support_id"] for response in failed}
+
+    def spans_of(service):
+        return [span for span in collector.spans if span.service == service]
+
+    await eventually(
+        lambda: wanted <= {span.attributes.get("support_id") for span in spans_of("billing-ledger")}
+    )
+    reads = [s for s in spans_of("billing-ledger") if s.name == "CreditsService.GetBalance"]
+    assert len(reads) < 25

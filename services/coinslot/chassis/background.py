@@ -9,7 +9,7 @@ from datetime import timedelta
 
 from sqlalchemy.dialects.postgresql import insert
 
-from coinslot.chassis import tracing
+from coinslot.chassis import metrics, tracing
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.database import Database
 from coinslot.chassis.errors import Transient
@@ -18,6 +18,8 @@ from coinslot.chassis.tables import periodic_work
 log = logging.getLogger(__name__)
 
 Work = Callable[[], Awaitable[object]]
+
+_FAILURES = metrics.counter("coinslot.work.failures", "Failures of work that is tried again.")
 
 _RETRY_SECONDS = 1
 _MAX_POLL_SECONDS = 60
@@ -29,8 +31,10 @@ def logging_failure(name: str) -> Iterator[None]:
     try:
         yield
     except Transient as error:
+        _FAILURES.add(1, {"work": name})
         log.warning("work failed", extra={"work": name, "cause": error.detail})
     except Exception:
+        _FAILURES.add(1, {"work": name})
         log.exception("work failed", extra={"work": name})
 
 
@@ -73,7 +77,7 @@ class Background:
 
         async def step() -> None:
             if await self._claim(name, interval):
-                with tracing.span(f"periodic.{name}", attributes={"periodic": True}):
+                with tracing.periodic_span(f"periodic.{name}"):
                     await work()
             await self._clock.sleep(min(interval.total_seconds(), _MAX_POLL_SECONDS))
 

@@ -13,6 +13,7 @@ from coinslot.chassis import contract, logs, statuses, tracing
 from coinslot.chassis.call import REQUEST_ID
 from coinslot.chassis.credentials import Credential
 from coinslot.chassis.errors import Error, Forbidden, Unauthenticated
+from coinslot.chassis.tls import NAME, Tls
 
 Stub = TypeVar("Stub")
 
@@ -22,6 +23,7 @@ _CHANNEL_OPTIONS = (
     # gRPC's own back-off grows to two minutes, long after a restarted peer is back.
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 1000),
+    ("grpc.dns_min_time_between_resolutions_ms", 2000),
     ("grpc.use_local_subchannel_pool", 1),
     ("grpc.enable_http_proxy", 0),
 )
@@ -31,10 +33,20 @@ class CredentialRefused(Error):
     """Our credential was refused. That is a fault in the deployment, not in the user's token."""
 
 
+def open_channel(address: str, tls: Tls | None) -> grpc.aio.Channel:
+    if tls is None:
+        return grpc.aio.insecure_channel(address, _CHANNEL_OPTIONS)
+    options = (*_CHANNEL_OPTIONS, ("grpc.ssl_target_name_override", NAME))
+    return grpc.aio.secure_channel(address, tls.for_client(), options)
+
+
 class Peers:
-    def __init__(self, address_of: Callable[[str], str], credential: Credential) -> None:
+    def __init__(
+        self, address_of: Callable[[str], str], credential: Credential, tls: Tls | None = None
+    ) -> None:
         self._address_of = address_of
         self._credential = credential
+        self._tls = tls
         self._channels: dict[str, grpc.aio.Channel] = {}
 
     def stub(self, stub_type: Callable[[grpc.aio.Channel], Stub]) -> Stub:
@@ -67,7 +79,7 @@ class Peers:
     def _channel(self, service: str) -> grpc.aio.Channel:
         if service not in self._channels:
             address = self._address_of(service)
-            self._channels[service] = grpc.aio.insecure_channel(address, _CHANNEL_OPTIONS)
+            self._channels[service] = open_channel(address, self._tls)
         return self._channels[service]
 
     async def close(self) -> None:

@@ -1,16 +1,18 @@
 """The way of every call to its handler: trace, admit, audit, validate; and map what fails."""
 
 import logging
+import re
 import secrets
+import time
 from collections.abc import Awaitable, Callable
 from contextlib import aclosing
 from typing import Any
 
 import grpc
 from google.protobuf.message import DecodeError, Message
-from opentelemetry.trace import Span, SpanKind, StatusCode
+from opentelemetry.trace import SpanKind, StatusCode
 
-from coinslot.chassis import logs, statuses, tracing
+from coinslot.chassis import logs, metrics, statuses, tracing
 from coinslot.chassis.audit import Audit
 from coinslot.chassis.call import REQUEST_ID, Call
 from coinslot.chassis.contract import Rpc
@@ -19,6 +21,17 @@ from coinslot.chassis.gate import Gate
 from coinslot.chassis.validation import validate
 
 log = logging.getLogger(__name__)
+
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
+_DURATION = metrics.meter.create_histogram(
+    "coinslot.rpc.duration",
+    unit="s",
+    description="How long calls take, streams left out, by RPC and class of HTTP status.",
+    explicit_bucket_boundaries_advisory=(0.005, 0.02, 0.05, 0.1, 0.3, 1, 3, 10, 60),
+)
+_INVALID_TOKENS = metrics.counter(
+    "coinslot.tokens.invalid", "Calls that a service refused for their token or password."
+)
 
 # A coroutine function of the request and the call; for a server stream, an async generator.
 Handler = Callable[[Any, Call], Any]
@@ -35,6 +48,7 @@ class Endpoint:
         self._audit = audit
         self._request_type = rpc.request_type
         self._has_fields = bool(rpc.method.input_type.fields)
+        self._streams = rpc.method.server_streaming or rpc.method.client_streaming
         self._span_name = rpc.short_name.replace("/", ".")
         self._attributes = {"rpc.system.name": "grpc", "rpc.method": rpc.name}
         self._respond: Callable[[Message, Call, Context], Awaitable[bytes | None]] = (
@@ -50,7 +64,7 @@ class Endpoint:
         metadata: dict[str, Any] = dict(context.invocation_metadata() or ())
         support_id = metadata.get(REQUEST_ID, "")[:8] or secrets.token_hex(4)
         logs.support_id.set(support_id)
-        call = Call(metadata)
+        call, began, status = Call(metadata), time.perf_counter(), 200
         with tracing.span(
             self._span_name, SpanKind.SERVER, parent=metadata, attributes=self._attributes
         ) as span:
@@ -58,13 +72,21 @@ class Endpoint:
             try:
                 await self._gate.identify(self._rpc, call)
                 request = self._parse(payload)
+                if span.is_recording():
+                    span.set_attributes(_ids(request, call))
                 if not (call.caller.admin and self._rpc.access.admin):
                     return await self._respond(request, call, context)
                 async with self._audit.recording(self._rpc, call, request):
                     self._gate.check_admin(self._rpc, call)
                     return await self._respond(request, call, context)
             except Exception as failure:
-                error = self._report(failure, span)
+                error = failure if isinstance(failure, Error) else Error()
+                _, status = statuses.status_of(error)
+                self._report(failure, error, status)
+            finally:
+                if metrics.exporting() and not self._streams:
+                    labels = {"rpc": self._rpc.short_name, "status": f"{status // 100}xx"}
+                    _DURATION.record(time.perf_counter() - began, labels)
         return await context.abort(*statuses.to_wire(error, support_id))
 
     def _parse(self, payload: bytes) -> Message:
@@ -92,20 +114,29 @@ class Endpoint:
                 await _send_headers(call, context)
                 await context.write(reply.SerializeToString())
 
-    def _report(self, failure: Exception, span: Span) -> Error:
-        error = failure if isinstance(failure, Error) else Error()
-        _, http = statuses.status_of(error)
-        span.set_attribute("outcome", error.code)
-        fields = {"rpc": self._rpc.name, "code": error.code, "status": http}
-        if http < 500:
+    def _report(self, failure: Exception, error: Error, status: int) -> None:
+        with tracing.failure_span(self._span_name, self._attributes) as span:
+            span.set_attributes({"outcome": error.code, "support_id": logs.support_id.get()})
+            if status >= 500:
+                span.set_status(StatusCode.ERROR, error.code)
+        if status == 401:
+            _INVALID_TOKENS.add(1)
+        fields = {"rpc": self._rpc.name, "code": error.code, "status": status}
+        if status < 500:
             log.info("refused", extra=fields)
-            return error
-        span.set_status(StatusCode.ERROR, error.code)
-        if error is failure:
+        elif error is failure:
             log.warning("failed", extra=fields | {"cause": error.detail})
         else:
             log.error("failed", extra=fields, exc_info=failure)
-        return error
+
+
+def _ids(request: Message, call: Call) -> dict[str, str]:
+    """For the span: who is calling, and the UUIDs that the request names."""
+    ids = {"caller": str(call.caller.user_id or call.caller.service or "nobody")}
+    for field, value in request.ListFields():
+        if field.name.endswith("id") and isinstance(value, str) and _UUID.fullmatch(value):
+            ids[field.name] = value
+    return ids
 
 
 async def _send_headers(call: Call, context: Context) -> None:

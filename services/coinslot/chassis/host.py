@@ -10,16 +10,13 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, Generic, TypeVar
 
-import grpc
 from google.protobuf.descriptor import ServiceDescriptor
 from google.protobuf.json_format import MessageToDict
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection
 
 from coinslot.api.auth.v1.auth_pb2 import GetKeysRequest
 from coinslot.api.auth.v1.auth_pb2_grpc import AuthServiceStub
 from coinslot.api.events.v1 import dead_letters_pb2
-from coinslot.chassis import catalog, contract, registry, schema
+from coinslot.chassis import catalog, contract, metrics, registry, schema
 from coinslot.chassis.audit import Audit
 from coinslot.chassis.background import Background
 from coinslot.chassis.client import Peers
@@ -27,14 +24,15 @@ from coinslot.chassis.clock import Clock
 from coinslot.chassis.credentials import Credential
 from coinslot.chassis.database import Database
 from coinslot.chassis.endpoint import Endpoint
-from coinslot.chassis.errors import SetupError
 from coinslot.chassis.events.bus import Bus
 from coinslot.chassis.events.consumer import Consumer, E, Handler, forget_old_events
 from coinslot.chassis.events.outbox import Outbox
 from coinslot.chassis.events.rpc import DeadLetterRpc
 from coinslot.chassis.gate import Gate
 from coinslot.chassis.keyring import Keyring
+from coinslot.chassis.server import Server
 from coinslot.chassis.settings import ServiceSettings
+from coinslot.chassis.tls import Tls
 from coinslot.chassis.tokens import Verifier
 
 log = logging.getLogger(__name__)
@@ -42,12 +40,7 @@ log = logging.getLogger(__name__)
 S = TypeVar("S", bound=ServiceSettings)
 
 _HEALTH_SECONDS = 2
-_SERVER_OPTIONS = (
-    ("grpc.max_receive_message_length", contract.MAX_MESSAGE_BYTES),
-    ("grpc.max_metadata_size", 4 * 1024 * contract.MAX_HEADER_KIB),
-    # With it, a second process would bind the same port and silently take half of the calls.
-    ("grpc.so_reuseport", 0),
-)
+_MEASURE_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -76,7 +69,8 @@ class Host:
         self.outbox = Outbox(self.database, self.bus, clock)
         self.background = Background(self.database, clock)
         credential = Credential(name, settings.service_key.get_secret_value(), clock)
-        self.peers = Peers(settings.address_of, credential)
+        tls = Tls.read(settings.tls_dir)
+        self.peers = Peers(settings.address_of, credential, tls)
         # What a service enters here is closed after its calls and its background work end.
         self.resources = AsyncExitStack()
         self._settings = settings
@@ -84,13 +78,10 @@ class Host:
         verifier = Verifier(name, settings.service_public_keys, user_keys)
         self.gate = Gate(settings, verifier, self.peers, self.database, clock)
         self._audit = Audit(self.outbox, clock)
-        self._server = grpc.aio.server(options=_SERVER_OPTIONS)
-        self._health = health.aio.HealthServicer()
-        self._served: list[str] = []
+        self._server = Server(settings, tls)
 
     def serve(self, descriptor: ServiceDescriptor, servicer: object) -> None:
         """Answer a gRPC service's RPCs with the servicer's methods, named in snake case."""
-        service = descriptor.full_name
         handlers = {
             rpc.method.name: Endpoint(
                 rpc, getattr(servicer, rpc.handler_name), self.gate, self._audit
@@ -98,9 +89,7 @@ class Host:
             for rpc in map(contract.describe, descriptor.methods)
             if rpc.exists(development=self._settings.development)
         }
-        generic = grpc.method_handlers_generic_handler(service, handlers)
-        self._server.add_generic_rpc_handlers([generic])
-        self._served.append(service)
+        self._server.add(descriptor.full_name, handlers)
 
     def consume(self, event_type: type[E], handler: Handler[E], *, in_order: bool = False) -> None:
         """With `in_order`, a replica handles one at a time. A retry can still be overtaken."""
@@ -110,6 +99,18 @@ class Host:
             name, event_type, handler, self.database, self.bus, self.clock, retry_seconds, in_order
         )
         self.background.repeat(name, consumer.run)
+
+    def gauge(self, name: str, description: str, sql: str) -> None:
+        """Export the one number that a query gives. Every replica reports it: take the `max`."""
+        gauge = metrics.meter.create_gauge(name, description=description)
+
+        async def measure() -> None:
+            [(value,)] = await self.database.fetch(sql)
+            gauge.set(float(value or 0))
+            await self.clock.sleep(_MEASURE_SECONDS)
+
+        if metrics.exporting():
+            self.background.repeat(name, measure)
 
     async def _fetch_user_keys(self) -> list[dict[str, Any]]:
         auth = self.peers.stub(AuthServiceStub)
@@ -123,6 +124,16 @@ class Host:
         await schema.require_current(self.database, self.name)
         self.background.spawn("nats", self.bus.connect())
         self.background.repeat("outbox", self.outbox.relay)
+        self.gauge(
+            "coinslot.outbox.oldest_seconds",
+            "The age of the oldest event that has not reached NATS.",
+            "SELECT extract(epoch FROM now() - min(written_at)) FROM outbox",
+        )
+        self.gauge(
+            "coinslot.dead_letters",
+            "Events that a consumer gave up on.",
+            "SELECT count(*) FROM dead_letters",
+        )
         self.background.repeat("share_call_counts", self.gate.limiter.share)
         self.background.every(
             timedelta(minutes=1), "forget_call_counts", self.gate.limiter.forget_past_minutes
@@ -138,31 +149,20 @@ class Host:
             dead_letters_pb2.DESCRIPTOR.services_by_name["DeadLetterService"],
             DeadLetterRpc(self.database),
         )
-        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
-        names = [*self._served, health.SERVICE_NAME, reflection.SERVICE_NAME]
-        reflection.enable_server_reflection(names, self._server)
-        try:
-            self._server.add_insecure_port(self._settings.listen)
-        except RuntimeError:
-            raise SetupError(f"COINSLOT_LISTEN: can't listen on {self._settings.listen}.") from None
         await self._server.start()
         self.background.repeat("policy", self.gate.keep_current)
         self.background.repeat("health", self._check_health)
         log.info("serving", extra={"address": self._settings.listen})
 
     async def _check_health(self) -> None:
-        status = health_pb2.HealthCheckResponse
-        healthy = await self.database.reachable()
-        for service in ("", *self._served):
-            await self._health.set(service, status.SERVING if healthy else status.NOT_SERVING)
+        await self._server.report(healthy=await self.database.reachable())
         await self.clock.sleep(_HEALTH_SECONDS)
 
     async def _drain(self) -> None:
         log.info("draining")
-        await self._health.enter_graceful_shutdown()
         # A stream never finishes by itself. Its client reconnects, to another replica.
         self.gate.end_streams(everyone=True)
-        await self._server.stop(self._settings.drain_seconds)
+        await self._server.stop()
 
 
 @asynccontextmanager

@@ -9,6 +9,7 @@ from typing import Any
 
 import jwt
 
+from coinslot.chassis import metrics
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import Error, Unavailable
 
@@ -16,6 +17,8 @@ log = logging.getLogger(__name__)
 
 FRESH_FOR = timedelta(minutes=5)
 REFRESH_AT_MOST_EVERY = timedelta(seconds=10)
+
+_FAILURES = metrics.counter("coinslot.keys.refresh_failures", "Failures to fetch public keys.")
 
 
 class Keyring:
@@ -50,9 +53,11 @@ class Keyring:
             for published in await self._fetch():
                 with contextlib.suppress(jwt.PyJWTError, KeyError):
                     keys[published["kid"]] = jwt.PyJWK(published)
-            if keys:
-                self._keys, self._stale_at = keys, self._clock.now() + FRESH_FOR
+            if not keys:
+                raise Unavailable("The key server has no usable key.")
+            self._keys, self._stale_at = keys, self._clock.now() + FRESH_FOR
         except Error as error:
+            _FAILURES.add(1)
             log.warning("could not refresh keys", extra={"cause": error.detail})
         finally:
             self._refresh = None

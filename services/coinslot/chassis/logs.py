@@ -5,7 +5,7 @@ import logging
 from contextvars import ContextVar
 from datetime import UTC, datetime
 
-from opentelemetry import trace
+from coinslot.chassis import tracing
 
 support_id: ContextVar[str] = ContextVar("support_id", default="")
 
@@ -28,8 +28,8 @@ class JsonFormatter(logging.Formatter):
         line |= {name: value for name, value in vars(record).items() if name not in _BUILT_IN}
         if current := support_id.get():
             line["support_id"] = current
-        if (span := trace.get_current_span().get_span_context()).is_valid:
-            line["trace_id"] = trace.format_trace_id(span.trace_id)
+        if trace_id := tracing.trace_id():
+            line["trace_id"] = trace_id
         if record.exc_info:
             line["exception"] = self.formatException(record.exc_info)
         return json.dumps(line, default=str)

@@ -5,6 +5,7 @@ import contextlib
 
 from coinslot.api.auth.v1.policy_pb2 import GetPolicyRequest
 from coinslot.api.auth.v1.policy_pb2_grpc import PolicyServiceStub
+from coinslot.chassis import tracing
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import Unavailable
 
@@ -26,7 +27,10 @@ class Policy:
 
     async def refresh(self) -> None:
         request = GetPolicyRequest(cursor=self._cursor)
-        reply = await self._auth.GetPolicy(request, timeout=REFRESH_SECONDS, wait_for_ready=True)
+        with tracing.periodic_span("periodic.policy"):
+            reply = await self._auth.GetPolicy(
+                request, timeout=REFRESH_SECONDS, wait_for_ready=True
+            )
         now = self._clock.now().timestamp()
         known = self.revoked | {r.sign_in_id: r.until.seconds + 1 for r in reply.revocations}
         self.revoked = {sign_in: until for sign_in, until in known.items() if until > now}

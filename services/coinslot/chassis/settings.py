@@ -88,6 +88,8 @@ class Settings(BaseSettings):
     # Where clients reach the gateway, for links in mail and redirects.
     public_url: Annotated[str, url("https", "http")] = "http://127.0.0.1:8000"
     addresses: Pairs = Field(default_factory=dict)
+    tls_dir: Path | None = None
+    metrics_listen: str = ""
 
     @property
     def development(self) -> bool:
@@ -108,6 +110,7 @@ class ServiceSettings(DatabaseSettings):
 
     nats_url: Annotated[SecretStr, url("nats", "tls")]
     listen: str = "[::]:50051"
+    probe_listen: str = ""
     service_key: Annotated[SecretStr, AfterValidator(_service_key)]
     service_public_keys: Annotated[Pairs, AfterValidator(_public_keys)]
     rate_limits: Annotated[bool, CaseBlind] = True

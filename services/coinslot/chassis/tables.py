@@ -16,6 +16,7 @@ outbox = sa.Table(
     sa.Column("payload", sa.LargeBinary, nullable=False),
     sa.Column("headers", JSONB, nullable=False),
     sa.Column("claimed_until", Timestamp),
+    sa.Column("written_at", Timestamp, nullable=False, server_default=sa.func.now()),
 )
 
 handled_events = sa.Table(

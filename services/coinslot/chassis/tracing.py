@@ -1,16 +1,31 @@
-"""OpenTelemetry traces. Nothing is recorded until the standard variables name a collector."""
+"""OpenTelemetry traces. Nothing is recorded until the standard variables name a collector.
+
+Unless `OTEL_TRACES_SAMPLER` says otherwise, every write is traced, and a share of what repeats all
+day: reads and periodic work. A call that fails always leaves a span.
+"""
 
 import os
+import random
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 
 from opentelemetry import propagate, trace
 from opentelemetry.trace import Span, SpanKind, StatusCode
 
-from coinslot.chassis.errors import SetupError
+from coinslot.chassis.errors import Error, SetupError
+
+Attributes = Mapping[str, str | int | bool]
+
+DEFAULT_ROUTINE_SHARE = 0.02
 
 _UNTRACED = nullcontext(trace.INVALID_SPAN)
+_NOT_SAMPLED = "-00"
 _tracer: trace.Tracer | None = None
+_routine_share = DEFAULT_ROUTINE_SHARE
+# The `traceparent` of a trace that is not recorded. The SDK would carry it too, but at a cost
+# that shows in the throughput of a read.
+_unsampled: ContextVar[str] = ContextVar("unsampled", default="")
 
 
 def collector() -> tuple[str, str] | None:
@@ -34,9 +49,11 @@ def collector() -> tuple[str, str] | None:
     return None
 
 
-def sampled_share() -> float:
-    """The share of new traces that the standard sampler variables ask for."""
-    sampler = os.environ.get("OTEL_TRACES_SAMPLER", "")
+def sampled_share(*, routine: bool) -> float:
+    """The share of new traces to record."""
+    sampler = os.environ.get("OTEL_TRACES_SAMPLER", "").strip().lower()
+    if not sampler:
+        return DEFAULT_ROUTINE_SHARE if routine else 1
     if not sampler.endswith("traceidratio"):
         return 0 if sampler.endswith("always_off") else 1
     with suppress(ValueError):
@@ -46,7 +63,7 @@ def sampled_share() -> float:
 
 
 def configure(service: str) -> None:
-    global _tracer
+    global _tracer, _routine_share
     target = collector()
     if target is None:
         return
@@ -57,11 +74,15 @@ def configure(service: str) -> None:
     from opentelemetry.sdk.trace import TracerProvider
     from opentelemetry.sdk.trace.export import BatchSpanProcessor
 
-    exporter = over_grpc.OTLPSpanExporter() if target[0] == "grpc" else over_http.OTLPSpanExporter()
+    # A short time-out, so that a collector that is down doesn't hold up a stopping process.
+    timeout = float(os.environ.get("OTEL_EXPORTER_OTLP_TIMEOUT") or 2)
+    kind = over_grpc.OTLPSpanExporter if target[0] == "grpc" else over_http.OTLPSpanExporter
     name = os.environ.get("OTEL_SERVICE_NAME", service)
     provider = TracerProvider(resource=Resource.create({"service.name": name}))
-    provider.add_span_processor(BatchSpanProcessor(exporter))
+    provider.add_span_processor(BatchSpanProcessor(kind(timeout=timeout)))
     _tracer = provider.get_tracer("coinslot")
+    # A sampler that is named in the environment is the SDK's to apply.
+    _routine_share = 1 if os.environ.get("OTEL_TRACES_SAMPLER") else DEFAULT_ROUTINE_SHARE
 
 
 def span(
@@ -69,19 +90,48 @@ def span(
     kind: SpanKind = SpanKind.INTERNAL,
     *,
     parent: Mapping[str, object] | None = None,
-    attributes: Mapping[str, str | int | bool] | None = None,
+    attributes: Attributes | None = None,
 ) -> AbstractContextManager[Span]:
     """A span under the current one, or under the context that the `parent` headers carry."""
     if _tracer is None:
         return _UNTRACED
+    traceparent = _unsampled.get() if parent is None else str(parent.get("traceparent", ""))
+    if traceparent.endswith(_NOT_SAMPLED):
+        return _passed_on(traceparent)
     return _recorded(_tracer, name, kind, parent, attributes)
 
 
-def client_span(name: str, attributes: Mapping[str, str]) -> AbstractContextManager[Span]:
+def periodic_span(name: str, attributes: Attributes | None = None) -> AbstractContextManager[Span]:
+    """The root of work that the clock started, and not a request."""
+    if _tracer is not None and random.random() >= _routine_share:  # noqa: S311
+        ids = f"{random.getrandbits(128):032x}-{random.getrandbits(64):016x}"
+        return _passed_on(f"00-{ids}{_NOT_SAMPLED}")
+    return span(name, parent={}, attributes={"periodic": True, **(attributes or {})})
+
+
+def client_span(name: str, attributes: Attributes) -> AbstractContextManager[Span]:
     """A span for an outgoing call. It never starts a trace, so idle polling leaves none."""
-    if _tracer is None or not trace.get_current_span().is_recording():
+    if _tracer is None or _unsampled.get() or not trace.get_current_span().is_recording():
         return _UNTRACED
     return _recorded(_tracer, name, SpanKind.CLIENT, None, attributes)
+
+
+def failure_span(name: str, attributes: Attributes) -> AbstractContextManager[Span]:
+    """The current span; or, in a trace that is not recorded, one that is."""
+    if _tracer is None or not (traceparent := _unsampled.get()):
+        return nullcontext(trace.get_current_span())
+    sampled = {"traceparent": f"{traceparent.removesuffix(_NOT_SAMPLED)}-01"}
+    return _recorded(_tracer, name, SpanKind.SERVER, sampled, attributes)
+
+
+@contextmanager
+def _passed_on(traceparent: str) -> Iterator[Span]:
+    before = _unsampled.get()
+    _unsampled.set(traceparent)
+    try:
+        yield trace.INVALID_SPAN
+    finally:
+        _unsampled.set(before)
 
 
 @contextmanager
@@ -90,23 +140,40 @@ def _recorded(
     name: str,
     kind: SpanKind,
     parent: Mapping[str, object] | None,
-    attributes: Mapping[str, str | int | bool] | None,
+    attributes: Attributes | None,
 ) -> Iterator[Span]:
     context = None if parent is None else propagate.extract(parent)
     # An exception's text can quote anything, so only its type is recorded.
-    with tracer.start_as_current_span(
-        name, context, kind, attributes, record_exception=False, set_status_on_exception=False
-    ) as current:
+    with (
+        _passed_on(""),
+        tracer.start_as_current_span(
+            name, context, kind, attributes, record_exception=False, set_status_on_exception=False
+        ) as current,
+    ):
+        if not (attributes and "outcome" in attributes):
+            current.set_attribute("outcome", "OK")
         try:
             yield current
         except Exception as error:
+            current.set_attribute("outcome", _outcome_of(error))
             current.set_status(StatusCode.ERROR, type(error).__name__)
             raise
 
 
+def _outcome_of(error: Exception) -> str:
+    return error.code if isinstance(error, Error) else type(error).__name__
+
+
 def headers() -> dict[str, str]:
     """The current trace context, for gRPC metadata and NATS headers."""
+    if traceparent := _unsampled.get():
+        return {"traceparent": traceparent}
     carrier: dict[str, str] = {}
     if _tracer is not None:
         propagate.inject(carrier)
     return carrier
+
+
+def trace_id() -> str:
+    """For logs. It is empty outside a trace."""
+    return headers().get("traceparent", "")[3:35]

@@ -29,12 +29,13 @@ def serve(service: Annotated[str, typer.Argument(help=f"One of: {_NAMES}.")]) ->
     """Run one service until SIGTERM."""
     import uvloop
 
-    from coinslot.chassis import host, logs, settings, tracing
+    from coinslot.chassis import host, logs, metrics, settings, tracing
 
     chosen = host.find_service(_known(service))
     values = settings.load(chosen.settings)
     logs.configure(chosen.name, values.log_level)
     tracing.configure(chosen.name)
+    metrics.configure(chosen.name, values.metrics_listen)
     uvloop.run(host.serve_until_signalled(chosen, values))
 
 
@@ -53,16 +54,16 @@ def migrate(
 
 @app.command("secrets")
 def print_secrets() -> None:
-    """Print a new set of the keys that a production deployment needs."""
+    """Print new keys for production, for Compose's `.env` or `kubectl --from-env-file`."""
     from coinslot.chassis import credentials, settings
 
     keys = {name: credentials.generate() for name in (*SERVICES, credentials.OPERATOR)}
     public = {name: credentials.public_half(key) for name, key in keys.items()}
-    typer.echo("# For every service")
     typer.echo(f"COINSLOT_SERVICE_PUBLIC_KEYS={settings.joined(public)}")
     typer.echo(f"COINSLOT_SECRET_KEY={secrets.token_hex()}")
+    typer.echo("# Each service gets its own, and no other, as COINSLOT_SERVICE_KEY.")
     for name, key in keys.items():
-        typer.echo(f"\n# For {name} alone\nCOINSLOT_SERVICE_KEY={key}")
+        typer.echo(f"COINSLOT_SERVICE_KEY_{name.upper().replace('-', '_')}={key}")
 
 
 @gateway.command()

@@ -3,13 +3,13 @@
 import json
 import os
 import re
-import ssl
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
+import certifi
 import jinja2
 import swagger_ui_bundle
 from google.protobuf import descriptor_pb2
@@ -17,7 +17,7 @@ from google.protobuf.descriptor import FileDescriptor
 from pydantic import Field
 
 import coinslot.api
-from coinslot.chassis import contract, registry, tokens, tracing
+from coinslot.chassis import contract, registry, tls, tokens, tracing
 from coinslot.chassis.call import CLIENT_ADDRESS
 from coinslot.chassis.errors import SetupError
 from coinslot.chassis.settings import Settings
@@ -113,8 +113,13 @@ def render(settings: GatewaySettings, folder: Path) -> Path:
             trusted_hops=settings.trusted_proxy_hops,
             client_address_header=CLIENT_ADDRESS,
             log_every_request=settings.log_level == "debug",
-            collector=_collector(),
-            sampled_percent=100 * tracing.sampled_share(),
+            collector=_collector(folder),
+            sampled_percent=100 * tracing.sampled_share(routine=False),
+            reads_sampled_in_10000=round(10_000 * tracing.sampled_share(routine=True)),
+            tls=tls if settings.tls_dir else None,
+            tls_dir=settings.tls_dir,
+            metrics=settings.metrics_listen
+            and Address.parse(settings.metrics_listen, "COINSLOT_METRICS_LISTEN"),
         )
     )
     return config
@@ -176,22 +181,24 @@ def _descriptor_set() -> bytes:
     return descriptor_pb2.FileDescriptorSet(file=parsed).SerializeToString()
 
 
-def _collector() -> dict[str, Any] | None:
+def _collector(folder: Path) -> dict[str, Any] | None:
     """The standard OTLP variables, which Envoy doesn't read by itself."""
     target = tracing.collector()
     if target is None:
         return None
     protocol, url = target
-    tls = url.startswith("https:")
+    secure = url.startswith("https:")
+    if secure:
+        # A copy, because Envoy may run in another image.
+        trusted = os.environ.get("OTEL_EXPORTER_OTLP_CERTIFICATE") or certifi.where()
+        (folder / "collector-ca.pem").write_bytes(Path(trusted).read_bytes())
     listed = os.environ.get("OTEL_EXPORTER_OTLP_HEADERS", "").split(",")
     headers = [item.partition("=") for item in listed if item.strip()]
     return {
         "url": url,
-        "address": Address.parse(url, "OTEL_EXPORTER_OTLP_ENDPOINT", 443 if tls else 80),
+        "address": Address.parse(url, "OTEL_EXPORTER_OTLP_ENDPOINT", 443 if secure else 80),
         "grpc": protocol == "grpc",
-        "tls": tls,
-        "trusted_ca": os.environ.get("OTEL_EXPORTER_OTLP_CERTIFICATE")
-        or ssl.get_default_verify_paths().cafile,
+        "tls": secure,
         "headers": [
             {"key": name.strip().lower(), "value": unquote(value.strip())}
             for name, _, value in headers

@@ -51,7 +51,8 @@ class Worker:
         attributes = {"session.id": str(session.id)}
         began = self._clock.now()
         try:
-            with tracing.span(f"session.{session.state}", attributes=attributes):
+            traced = tracing.periodic_span if session.state is State.ACTIVE else tracing.span
+            with traced(f"session.{session.state}", attributes=attributes):
                 await self._steps[session.state](session)
         except Exception:
             await self._store.change(session.id, lambda s: s.due(began + _RETRY))

@@ -17,6 +17,9 @@ def upgrade() -> None:
         sa.Column("payload", sa.LargeBinary, nullable=False),
         sa.Column("headers", JSONB, nullable=False),
         sa.Column("claimed_until", sa.DateTime(timezone=True)),
+        sa.Column(
+            "written_at", sa.DateTime(timezone=True), nullable=False, server_default=sa.func.now()
+        ),
     )
     op.create_table(
         "handled_events",
