@@ -124,6 +124,7 @@ class Host:
         await schema.require_current(self.database, self.name)
         self.background.spawn("nats", self.bus.connect())
         self.background.repeat("outbox", self.outbox.relay)
+        self.background.repeat("custody", self.outbox.custody.review)
         self.gauge(
             "coinslot.outbox.oldest_seconds",
             "The age of the oldest event that has not reached NATS.",

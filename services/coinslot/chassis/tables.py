@@ -19,6 +19,18 @@ outbox = sa.Table(
     sa.Column("written_at", Timestamp, nullable=False, server_default=sa.func.now()),
 )
 
+relayed = sa.Table(
+    "relayed",
+    metadata,
+    sa.Column("position", sa.BigInteger, sa.Identity(), primary_key=True),
+    sa.Column("subject", sa.Text, nullable=False),
+    sa.Column("payload", sa.LargeBinary, nullable=False),
+    sa.Column("headers", JSONB, nullable=False),
+    sa.Column("epoch", sa.Text, nullable=False),
+    sa.Column("sequence", sa.BigInteger, nullable=False),
+    sa.Column("relayed_at", Timestamp, nullable=False),
+)
+
 handled_events = sa.Table(
     "handled_events",
     metadata,

@@ -7,7 +7,7 @@ import pytest
 from coinslot.api.session.v1.events_pb2 import SessionPromoted as Event
 from coinslot.chassis.errors import Unavailable
 from coinslot.chassis.events import dead_letters
-from coinslot.chassis.events.bus import EVENT_ID, subject_of
+from coinslot.chassis.events.bus import EVENT_ID, STREAM, subject_of
 from coinslot.chassis.events.consumer import MAX_ATTEMPTS
 from tests.clock import eventually
 from tests.processes import coinslot
@@ -119,3 +119,31 @@ async def test_events_wait_in_the_outbox_while_nats_is_down(stack):
     await stack.start("auth")
     stack.clock.advance(10)
     assert [event.session_id for event in await stack.events(Event)] == ["waited"]
+
+
+async def test_an_event_outlives_the_loss_of_nats_and_is_let_go_once_handled(stack, infrastructure):
+    early = Listener(stack.hosts["auth"])
+    Listener(stack.hosts["entitlement"])
+    jetstream = infrastructure.nats.jetstream()
+
+    async def consumers():
+        names = {consumer.name for consumer in await jetstream.consumers_info(STREAM)}
+        return {"auth_SessionPromoted", "entitlement_SessionPromoted"} <= names
+
+    await publish(stack.hosts["auth"], "first")
+    await eventually(lambda: early.heard)
+    await eventually(consumers)
+    await stack.stop("entitlement")
+    await publish(stack.hosts["auth"], "in flight")
+    await eventually(lambda: "in flight" in early.heard)
+
+    await infrastructure.forget_events()
+    await stack.start("entitlement")
+    late = Listener(stack.hosts["entitlement"])
+    await eventually(lambda: "in flight" in late.heard)
+
+    async def let_go():
+        return not await stack.sql("auth", "SELECT FROM relayed")
+
+    await eventually(let_go)
+    assert early.heard == ["first", "in flight"]

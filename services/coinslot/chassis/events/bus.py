@@ -34,7 +34,7 @@ class Bus:
         self._servers = [server.strip() for server in url.split(",")]
         self._service = service
         self._connected = asyncio.Event()
-        self._stream_exists = False
+        self._epoch = ""
         self.client = Client()
 
     async def connect(self) -> None:
@@ -52,18 +52,25 @@ class Bus:
             await self.client.close()
 
     async def jetstream(self) -> JetStreamContext:
+        await self.epoch()
+        return self.client.jetstream()
+
+    async def epoch(self, *, afresh: bool = False) -> str:
+        """Tells the stream from one that was lost before it. It makes the stream if need be."""
         await self._connected.wait()
-        jetstream = self.client.jetstream()
-        if not self._stream_exists:
+        if afresh or not self._epoch:
+            jetstream = self.client.jetstream()
             try:
                 # An operator may have given it replicas or limits, so it is never updated.
-                await jetstream.stream_info(STREAM)
+                stream = await jetstream.stream_info(STREAM)
             except NotFoundError:
-                subjects = [f"{SUBJECT_PREFIX}.>"]
-                max_age = RETENTION.total_seconds()
-                await jetstream.add_stream(name=STREAM, subjects=subjects, max_age=max_age)
-            self._stream_exists = True
-        return jetstream
+                stream = await jetstream.add_stream(
+                    name=STREAM,
+                    subjects=[f"{SUBJECT_PREFIX}.>"],
+                    max_age=RETENTION.total_seconds(),
+                )
+            self._epoch = str(stream.created)
+        return self._epoch
 
     @contextmanager
     def outages_as_unavailable(self) -> Iterator[None]:
@@ -71,9 +78,9 @@ class Bus:
             yield
         except (nats.errors.Error, OSError) as error:
             # NATS may come back empty.
-            self._stream_exists = False
+            self._epoch = ""
             raise Unavailable(f"NATS: {type(error).__name__}") from error
 
     async def _log(self, error: Exception) -> None:
-        self._stream_exists = False
+        self._epoch = ""
         log.warning("NATS is unreachable", extra={"cause": f"{type(error).__name__}: {error}"})

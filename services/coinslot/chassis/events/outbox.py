@@ -16,7 +16,9 @@ from coinslot.chassis import tracing
 from coinslot.chassis.background import Doorbell
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.database import Database, Transaction, after_commit
+from coinslot.chassis.errors import Unavailable
 from coinslot.chassis.events.bus import EVENT_ID, Bus, subject_of
+from coinslot.chassis.events.custody import Custody
 from coinslot.chassis.tables import outbox
 
 _BATCH = 200
@@ -39,6 +41,7 @@ class Outbox:
         self._bus = bus
         self._clock = clock
         self._doorbell = Doorbell(clock)
+        self.custody = Custody(database, bus, clock)
 
     async def publish(self, tx: Transaction, *events: Message) -> None:
         if not events:
@@ -67,13 +70,17 @@ class Outbox:
             await self._doorbell.wait(_POLL_SECONDS)
             return
         ours = outbox.c.id.in_([row.id for row in rows])
-        results = await asyncio.gather(*map(self._send, rows), return_exceptions=True)
-        failure = next((result for result in results if result is not None), None)
+        try:
+            with self._bus.outages_as_unavailable():
+                epoch = await self._bus.epoch()
+                places = await asyncio.gather(*map(self._send, rows))
+        except Unavailable:
+            async with self._database.transaction() as tx:
+                await tx.execute(outbox.update().where(ours).values(claimed_until=None))
+            raise
         async with self._database.transaction() as tx:
-            done = outbox.update().values(claimed_until=None) if failure else outbox.delete()
-            await tx.execute(done.where(ours))
-        if failure:
-            raise failure
+            await tx.execute(outbox.delete().where(ours))
+            await self.custody.take(tx, list(zip(rows, places, strict=True)), epoch)
 
     async def _claim(self) -> list[sa.Row[*tuple[Any, ...]]]:
         now = self._clock.now()
@@ -89,12 +96,9 @@ class Outbox:
             rows = await tx.execute(claim.returning(outbox))
         return sorted(rows, key=lambda row: row.position)
 
-    async def _send(self, row: sa.Row[*tuple[Any, ...]]) -> None:
+    async def _send(self, row: sa.Row[*tuple[Any, ...]]) -> int:
         name = f"publish.{row.subject.rpartition('.')[2]}"
-        with (
-            tracing.span(name, SpanKind.PRODUCER, parent=row.headers),
-            self._bus.outages_as_unavailable(),
-        ):
+        with tracing.span(name, SpanKind.PRODUCER, parent=row.headers):
             headers = row.headers | tracing.headers() | {"Nats-Msg-Id": str(row.id)}
             jetstream = await self._bus.jetstream()
-            await jetstream.publish(row.subject, row.payload, headers=headers)
+            return (await jetstream.publish(row.subject, row.payload, headers=headers)).seq

@@ -22,6 +22,16 @@ def upgrade() -> None:
         ),
     )
     op.create_table(
+        "relayed",
+        sa.Column("position", sa.BigInteger, sa.Identity(), primary_key=True),
+        sa.Column("subject", sa.Text, nullable=False),
+        sa.Column("payload", sa.LargeBinary, nullable=False),
+        sa.Column("headers", JSONB, nullable=False),
+        sa.Column("epoch", sa.Text, nullable=False),
+        sa.Column("sequence", sa.BigInteger, nullable=False),
+        sa.Column("relayed_at", sa.DateTime(timezone=True), nullable=False),
+    )
+    op.create_table(
         "handled_events",
         sa.Column("consumer", sa.Text, primary_key=True),
         sa.Column("event_id", sa.Text, primary_key=True),
