@@ -174,6 +174,12 @@ async def test_a_stopping_replica_ends_its_streams_cleanly(stack):
         assert await stream.next() is None
 
 
+async def test_a_stream_that_arrives_during_a_stop_is_refused(stack):
+    user = await stack.sign_in()
+    stack.hosts["notifier"].gate.end_streams(everyone=True)
+    refusal(await user.get("/api/v1/events"), 503, "UNAVAILABLE")
+
+
 async def test_an_error_before_the_first_byte_has_the_one_shape(stack):
     user = await stack.sign_in()
     for path in ("/api/v1/events", "/api/v1/jobs/stream"):

@@ -18,7 +18,7 @@ from coinslot.chassis.client import Peers
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.contract import Rpc
 from coinslot.chassis.database import Database
-from coinslot.chassis.errors import Error, Forbidden, NotFound, Unauthenticated
+from coinslot.chassis.errors import Error, Forbidden, NotFound, Unauthenticated, Unavailable
 from coinslot.chassis.rate_limits import RateLimiter
 from coinslot.chassis.settings import ServiceSettings
 from coinslot.chassis.tokens import TokenExpired, Verifier
@@ -63,6 +63,7 @@ class Gate:
             20_000, _ENTITLEMENTS_KEPT_SECONDS, timer=lambda: clock.now().timestamp()
         )
         self._streams: dict[asyncio.Timeout, Caller] = {}
+        self._draining = False
         self.limiter = RateLimiter(database, self._policy, self._tier_of, clock)
 
     async def identify(self, rpc: Rpc, call: Call) -> None:
@@ -97,6 +98,9 @@ class Gate:
     @contextlib.asynccontextmanager
     async def while_signed_in(self, caller: Caller) -> AsyncIterator[None]:
         """End the block, quietly, when the caller's token expires or is revoked."""
+        if self._draining:
+            # It was still being admitted when the others were ended, and would hold up the stop.
+            raise Unavailable("This replica is stopping.")
         try:
             async with asyncio.timeout(None) as stream:
                 self._streams[stream] = caller
@@ -108,6 +112,7 @@ class Gate:
             self._streams.pop(stream, None)
 
     def end_streams(self, *, everyone: bool = False) -> None:
+        self._draining |= everyone
         for stream, caller in list(self._streams.items()):
             if everyone or self._fault_of(caller):
                 del self._streams[stream]
