@@ -53,6 +53,7 @@ class Audit:
         try:
             yield
             record.outcome = "OK"
+            record.user_id = record.user_id or call.affected_user_id
             record.before.MergeFrom(_recorded(call.before))
             record.after.MergeFrom(_recorded(call.after))
         except Exception as error:

@@ -26,6 +26,8 @@ class Call:
     # For the audit log: what an administrator's call changed. `after` defaults to the reply.
     before: Message | None = None
     after: Message | None = None
+    # For the audit log too: whose data it was, when the request has no `user_id` to say so.
+    affected_user_id: str = ""
 
     @property
     def user_id(self) -> UUID:
