@@ -3,14 +3,20 @@
 import json
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 
 from pydantic import SecretStr
 
 from coinslot.api.auth.v1.events_pb2 import UserIdentified
+from coinslot.api.entitlement.v1.entitlement_pb2 import GetEntitlementsRequest
+from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
 from coinslot.api.notifier.v1.events_pb2 import MailRequested, NoticeIssued
+from coinslot.api.payments.v1 import events_pb2 as payments
 from coinslot.chassis.sealing import Sealer
 from coinslot.chassis.wire import timestamp
 from tests.clock import eventually
+
+CONVERSATIONS = "/api/v1/support/conversations"
 
 
 @dataclass
@@ -93,6 +99,41 @@ async def known_user(stack, email=None):
     known = "SELECT FROM recipients WHERE user_id = $1 AND email IS NOT DISTINCT FROM $2"
     await eventually(lambda: stack.sql("notifier", known, user.id, email))
     return user
+
+
+async def subscribe(stack, user, tier, standing=payments.STANDING_ACTIVE):
+    """Give the user a paid tier as the ledger would, or end it."""
+    active = standing == payments.STANDING_ACTIVE
+    change = payments.PaidTierChanged(
+        id=user.id,
+        user_id=user.id,
+        version=1 if active else 2,
+        subscription=True,
+        provider="stripe",
+        tier=tier,
+        standing=standing,
+        renewed_at=timestamp(stack.clock.now()),
+        period_end=timestamp(stack.clock.now() + timedelta(days=30)),
+    )
+    await issue(stack, change)
+
+    async def applied():
+        request = GetEntitlementsRequest(user_id=user.id)
+        held = await stack.stub(EntitlementServiceStub).GetEntitlements(request)
+        return (held.tier == tier) == active
+
+    await eventually(applied)
+
+
+async def subscriber(stack, tier="creator", email=None):
+    user = await known_user(stack, email)
+    await subscribe(stack, user, tier)
+    return user
+
+
+async def open_conversation(user, subject="Help", body="It broke."):
+    response = await user.post(CONVERSATIONS, json={"subject": subject, "body": body})
+    return response.raise_for_status().json()["conversation"]
 
 
 def notice(user, kind="job.updated", title="", body="", **data):

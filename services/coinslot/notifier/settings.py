@@ -18,7 +18,8 @@ def _smtp_server(setting: SecretStr) -> SecretStr:
 
 
 def _sender(setting: str) -> str:
-    mailbox(parseaddr(setting)[1])
+    if not mailbox(parseaddr(setting)[1]).isascii():
+        raise ValueError("must have only ASCII before the @")
     return setting
 
 

@@ -7,10 +7,9 @@ from typing import Any
 from uuid import UUID, uuid4
 
 import sqlalchemy as sa
-from opentelemetry import metrics
 
 from coinslot.api.notifier.v1.events_pb2 import MailRequested
-from coinslot.chassis import tracing
+from coinslot.chassis import metrics, tracing
 from coinslot.chassis.background import Doorbell, logging_failure
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.database import Database, Transaction, after_commit
@@ -34,9 +33,7 @@ _LEASE = timedelta(seconds=2 * TIMEOUT_SECONDS)
 _AT_ONCE = 4
 _POLL_SECONDS = 2
 
-_attempts = metrics.get_meter("coinslot").create_counter(
-    "coinslot.mail.attempts", description="Attempts to send a mail, by outcome."
-)
+_attempts = metrics.counter("coinslot.mail.attempts", "Attempts to send a mail, by outcome.")
 
 
 class MailQueue:

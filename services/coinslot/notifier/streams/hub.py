@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from uuid import UUID
 
-from opentelemetry import metrics
-
+from coinslot.chassis import metrics
 from coinslot.chassis.background import Doorbell
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import RateLimited
@@ -18,7 +17,7 @@ from coinslot.notifier.streams.wakeups import Wakeups
 HEARTBEAT = timedelta(seconds=15)
 SWEEP_SECONDS = 3
 
-_open_streams = metrics.get_meter("coinslot").create_up_down_counter(
+_open_streams = metrics.meter.create_up_down_counter(
     "coinslot.streams.open", description="Event streams that are open."
 )
 

@@ -45,8 +45,9 @@ _HEADS = "SELECT user_id, last_event FROM recipients WHERE user_id = ANY($1)"
 _COPY_ANNOUNCEMENTS = """
     WITH behind AS (
         SELECT user_id, last_event, last_announcement FROM recipients
-        WHERE user_id = ANY($1)
-          AND last_announcement < (SELECT max(position) FROM notifications WHERE user_id IS NULL)
+        WHERE user_id = ANY($1) AND last_announcement < (
+            SELECT max(position) FROM notifications WHERE user_id IS NULL AND expires_at > $2
+        )
         ORDER BY user_id FOR NO KEY UPDATE
     ), owed AS (
         SELECT behind.user_id, position, content,

@@ -63,27 +63,30 @@ class SupportAdminRpc:
         )
         return pb.ListTicketsResponse(conversations=found, next_cursor=cursor)
 
-    async def get_ticket(self, request: pb.GetTicketRequest, _: Call) -> pb.GetTicketResponse:
-        return pb.GetTicketResponse(conversation=await self.desk.get(UUID(request.id), None))
+    async def get_ticket(self, request: pb.GetTicketRequest, call: Call) -> pb.GetTicketResponse:
+        conversation = await self.desk.get(UUID(request.id), None)
+        call.affected_user_id = conversation.user_id
+        return pb.GetTicketResponse(conversation=conversation)
 
     async def answer_ticket(
-        self, request: pb.AnswerTicketRequest, _: Call
+        self, request: pb.AnswerTicketRequest, call: Call
     ) -> pb.AnswerTicketResponse:
         conversation = await self.desk.say(UUID(request.id), None, request.body)
+        call.affected_user_id = conversation.user_id
         return pb.AnswerTicketResponse(conversation=conversation)
 
     async def close_ticket(
         self, request: pb.CloseTicketRequest, call: Call
     ) -> pb.CloseTicketResponse:
         call.before, closed = await self.desk.set_status(UUID(request.id), None, Status.CLOSED)
-        call.after = closed
+        call.after, call.affected_user_id = closed, closed.user_id
         return pb.CloseTicketResponse(conversation=closed)
 
     async def reopen_ticket(
         self, request: pb.ReopenTicketRequest, call: Call
     ) -> pb.ReopenTicketResponse:
         call.before, opened = await self.desk.set_status(UUID(request.id), None, Status.OPEN)
-        call.after = opened
+        call.after, call.affected_user_id = opened, opened.user_id
         return pb.ReopenTicketResponse(conversation=opened)
 
 

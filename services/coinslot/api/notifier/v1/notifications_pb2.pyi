@@ -92,7 +92,7 @@ class ListNotificationsRequest(_message.Message):
     unread_only: _builtins.bool
     """Only those not yet read."""
     limit: _builtins.int
-    """Items in a page, up to 200. Unset is 50."""
+    """Items in a page, up to 500. Unset is 50."""
     cursor: _builtins.str
     """The `next_cursor` of the page before."""
     def __init__(
@@ -340,7 +340,7 @@ class ListSentNotificationsRequest(_message.Message):
     user_id: _builtins.str
     """What this user sees. Unset is what everyone sees."""
     limit: _builtins.int
-    """Items in a page, up to 200. Unset is 50."""
+    """Items in a page, up to 500. Unset is 50."""
     cursor: _builtins.str
     """The `next_cursor` of the page before."""
     def __init__(

@@ -177,7 +177,7 @@ class ListConversationsRequest(_message.Message):
     status: _builtins.str
     """Only those that are `open`, or `closed`."""
     limit: _builtins.int
-    """Items in a page, up to 200. Unset is 50."""
+    """Items in a page, up to 500. Unset is 50."""
     cursor: _builtins.str
     """The `next_cursor` of the page before."""
     def __init__(
@@ -383,7 +383,7 @@ class ListTicketsRequest(_message.Message):
     unanswered: _builtins.bool
     """Only those in which the user wrote last."""
     limit: _builtins.int
-    """Items in a page, up to 200. Unset is 50."""
+    """Items in a page, up to 500. Unset is 50."""
     cursor: _builtins.str
     """The `next_cursor` of the page before."""
     def __init__(
