@@ -3,6 +3,8 @@
 from uuid import uuid4
 
 from coinslot.api.ledger.v1 import ledger_pb2 as pb
+from coinslot.api.ledger.v1.allowances_pb2 import SetAllowancesRequest
+from coinslot.api.ledger.v1.allowances_pb2_grpc import AllowanceServiceStub
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 
 
@@ -13,6 +15,7 @@ def amounts(balance):
 class Client:
     def __init__(self, stack, user_id=None, unit="pages"):
         self.stub = stack.stub(LedgerServiceStub)
+        self.allowances = stack.stub(AllowanceServiceStub, "entitlement")
         self.user_id = str(user_id or uuid4())
         self.unit = unit
 
@@ -37,6 +40,11 @@ class Client:
             "GrantCredit", amount_milli=amount, kind=kind, period=period, **fields
         )
         return reply.grant_id
+
+    async def declare(self, version, *allowances):
+        terms = [{"unit": self.unit, "period": "PERIOD_WEEK"} | each for each in allowances]
+        user = {"user_id": self.user_id, "version": version, "allowances": terms}
+        await self.allowances.SetAllowances(SetAllowancesRequest(users=[user]))
 
     async def hold(self, amount, **fields):
         return (await self.call("PlaceHold", amount_milli=amount, **fields)).hold_id

@@ -16,10 +16,12 @@ class Claim:
     used: int = 0
     sequence: int = 0
     ended: bool = False
+    lenient: bool = False
+    waived: int = 0
 
     @property
     def cost(self):
-        return len(self.paid) + self.owed
+        return len(self.paid) + self.owed + self.waived
 
 
 @dataclass(eq=False)
@@ -33,6 +35,7 @@ class Purse:
     refills: int = 0
     lost: int = 0
     clawback: Claim | None = None
+    allowance: str = ""
 
 
 class Coin(NamedTuple):
@@ -42,7 +45,13 @@ class Coin(NamedTuple):
     def rank(self):
         purse = self.purse
         end_day = purse.end_day if purse.kind == "expiring" else 0
-        return ORDER.index(purse.kind), end_day, purse.number, self.refill
+        return (
+            ORDER.index(purse.kind),
+            purse.allowance != "beta",
+            end_day,
+            purse.number,
+            self.refill,
+        )
 
 
 class Model:
@@ -60,6 +69,22 @@ class Model:
         self.free += [Coin(purse, 0)] * size
         self.tidy()
         return purse
+
+    def declare(self, sizes, fresh):
+        """Weekly allowances, by name. A fresh start is the tier's alone."""
+        named = {purse.allowance: purse for purse in self.purses if purse.allowance}
+        for name, size in sizes.items():
+            if name in named:
+                named[name].size = size
+            elif size:
+                number = len(self.purses)
+                self.purses.append(
+                    Purse("renewable", size, self.day, None, 7, number, allowance=name)
+                )
+        if fresh and sizes["tier"] and "tier" in named:
+            named["tier"].first_day = self.day
+            named["tier"].refills += 1
+        self.tidy()
 
     def claim(self):
         self.claims.append(Claim())
@@ -83,16 +108,21 @@ class Model:
         return cost
 
     def finish(self, claim, cost):
-        claim.owed += self.spend(claim, cost)
+        short = self.spend(claim, cost)
+        if claim.lenient:
+            claim.waived += short
+        else:
+            claim.owed += short
         claim.ended = True
         self.hold(claim, 0, 0)
 
-    def read(self, meter, used, hold, sequence, final):
+    def read(self, meter, used, hold, sequence, final, lenient):
         if meter.ended:
             return
         meter.used = used if final else max(meter.used, used)
-        self.spend(meter, max(meter.used - meter.charged, 0))
+        short = self.spend(meter, max(meter.used - meter.charged, 0))
         if final:
+            meter.waived = short if lenient else 0
             self.finish(meter, 0)
         elif sequence >= meter.sequence:
             meter.sequence = sequence
@@ -103,8 +133,10 @@ class Model:
         for _ in range(size):
             if claim.owed:
                 claim.owed -= 1
-            else:
+            elif claim.paid:
                 self.free.append(claim.paid.pop())
+            else:
+                claim.waived -= 1
         self.tidy()
 
     def claw_back(self, purse, total):
@@ -145,6 +177,12 @@ class Model:
             if coin.refill != purse.refills or (purse.end_day and purse.end_day <= self.day):
                 self.free.remove(coin)
                 purse.lost += 1
+        for purse in self.purses:
+            if purse.allowance:
+                coin = Coin(purse, purse.refills)
+                taken = sum((claim.held + claim.paid).count(coin) for claim in self.claims)
+                others = [other for other in self.free if other != coin]
+                self.free = others + [coin] * max(purse.size - taken, 0)
         self.free.sort(key=Coin.rank)
         for claim in self.claims:
             while claim.owed and self.free:

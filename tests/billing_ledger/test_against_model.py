@@ -43,6 +43,7 @@ class AccountLife(RuleBasedStateMachine):
         self.client = self.run(self.connect())
         self.ids = {}
         self.meters = {}
+        self.version = 0
 
     async def connect(self):
         return Client(self.stack)
@@ -77,6 +78,22 @@ class AccountLife(RuleBasedStateMachine):
         self.ids[purse] = self.run(self.client.grant(size, kind, period, expires_at=expires_at))
         return multiple() if periodic else purse
 
+    @rule(tier=st.integers(0, 8), beta=st.integers(0, 3), fresh=st.booleans())
+    def declare_allowances(self, tier, beta, fresh):
+        self.version += 1
+        subscription = {"subscription_id": str(uuid4()), "renewed_at": self.stack.clock.now()}
+        wanted = [
+            {"name": "tier", "amount_milli": tier} | (subscription if fresh else {}),
+            {"name": "beta", "amount_milli": beta, "drains_first": True},
+        ]
+        self.run(self.client.declare(self.version, *(a for a in wanted if a["amount_milli"])))
+        self.run(self.client.declare(self.version - 1, {"name": "stale", "amount_milli": 99}))
+        self.model.declare({"tier": tier, "beta": beta}, fresh)
+        query = "SELECT allowance, id::text FROM grants WHERE user_id = $1"
+        rows = self.run(self.stack.sql("billing-ledger", query, UUID(self.client.user_id)))
+        ids = dict(map(tuple, rows))
+        self.ids |= {purse: ids[purse.allowance] for purse in self.model.purses if purse.allowance}
+
     @rule(target=charges, size=SIZES, allow_debt=st.booleans())
     def debit(self, size, allow_debt):
         call = self.client.debit(size, allow_debt=allow_debt)
@@ -86,12 +103,13 @@ class AccountLife(RuleBasedStateMachine):
         self.model.finish(claim, size)
         return claim
 
-    @rule(target=holds, size=st.integers(1, 6), days=DAYS)
-    def hold(self, size, days):
-        call = self.client.hold(size, ttl_seconds=days * 86_400)
-        if size > len(self.model.free):
+    @rule(target=holds, size=st.integers(1, 6), days=DAYS, lenient=st.booleans())
+    def hold(self, size, days, lenient):
+        call = self.client.hold(size, ttl_seconds=days * 86_400, lenient=lenient)
+        if size > len(self.model.free) and not lenient:
             return self.refused(PaymentRequired, call)
         claim = self.new_claim(self.run(call))
+        claim.lenient = lenient
         self.model.hold(claim, size, days)
         return claim
 
@@ -111,14 +129,15 @@ class AccountLife(RuleBasedStateMachine):
         hold=st.integers(0, 6),
         sequence=st.integers(0, 3),
         final=st.sampled_from([False, False, True]),
+        lenient=st.booleans(),
     )
-    def read_meter(self, name, used, hold, sequence, final):
+    def read_meter(self, name, used, hold, sequence, final, lenient):
         meter = self.meters[name] = self.meters.get(name) or self.new_claim(str(uuid4()))
         reading = self.client.reading(
-            self.ids[meter], used, hold_milli=hold, sequence=sequence, final=final
+            self.ids[meter], used, hold_milli=hold, sequence=sequence, final=final, lenient=lenient
         )
         [state] = self.run(self.client.record(reading))
-        self.model.read(meter, used, hold, sequence, final)
+        self.model.read(meter, used, hold, sequence, final, lenient)
         assert (state.charged_milli, state.held_milli) == (meter.charged, len(meter.held))
         return meter
 
@@ -172,3 +191,4 @@ async def test_the_ledger_agrees_with_a_simple_model(stack, broken_invariants):
     assert await broken_invariants() == []
     kinds = await stack.sql("billing-ledger", "SELECT DISTINCT kind FROM journal")
     assert len(kinds) == 7, "these lives should write every kind of entry"
+    assert await stack.sql("billing-ledger", "SELECT FROM journal WHERE source = 'waived'")

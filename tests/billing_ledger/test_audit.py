@@ -23,6 +23,10 @@ CORRUPTIONS = {
     "an entry joins two books that its kind allows": copy_of_usage(kind="'grant'"),
     "an entry stays within one account": copy_of_usage(unit="'jobs'"),
     "a grant without periods is issued once, in full": "UPDATE grants SET amount_milli = 101",
+    "an allowance gives no more in a period than its amount, or than was already used": (
+        "UPDATE grants SET allowance = 'tier', amount_milli = 99"
+    ),
+    "only a lenient charge is waived, and it makes no debt": "UPDATE charges SET waived_milli = 1",
     "a grant's remainder matches the journal": "UPDATE grants SET free_milli = free_milli + 1",
     "a charge's totals match the journal": "UPDATE charges SET charged_milli = 0",
     "a balance is the sum of its grants and charges": "UPDATE accounts SET due_at = NULL",
@@ -77,7 +81,7 @@ async def test_verify_names_the_invariant_that_is_broken(stack, busy, broken_inv
 
 
 async def test_the_command_fails_on_a_broken_ledger_and_points_at_the_row(stack, busy):
-    assert await verify_command(stack) == (0, "The ledger is sound: all 12 invariants hold.\n")
+    assert await verify_command(stack) == (0, "The ledger is sound: all 14 invariants hold.\n")
 
     await stack.sql("billing-ledger", "UPDATE accounts SET available_milli = 1")
     status, output = await verify_command(stack)

@@ -56,7 +56,10 @@ async def test_a_refusal_for_want_of_credit_says_what_is_needed_and_when_more_co
     error = await refusal(PaymentRequired, client.hold(60_000))
 
     assert error.code == "INSUFFICIENT_CREDITS"
-    assert error.detail == "This needs 60 pages; you have 12.5."
+    renewal = f"{stack.clock.now() + timedelta(1):%Y-%m-%dT%H:%M:%SZ}"
+    assert (
+        error.detail == f"This needs 60 pages; you have 12.5. Your allowance renews at {renewal}."
+    )
     assert (error.facts["needed_milli"], error.facts["available_milli"]) == ("60000", "12500")
     assert datetime.fromisoformat(error.facts["resets_at"]) == stack.clock.now() + timedelta(1)
 

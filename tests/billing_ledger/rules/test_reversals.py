@@ -46,7 +46,7 @@ def test_refunds_never_add_up_to_more_than_the_charge():
     charge = debit(account, 6)
     refund(account, charge, 4)
 
-    with pytest.raises(RefundTooLarge, match="at most 2,"):
+    with pytest.raises(RefundTooLarge, match=r"at most 0.002 \(2 in amount_milli"):
         refund(account, charge, 3)
 
     assert [refund(account, charge), refund(account, charge)] == [2, 0]

@@ -42,7 +42,9 @@ WITH earmarks AS NOT MATERIALIZED (
         coalesce(sum(amount_milli) FILTER (WHERE source IN ('consumed', 'issued')), 0)
             AS refunded_milli,
         coalesce(sum(amount_milli * ((source = 'debt')::int - (target = 'debt')::int)), 0)
-            AS owed_milli
+            AS owed_milli,
+        coalesce(sum(amount_milli * ((source = 'waived')::int - (target = 'waived')::int)), 0)
+            AS waived_milli
     FROM charges c LEFT JOIN journal j ON j.charge_id = c.id
     GROUP BY c.user_id, c.id
 ), true_accounts AS NOT MATERIALIZED (
@@ -52,7 +54,8 @@ WITH earmarks AS NOT MATERIALIZED (
         least(min(renews), min(expires), min(lapses)) AS due_at
     FROM (
         SELECT user_id, unit, free_milli, 0, 0,
-            renews_at, CASE WHEN free_milli > 0 THEN expires_at END, NULL::timestamptz
+            CASE WHEN amount_milli > 0 THEN renews_at END,
+            CASE WHEN free_milli > 0 THEN expires_at END, NULL::timestamptz
         FROM grants WHERE in_play
         UNION ALL SELECT user_id, unit, 0, amount_milli, 0, NULL, NULL, expires_at FROM earmarks
         UNION ALL SELECT user_id, unit, 0, 0, owed_milli, NULL, NULL, NULL
@@ -104,7 +107,9 @@ class _Cache:
 
 
 _GRANTS = _Cache("grants", "id", ("free_milli",))
-_CHARGES = _Cache("charges", "id", ("charged_milli", "refunded_milli", "owed_milli"))
+_CHARGES = _Cache(
+    "charges", "id", ("charged_milli", "refunded_milli", "owed_milli", "waived_milli")
+)
 _ACCOUNTS = _Cache(
     "accounts",
     "unit",
@@ -126,6 +131,7 @@ INVARIANTS = {
             ('grant', 'issued', 'grant'),
             ('usage', 'grant', 'consumed'), ('usage', 'debt', 'consumed'),
             ('refund', 'consumed', 'grant'), ('refund', 'consumed', 'debt'),
+            ('usage', 'waived', 'consumed'), ('refund', 'consumed', 'waived'),
             ('reset', 'grant', 'lapsed'), ('reset', 'issued', 'grant'),
             ('expiry', 'grant', 'lapsed'), ('expiry', 'lapsed', 'grant'),
             ('clawback', 'grant', 'issued'), ('clawback', 'debt', 'issued'),
@@ -146,6 +152,18 @@ INVARIANTS = {
         FROM grants g LEFT JOIN journal j ON j.grant_id = g.id AND j.kind = 'grant'
         WHERE g.period IS NULL
         GROUP BY g.id HAVING sum(j.amount_milli) IS DISTINCT FROM g.amount_milli
+    """,
+    "an allowance gives no more in a period than its amount, or than was already used": """
+        SELECT format('grant %s', g.id)
+        FROM grants g LEFT JOIN journal j ON (j.grant_id, j.cycle) = (g.id, g.cycle)
+        WHERE g.allowance <> ''
+        GROUP BY g.id
+        HAVING least(g.free_milli, g.excess_milli) > 0 OR g.amount_milli + g.excess_milli <>
+            coalesce(sum(j.amount_milli * ((source = 'issued')::int - (target = 'lapsed')::int)), 0)
+    """,
+    "only a lenient charge is waived, and it makes no debt": """
+        SELECT format('charge %s', id) FROM charges
+        WHERE CASE WHEN lenient THEN owed_milli ELSE waived_milli END > 0
     """,
     "a grant's remainder matches the journal": _GRANTS.find,
     "a charge's totals match the journal": _CHARGES.find,

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import TypeVar
+from uuid import UUID
 
 from coinslot.api.ledger.v1 import credits_pb2 as pb
 from coinslot.billing_ledger.ledger import balances, lookups, operations
@@ -27,12 +28,12 @@ class CreditsRpc:
     arrivals: balances.Arrivals | None = None
 
     async def get_balance(self, _: pb.GetBalanceRequest, call: Call) -> pb.GetBalanceResponse:
-        [balance] = await self._read(call, GPU_SECONDS)
+        [balance] = await self._read(call.user_id, GPU_SECONDS)
         return _gpu_time(pb.GetBalanceResponse, balance)
 
     async def add_credits(self, request: pb.AddCreditsRequest, call: Call) -> pb.AddCreditsResponse:
         key = AccountKey(call.user_id, GPU_SECONDS)
-        grant = Grant(GrantKind.PERMANENT, _milli(request.seconds), reason="development_add")
+        grant = Grant(GrantKind.PERMANENT, to_milli(request.seconds), reason="development_add")
         async with self.database.transaction() as tx:
             balance = await operations.grant_credit(tx, self.clock.now(), key, grant)
         return _gpu_time(pb.AddCreditsResponse, balance)
@@ -41,33 +42,42 @@ class CreditsRpc:
         key = AccountKey(call.user_id, GPU_SECONDS)
         async with self.database.transaction() as tx:
             balance = await operations.set_available(
-                tx, self.clock.now(), key, _milli(request.seconds), reason="development_set"
+                tx, self.clock.now(), key, to_milli(request.seconds), reason="development_set"
             )
         return _gpu_time(pb.SetCreditsResponse, balance)
 
     async def list_credits(self, _: pb.ListCreditsRequest, call: Call) -> pb.ListCreditsResponse:
-        found = await self._read(call, *self.catalog.units)
-        return pb.ListCreditsResponse(credits=map(_credit, found))
+        return pb.ListCreditsResponse(credits=await self.credits_of(call.user_id))
 
     async def list_history(
         self, request: pb.ListHistoryRequest, call: Call
     ) -> pb.ListHistoryResponse:
-        unit = unit_named(self.catalog, request.unit) if request.unit.strip() else None
         page = Page.of(request.cursor, request.limit)
+        entries, cursor = await self.history_of(call.user_id, request.unit, page)
+        return pb.ListHistoryResponse(entries=entries, next_cursor=cursor)
+
+    async def credits_of(self, user_id: UUID) -> list[pb.Credit]:
+        found = await self._read(user_id, *self.catalog.units)
+        return [credit_message(balance) for balance in found]
+
+    async def history_of(
+        self, user_id: UUID, unit: str, page: Page
+    ) -> tuple[list[pb.HistoryEntry], str]:
+        only = unit_named(self.catalog, unit) if unit.strip() else None
         # Reads heal, so that a reset or an expiry that is due is already in the journal.
-        await self._read(call, *self.catalog.units)
+        await self.credits_of(user_id)
         async with self.database.transaction() as tx:
-            entries, cursor = await lookups.history(tx, call.user_id, unit, page)
-        return pb.ListHistoryResponse(entries=map(_history_entry, entries), next_cursor=cursor)
+            entries, cursor = await lookups.history(tx, user_id, only, page)
+        return [_history_entry(entry) for entry in entries], cursor
 
-    async def _read(self, call: Call, *units: str) -> list[Balance]:
+    async def _read(self, user_id: UUID, *units: str) -> list[Balance]:
         now = self.clock.now()
-        return await balances.read(self.database, now, call.user_id, units, self.arrivals)
+        return await balances.read(self.database, now, user_id, units, self.arrivals)
 
 
-def _milli(seconds: float) -> int:
+def to_milli(amount: float) -> int:
     """To the nearest thousandth of the decimal that was sent, not of its binary neighbour."""
-    return milli(round(Decimal(repr(seconds)), 3))
+    return milli(round(Decimal(repr(amount)), 3))
 
 
 def _gpu_time(reply_type: type[R], balance: Balance) -> R:
@@ -77,7 +87,7 @@ def _gpu_time(reply_type: type[R], balance: Balance) -> R:
     )
 
 
-def _credit(balance: Balance) -> pb.Credit:
+def credit_message(balance: Balance) -> pb.Credit:
     return pb.Credit(
         unit=balance.unit,
         available=balance.available_milli / 1000,
@@ -96,6 +106,8 @@ def _history_entry(posted: lookups.PostedEntry) -> pb.HistoryEntry:
         unit=posted.unit,
         amount=(entry.change_in(Book.GRANT) + entry.change_in(Book.DEBT)) / 1000,
         debt=-entry.change_in(Book.DEBT) / 1000,
+        waived=-entry.change_in(Book.WAIVED) / 1000,
+        charge_id=str(entry.charge_id or ""),
         reason=entry.reason,
         reference=entry.reference,
         created_at=timestamp(posted.created_at),

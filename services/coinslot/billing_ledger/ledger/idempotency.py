@@ -32,6 +32,10 @@ async def once(
     work: Callable[[], Awaitable[R]],
 ) -> R:
     """Do the work, or replay its reply. Work that fails leaves no receipt, and may be retried."""
+    # A repeat that spells a unit or an id in another way is still the same request.
+    for field, value in request.ListFields():
+        if field.name == "unit" or field.name.endswith("_id"):
+            setattr(request, field.name, value.strip().lower())
     content = request.DESCRIPTOR.full_name.encode() + request.SerializeToString(deterministic=True)
     digest = hashlib.sha256(content).digest()
     ours = (receipts.c.user_id == user_id) & (receipts.c.key == key)

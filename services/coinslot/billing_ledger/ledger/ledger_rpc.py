@@ -12,7 +12,7 @@ from coinslot.billing_ledger.ledger.idempotency import R
 from coinslot.billing_ledger.ledger.rules.account import AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
 from coinslot.billing_ledger.ledger.rules.periods import Period
-from coinslot.billing_ledger.ledger.rules.spending import Reading
+from coinslot.billing_ledger.ledger.rules.spending import Reading, require
 from coinslot.chassis.call import Call
 from coinslot.chassis.catalog import Catalog
 from coinslot.chassis.clock import Clock
@@ -22,7 +22,7 @@ from coinslot.chassis.wire import moment, timestamp, unit_named
 DEFAULT_HOLD_TTL_SECONDS = 3600
 
 _KINDS = {pb.GrantKind.Value(f"GRANT_KIND_{kind.name}"): kind for kind in GrantKind}
-_PERIODS = {pb.Period.Value(f"PERIOD_{period.name}"): period for period in Period}
+PERIODS = {pb.Period.Value(f"PERIOD_{period.name}"): period for period in Period}
 
 
 @dataclass(frozen=True)
@@ -35,13 +35,19 @@ class LedgerRpc:
     async def get_balances(self, request: pb.GetBalancesRequest, _: Call) -> pb.GetBalancesResponse:
         return pb.GetBalancesResponse(balances=await self._balances(request.user_id, request.unit))
 
+    async def check_credit(self, request: pb.CheckCreditRequest, _: Call) -> pb.CheckCreditResponse:
+        user_id, unit = self._account(request)
+        [balance] = await balances.read(self.database, self.clock.now(), user_id, [unit], self.arrivals)
+        require(balance, request.amount_milli)
+        return pb.CheckCreditResponse(balance=balance_message(balance))
+
     async def grant_credit(self, request: pb.GrantCreditRequest, _: Call) -> pb.GrantCreditResponse:
         key = self._account(request)
         grant = Grant(
             _KINDS[request.kind],
             request.amount_milli,
             expires_at=moment(request, "expires_at"),
-            period=_PERIODS.get(request.period),
+            period=PERIODS.get(request.period),
             anchor=moment(request, "anchor"),
             reason=request.reason,
             reference=request.reference,
@@ -49,12 +55,14 @@ class LedgerRpc:
 
         async def work(tx: Transaction, now: datetime) -> pb.GrantCreditResponse:
             balance = await operations.grant_credit(tx, now, key, grant)
-            return pb.GrantCreditResponse(grant_id=str(grant.id), balance=_message(balance))
+            return pb.GrantCreditResponse(grant_id=str(grant.id), balance=balance_message(balance))
 
         return await self._once(request, pb.GrantCreditResponse, work)
 
     async def place_hold(self, request: pb.PlaceHoldRequest, _: Call) -> pb.PlaceHoldResponse:
-        key = self._account(request)
+        key, lenient = self._account(request), request.lenient
+        # A repeat is the same request even if the user's terms have changed since the first.
+        request.ClearField("lenient")
 
         async def work(tx: Transaction, now: datetime) -> pb.PlaceHoldResponse:
             hold, balance = await operations.place_hold(
@@ -65,11 +73,13 @@ class LedgerRpc:
                 ttl=timedelta(seconds=request.ttl_seconds or DEFAULT_HOLD_TTL_SECONDS),
                 reason=request.reason,
                 reference=request.reference,
+                lenient=lenient,
             )
             return pb.PlaceHoldResponse(
+                short_milli=request.amount_milli - hold.held_milli,
                 hold_id=str(hold.id),
                 expires_at=timestamp(hold.expires_at),
-                balance=_message(balance),
+                balance=balance_message(balance),
             )
 
         return await self._once(request, pb.PlaceHoldResponse, work)
@@ -79,7 +89,7 @@ class LedgerRpc:
 
         async def work(tx: Transaction, now: datetime) -> pb.CaptureHoldResponse:
             balance = await operations.end_hold(tx, now, user_id, hold_id, request.amount_milli)
-            return pb.CaptureHoldResponse(balance=_message(balance))
+            return pb.CaptureHoldResponse(balance=balance_message(balance))
 
         return await self._once(request, pb.CaptureHoldResponse, work, f"capture:{hold_id}")
 
@@ -88,7 +98,7 @@ class LedgerRpc:
 
         async def work(tx: Transaction, now: datetime) -> pb.ReleaseHoldResponse:
             balance = await operations.end_hold(tx, now, user_id, hold_id, cost_milli=0)
-            return pb.ReleaseHoldResponse(balance=_message(balance))
+            return pb.ReleaseHoldResponse(balance=balance_message(balance))
 
         return await self._once(request, pb.ReleaseHoldResponse, work, f"release:{hold_id}")
 
@@ -105,7 +115,7 @@ class LedgerRpc:
                 reason=request.reason,
                 reference=request.reference,
             )
-            return pb.DebitResponse(charge_id=str(charge.id), balance=_message(balance))
+            return pb.DebitResponse(charge_id=str(charge.id), balance=balance_message(balance))
 
         return await self._once(request, pb.DebitResponse, work)
 
@@ -121,6 +131,7 @@ class LedgerRpc:
                 sequence=reading.sequence,
                 final=reading.final,
                 reason=reading.reason,
+                lenient=reading.lenient,
             )
             for reading in request.readings
         ]
@@ -146,7 +157,9 @@ class LedgerRpc:
             refunded_milli, balance = await operations.refund(
                 tx, now, user_id, charge_id, amount_milli, request.reason
             )
-            return pb.RefundResponse(refunded_milli=refunded_milli, balance=_message(balance))
+            return pb.RefundResponse(
+                refunded_milli=refunded_milli, balance=balance_message(balance)
+            )
 
         return await self._once(request, pb.RefundResponse, work)
 
@@ -157,7 +170,7 @@ class LedgerRpc:
             balance = await operations.claw_back(
                 tx, now, user_id, grant_id, request.total_milli, request.reason
             )
-            return pb.ClawBackResponse(balance=_message(balance))
+            return pb.ClawBackResponse(balance=balance_message(balance))
 
         return await self._once(request, pb.ClawBackResponse, work)
 
@@ -175,10 +188,8 @@ class LedgerRpc:
 
     async def _balances(self, user_id: str, unit: str = "") -> list[pb.Balance]:
         units = [unit_named(self.catalog, unit)] if unit.strip() else list(self.catalog.units)
-        found = await balances.read(
-            self.database, self.clock.now(), UUID(user_id), units, self.arrivals
-        )
-        return [_message(balance) for balance in found]
+        found = await balances.read(self.database, self.clock.now(), UUID(user_id), units, self.arrivals)
+        return [balance_message(balance) for balance in found]
 
     async def _once(
         self,
@@ -189,10 +200,6 @@ class LedgerRpc:
     ) -> R:
         # The prefix keeps a caller's keys apart from those that are made of a hold's id.
         key = key or f"key:{request.idempotency_key}"
-        # A repeat that spells a unit or an id in another way is still the same request.
-        for field, value in request.ListFields():
-            if field.name == "unit" or field.name.endswith("_id"):
-                setattr(request, field.name, value.strip().lower())
         async with self.database.transaction() as tx:
             now = self.clock.now()
             return await idempotency.once(
@@ -200,7 +207,7 @@ class LedgerRpc:
             )
 
 
-def _message(balance: Balance) -> pb.Balance:
+def balance_message(balance: Balance) -> pb.Balance:
     return pb.Balance(
         unit=balance.unit,
         available_milli=balance.available_milli,

@@ -11,8 +11,15 @@ from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.billing_ledger.ledger.rules.errors import NoSuch
 from coinslot.billing_ledger.ledger.rules.grants import Lot
 from coinslot.billing_ledger.ledger.rules.journal import Book, Entry
-from coinslot.billing_ledger.ledger.tables import charges, grants, journal
+from coinslot.billing_ledger.ledger.tables import (
+    accounts,
+    allowance_versions,
+    charges,
+    grants,
+    journal,
+)
 from coinslot.chassis.database import Transaction
+from coinslot.chassis.errors import NotFound
 from coinslot.chassis.paging import Page
 
 _TABLES = {"grant": grants, "charge": charges, "hold": charges}
@@ -36,6 +43,13 @@ async def account_of(tx: Transaction, user_id: UUID, thing: str, thing_id: UUID)
     if unit is None:
         raise NoSuch(thing, thing_id)
     return AccountKey(user_id, unit)
+
+
+async def require_known(tx: Transaction, user_id: UUID) -> None:
+    """The ledger hears of every user at sign-up, so one it has never met is a mistyped id."""
+    traces = (sa.exists().where(t.c.user_id == user_id) for t in (allowance_versions, accounts))
+    if not await tx.scalar(sa.select(sa.or_(*traces))):
+        raise NotFound(f"user_id {user_id} is not a user.", field="user_id")
 
 
 async def clawback_of(tx: Transaction, grant_id: UUID) -> UUID | None:

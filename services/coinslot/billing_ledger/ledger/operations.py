@@ -67,9 +67,12 @@ async def place_hold(
     ttl: timedelta,
     reason: str,
     reference: str,
+    lenient: bool = False,
 ) -> tuple[Charge, Balance]:
     async with store.account(tx, now, key) as account:
-        hold = spending.place_hold(account, amount_milli, ttl, reason=reason, reference=reference)
+        hold = spending.place_hold(
+            account, amount_milli, ttl, reason=reason, reference=reference, lenient=lenient
+        )
         return hold, account.balance()
 
 
@@ -94,8 +97,9 @@ async def record_readings(
         for reading in readings:
             account = accounts[reading.account]
             meter = spending.record(account, reading)
+            paid_milli = meter.charged_milli - meter.waived_milli
             states.append(
-                MeterState(meter.id, meter.charged_milli, meter.held_milli, account.available_milli)
+                MeterState(meter.id, paid_milli, meter.held_milli, account.available_milli)
             )
     return states
 

@@ -65,6 +65,10 @@ grants = sa.Table(
     sa.Column("cycle", sa.Integer),
     sa.Column("renews_at", Timestamp),
     sa.Column("clawback_id", sa.Uuid),
+    sa.Column("allowance", sa.Text),
+    sa.Column("drains_first", sa.Boolean),
+    sa.Column("excess_milli", sa.BigInteger),
+    sa.Column("renewed_at", Timestamp),
     sa.Column("in_play", sa.Boolean, server_default=sa.FetchedValue()),
 )
 
@@ -86,6 +90,8 @@ charges = sa.Table(
     sa.Column("ended", sa.Boolean),
     sa.Column("used_milli", sa.BigInteger),
     sa.Column("sequence", sa.BigInteger),
+    sa.Column("lenient", sa.Boolean),
+    sa.Column("waived_milli", sa.BigInteger),
     sa.Column("in_play", sa.Boolean, server_default=sa.FetchedValue()),
 )
 
@@ -106,6 +112,13 @@ journal = sa.Table(
     sa.Column("reason", sa.Text),
     sa.Column("reference", sa.Text),
     sa.Column("created_at", Timestamp),
+)
+
+allowance_versions = sa.Table(
+    "allowance_versions",
+    metadata,
+    sa.Column("user_id", sa.Uuid, primary_key=True),
+    sa.Column("version", sa.BigInteger),
 )
 
 receipts = sa.Table(

@@ -38,6 +38,8 @@ _STATEMENTS = (
         ended boolean NOT NULL,
         used_milli bigint NOT NULL,
         sequence bigint NOT NULL,
+        lenient boolean NOT NULL,
+        waived_milli bigint NOT NULL CHECK (waived_milli >= 0),
         in_play boolean GENERATED ALWAYS AS (earmarks <> '[]' OR owed_milli > 0) STORED,
         FOREIGN KEY (user_id, unit) REFERENCES accounts
     )
@@ -50,7 +52,7 @@ _STATEMENTS = (
         user_id uuid NOT NULL,
         unit text NOT NULL,
         kind text NOT NULL CHECK (kind IN ('renewable', 'expiring', 'permanent', 'accumulating')),
-        amount_milli bigint NOT NULL CHECK (amount_milli > 0),
+        amount_milli bigint NOT NULL CHECK (amount_milli >= (allowance = '')::int),
         expires_at timestamptz,
         period text CHECK (period IN ('day', 'week', 'month', 'year')),
         anchor timestamptz,
@@ -60,11 +62,17 @@ _STATEMENTS = (
         cycle integer NOT NULL,
         renews_at timestamptz,
         clawback_id uuid REFERENCES charges,
+        allowance text NOT NULL,
+        drains_first boolean NOT NULL,
+        excess_milli bigint NOT NULL CHECK (excess_milli >= 0),
+        renewed_at timestamptz,
         in_play boolean GENERATED ALWAYS AS (free_milli > 0 OR renews_at IS NOT NULL) STORED,
         FOREIGN KEY (user_id, unit) REFERENCES accounts
     )
     """,
     "CREATE INDEX grants_by_account ON grants (user_id, unit, in_play)",
+    "CREATE UNIQUE INDEX one_allowance ON grants (user_id, unit, allowance) WHERE allowance <> ''",
+    "CREATE TABLE allowance_versions (user_id uuid PRIMARY KEY, version bigint NOT NULL)",
     """
     CREATE TABLE journal (
         position bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,

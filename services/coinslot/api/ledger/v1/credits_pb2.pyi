@@ -321,6 +321,8 @@ class HistoryEntry(_message.Message):
     REFERENCE_FIELD_NUMBER: _builtins.int
     CREATED_AT_FIELD_NUMBER: _builtins.int
     DEBT_FIELD_NUMBER: _builtins.int
+    WAIVED_FIELD_NUMBER: _builtins.int
+    CHARGE_ID_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """The entry's UUID."""
     kind: _builtins.str
@@ -337,6 +339,10 @@ class HistoryEntry(_message.Message):
     """What it was for, such as a session's id."""
     debt: _builtins.float
     """The change in what the user owes: positive for usage beyond their credit, negative when paid."""
+    waived: _builtins.float
+    """Use that credit did not cover, and that was let through with billing not enforced."""
+    charge_id: _builtins.str
+    """The charge that it belongs to, if any, for a refund."""
     @_builtins.property
     def created_at(self) -> _timestamp_pb2.Timestamp:
         """When it was written."""
@@ -352,10 +358,12 @@ class HistoryEntry(_message.Message):
         reference: _builtins.str = ...,
         created_at: _timestamp_pb2.Timestamp | None = ...,
         debt: _builtins.float = ...,
+        waived: _builtins.float = ...,
+        charge_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["created_at", b"created_at"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount", b"amount", "created_at", b"created_at", "debt", b"debt", "id", b"id", "kind", b"kind", "reason", b"reason", "reference", b"reference", "unit", b"unit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount", b"amount", "charge_id", b"charge_id", "created_at", b"created_at", "debt", b"debt", "id", b"id", "kind", b"kind", "reason", b"reason", "reference", b"reference", "unit", b"unit", "waived", b"waived"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -175,6 +175,60 @@ class GetBalancesResponse(_message.Message):
 Global___GetBalancesResponse: _TypeAlias = GetBalancesResponse  # noqa: Y015
 
 @_typing.final
+class CheckCreditRequest(_message.Message):
+    """The work in question."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    USER_ID_FIELD_NUMBER: _builtins.int
+    UNIT_FIELD_NUMBER: _builtins.int
+    AMOUNT_MILLI_FIELD_NUMBER: _builtins.int
+    user_id: _builtins.str
+    """The user."""
+    unit: _builtins.str
+    """The unit's name in the catalog."""
+    amount_milli: _builtins.int
+    """The expected cost."""
+    def __init__(
+        self,
+        *,
+        user_id: _builtins.str = ...,
+        unit: _builtins.str = ...,
+        amount_milli: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount_milli", b"amount_milli", "unit", b"unit", "user_id", b"user_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CheckCreditRequest: _TypeAlias = CheckCreditRequest  # noqa: Y015
+
+@_typing.final
+class CheckCreditResponse(_message.Message):
+    """The user can cover it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BALANCE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def balance(self) -> Global___Balance:
+        """What the user has."""
+
+    def __init__(
+        self,
+        *,
+        balance: Global___Balance | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["balance", b"balance"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["balance", b"balance"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CheckCreditResponse: _TypeAlias = CheckCreditResponse  # noqa: Y015
+
+@_typing.final
 class GrantCreditRequest(_message.Message):
     """The credit to give."""
 
@@ -279,6 +333,7 @@ class PlaceHoldRequest(_message.Message):
     REASON_FIELD_NUMBER: _builtins.int
     REFERENCE_FIELD_NUMBER: _builtins.int
     IDEMPOTENCY_KEY_FIELD_NUMBER: _builtins.int
+    LENIENT_FIELD_NUMBER: _builtins.int
     user_id: _builtins.str
     """The user."""
     unit: _builtins.str
@@ -293,6 +348,8 @@ class PlaceHoldRequest(_message.Message):
     """What it is for, such as a job's id."""
     idempotency_key: _builtins.str
     """Makes a repeat harmless."""
+    lenient: _builtins.bool
+    """Never refuse: hold what there is, and let the capture waive what would become debt."""
     def __init__(
         self,
         *,
@@ -303,10 +360,11 @@ class PlaceHoldRequest(_message.Message):
         reason: _builtins.str = ...,
         reference: _builtins.str = ...,
         idempotency_key: _builtins.str = ...,
+        lenient: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount_milli", b"amount_milli", "idempotency_key", b"idempotency_key", "reason", b"reason", "reference", b"reference", "ttl_seconds", b"ttl_seconds", "unit", b"unit", "user_id", b"user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount_milli", b"amount_milli", "idempotency_key", b"idempotency_key", "lenient", b"lenient", "reason", b"reason", "reference", b"reference", "ttl_seconds", b"ttl_seconds", "unit", b"unit", "user_id", b"user_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -321,8 +379,11 @@ class PlaceHoldResponse(_message.Message):
     HOLD_ID_FIELD_NUMBER: _builtins.int
     EXPIRES_AT_FIELD_NUMBER: _builtins.int
     BALANCE_FIELD_NUMBER: _builtins.int
+    SHORT_MILLI_FIELD_NUMBER: _builtins.int
     hold_id: _builtins.str
     """Its UUID, which is also the id of the charge that its capture makes."""
+    short_milli: _builtins.int
+    """How much of a lenient hold there was no credit for."""
     @_builtins.property
     def expires_at(self) -> _timestamp_pb2.Timestamp:
         """When it lapses."""
@@ -337,10 +398,11 @@ class PlaceHoldResponse(_message.Message):
         hold_id: _builtins.str = ...,
         expires_at: _timestamp_pb2.Timestamp | None = ...,
         balance: Global___Balance | None = ...,
+        short_milli: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["balance", b"balance", "expires_at", b"expires_at"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["balance", b"balance", "expires_at", b"expires_at", "hold_id", b"hold_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["balance", b"balance", "expires_at", b"expires_at", "hold_id", b"hold_id", "short_milli", b"short_milli"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -562,6 +624,7 @@ class Reading(_message.Message):
     SEQUENCE_FIELD_NUMBER: _builtins.int
     FINAL_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
+    LENIENT_FIELD_NUMBER: _builtins.int
     meter_id: _builtins.str
     """A UUID that the caller chooses, such as a session's. The first reading opens the meter. It is
     also the id of the meter's charge, and the reference of its journal entries.
@@ -584,6 +647,8 @@ class Reading(_message.Message):
     """
     reason: _builtins.str
     """Why, for the user's history."""
+    lenient: _builtins.bool
+    """With `final`: what is forgiven goes into the journal, as waived usage."""
     def __init__(
         self,
         *,
@@ -595,10 +660,11 @@ class Reading(_message.Message):
         sequence: _builtins.int = ...,
         final: _builtins.bool = ...,
         reason: _builtins.str = ...,
+        lenient: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["final", b"final", "hold_milli", b"hold_milli", "meter_id", b"meter_id", "reason", b"reason", "sequence", b"sequence", "unit", b"unit", "used_milli", b"used_milli", "user_id", b"user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["final", b"final", "hold_milli", b"hold_milli", "lenient", b"lenient", "meter_id", b"meter_id", "reason", b"reason", "sequence", b"sequence", "unit", b"unit", "used_milli", b"used_milli", "user_id", b"user_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -44,6 +44,11 @@ class LedgerServiceStub:
                 request_serializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.GetBalancesRequest.SerializeToString,
                 response_deserializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.GetBalancesResponse.FromString,
                 _registered_method=True)
+        self.CheckCredit = channel.unary_unary(
+                '/coinslot.api.ledger.v1.LedgerService/CheckCredit',
+                request_serializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.CheckCreditRequest.SerializeToString,
+                response_deserializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.CheckCreditResponse.FromString,
+                _registered_method=True)
         self.GrantCredit = channel.unary_unary(
                 '/coinslot.api.ledger.v1.LedgerService/GrantCredit',
                 request_serializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.GrantCreditRequest.SerializeToString,
@@ -101,6 +106,13 @@ class LedgerServiceServicer:
 
     def GetBalances(self, request, context):
         """What a user has, after settling any period, grant or hold that has lapsed.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CheckCredit(self, request, context):
+        """Fails as `PlaceHold` would, and sets nothing aside.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -184,6 +196,11 @@ def add_LedgerServiceServicer_to_server(servicer, server):
                     request_deserializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.GetBalancesRequest.FromString,
                     response_serializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.GetBalancesResponse.SerializeToString,
             ),
+            'CheckCredit': grpc.unary_unary_rpc_method_handler(
+                    servicer.CheckCredit,
+                    request_deserializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.CheckCreditRequest.FromString,
+                    response_serializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.CheckCreditResponse.SerializeToString,
+            ),
             'GrantCredit': grpc.unary_unary_rpc_method_handler(
                     servicer.GrantCredit,
                     request_deserializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.GrantCreditRequest.FromString,
@@ -262,6 +279,33 @@ class LedgerService:
             '/coinslot.api.ledger.v1.LedgerService/GetBalances',
             coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.GetBalancesRequest.SerializeToString,
             coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.GetBalancesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CheckCredit(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/coinslot.api.ledger.v1.LedgerService/CheckCredit',
+            coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.CheckCreditRequest.SerializeToString,
+            coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.CheckCreditResponse.FromString,
             options,
             channel_credentials,
             insecure,

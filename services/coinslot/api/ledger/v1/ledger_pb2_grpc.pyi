@@ -23,6 +23,8 @@ class LedgerServiceStub:
     def __init__(self, channel: _aio.Channel) -> None: ...
     GetBalances: _aio.UnaryUnaryMultiCallable[_ledger_pb2.GetBalancesRequest, _ledger_pb2.GetBalancesResponse]
     """What a user has, after settling any period, grant or hold that has lapsed."""
+    CheckCredit: _aio.UnaryUnaryMultiCallable[_ledger_pb2.CheckCreditRequest, _ledger_pb2.CheckCreditResponse]
+    """Fails as `PlaceHold` would, and sets nothing aside."""
     GrantCredit: _aio.UnaryUnaryMultiCallable[_ledger_pb2.GrantCreditRequest, _ledger_pb2.GrantCreditResponse]
     """Gives a user credit. Debt in that unit is paid from it first."""
     PlaceHold: _aio.UnaryUnaryMultiCallable[_ledger_pb2.PlaceHoldRequest, _ledger_pb2.PlaceHoldResponse]
@@ -69,6 +71,14 @@ class LedgerServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _aio.ServicerContext[_ledger_pb2.GetBalancesRequest, _abc.Awaitable[_ledger_pb2.GetBalancesResponse]],
     ) -> _abc.Awaitable[_ledger_pb2.GetBalancesResponse]:
         """What a user has, after settling any period, grant or hold that has lapsed."""
+
+    @_abc_1.abstractmethod
+    def CheckCredit(
+        self,
+        request: _ledger_pb2.CheckCreditRequest,
+        context: _aio.ServicerContext[_ledger_pb2.CheckCreditRequest, _abc.Awaitable[_ledger_pb2.CheckCreditResponse]],
+    ) -> _abc.Awaitable[_ledger_pb2.CheckCreditResponse]:
+        """Fails as `PlaceHold` would, and sets nothing aside."""
 
     @_abc_1.abstractmethod
     def GrantCredit(

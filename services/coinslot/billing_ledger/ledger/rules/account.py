@@ -61,7 +61,7 @@ class Account:
 
     def balance(self) -> Balance:
         grants, holds = self.grants.values(), self.holds
-        resets_at = _earliest(grant.renews_at for grant in grants)
+        resets_at = _earliest(grant.renews_at for grant in grants if grant.amount_milli)
         expires_at = _earliest(grant.expires_at for grant in grants if grant.free_milli)
         return Balance(
             unit=self.key.unit,
@@ -112,6 +112,7 @@ class Account:
             charge.charged_milli += max(taken_milli, 0)
             charge.refunded_milli += max(-taken_milli, 0)
             charge.owed_milli -= entry.change_in(Book.DEBT)
+            charge.waived_milli -= entry.change_in(Book.WAIVED)
             if charge.owed_milli:
                 self._debts[charge.id] = charge
 
@@ -131,12 +132,17 @@ class Account:
             charge.earmarks[lot] = charge.earmarks.get(lot, 0) + part_milli
 
     def lapse_if_over(self, lot: Lot, amount_milli: int) -> None:
-        """Write off credit that has just come back to an expired grant or a past period."""
+        """Write off credit that has just come back to an expired grant, a past period, or an
+        allowance that has no room for it any more.
+        """
         grant = self.grants[lot.grant_id]
         if grant.has_expired(self.now):
             self.post(EntryKind.EXPIRY, Book.GRANT, Book.LAPSED, amount_milli, lot=lot)
         elif lot != grant.lot:
             self.post(EntryKind.RESET, Book.GRANT, Book.LAPSED, amount_milli, lot=lot)
+        elif over_milli := min(amount_milli, grant.excess_milli):
+            grant.excess_milli -= over_milli
+            self.post(EntryKind.RESET, Book.GRANT, Book.LAPSED, over_milli, lot=lot)
 
     def unmark(self, charge: Charge, lot: Lot, most_milli: int) -> int:
         """Free up to this much of what a charge holds in a lot, and say how much that was."""

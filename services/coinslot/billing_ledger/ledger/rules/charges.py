@@ -32,6 +32,9 @@ class Charge:
     # A meter's highest readings.
     used_milli: int = 0
     sequence: int = 0
+    # Whether what credit doesn't cover is waived, and the part of `net_milli` that was.
+    lenient: bool = False
+    waived_milli: int = 0
 
     @property
     def held_milli(self) -> int:

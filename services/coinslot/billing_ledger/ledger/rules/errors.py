@@ -20,8 +20,9 @@ class InsufficientCredits(PaymentRequired):
         resets_at: datetime | None,
     ) -> None:
         standing = f"owe {_whole(debt_milli)}" if debt_milli else f"have {_whole(available_milli)}"
+        renewal = f" Your allowance renews at {resets_at:%Y-%m-%dT%H:%M:%SZ}." if resets_at else ""
         super().__init__(
-            f"This needs {_whole(needed_milli)} {unit}; you {standing}.",
+            f"This needs {_whole(needed_milli)} {unit}; you {standing}.{renewal}",
             unit=unit,
             needed_milli=needed_milli,
             available_milli=available_milli,
@@ -48,7 +49,8 @@ class RefundTooLarge(Conflict):
 
     def __init__(self, refundable_milli: int) -> None:
         super().__init__(
-            f"amount_milli must be at most {refundable_milli}, which is what is left to refund.",
+            f"The amount must be at most {_whole(refundable_milli)} ({refundable_milli} in"
+            " amount_milli), which is what is left to refund.",
             refundable_milli=refundable_milli,
         )
 

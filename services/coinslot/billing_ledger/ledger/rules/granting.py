@@ -14,14 +14,25 @@ def give(account: Account, grant: Grant) -> None:
     """Add a new grant. One with periods starts in full, however far the current period has run."""
     _check_terms(grant, account.now)
     _check_room(account, grant)
+    issue(account, grant)
+    account.repay()
+    account.check_totals()
+
+
+def issue(account: Account, grant: Grant) -> None:
     if grant.period:
         grant.anchor = grant.anchor or account.now
         grant.renews_at = account.now
         grant.turn_periods(account.now)
     account.grants[grant.id] = grant
     account.post(EntryKind.GRANT, Book.ISSUED, Book.GRANT, grant.amount_milli, lot=grant.lot)
-    account.repay()
-    account.check_totals()
+
+
+def reset(account: Account, grant: Grant, cycles: int, amount_milli: int) -> None:
+    account.post(EntryKind.RESET, Book.GRANT, Book.LAPSED, grant.free_milli, lot=grant.lot)
+    grant.cycle += cycles
+    grant.amount_milli, grant.excess_milli = amount_milli, 0
+    account.post(EntryKind.RESET, Book.ISSUED, Book.GRANT, amount_milli, lot=grant.lot)
 
 
 def settle(account: Account, now: datetime) -> None:
@@ -54,9 +65,7 @@ def _renew(account: Account, grant: Grant, periods: int) -> None:
         added_milli = min(periods * grant.amount_milli, room_milli)
         account.post(EntryKind.GRANT, Book.ISSUED, Book.GRANT, added_milli, lot=grant.lot)
     else:
-        account.post(EntryKind.RESET, Book.GRANT, Book.LAPSED, grant.free_milli, lot=grant.lot)
-        grant.cycle += periods
-        account.post(EntryKind.RESET, Book.ISSUED, Book.GRANT, grant.amount_milli, lot=grant.lot)
+        reset(account, grant, periods, grant.amount_milli)
 
 
 def _check_terms(grant: Grant, now: datetime) -> None:

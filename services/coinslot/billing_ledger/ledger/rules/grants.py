@@ -50,15 +50,27 @@ class Grant:
     cycle: int = 0
     renews_at: datetime | None = None
     clawback_id: UUID | None = None
+    # The rest are for a named allowance, whose amount may change. At zero it is dormant.
+    allowance: str = ""
+    drains_first: bool = False
+    # What was spent or held in this cycle beyond an amount that has since been lowered.
+    excess_milli: int = 0
+    # The last start or renewal of a subscription that it has followed.
+    renewed_at: datetime | None = None
 
     @property
     def lot(self) -> Lot:
         return Lot(self.id, self.cycle)
 
     @property
-    def draining_rank(self) -> tuple[int, datetime]:
+    def draining_rank(self) -> tuple[int, bool, datetime]:
         soonest = self.expires_at if self.kind is GrantKind.EXPIRING else None
-        return _RANKS[self.kind], soonest or _NEVER
+        return _RANKS[self.kind], not self.drains_first, soonest or _NEVER
+
+    @property
+    def taken_milli(self) -> int:
+        """What has left an allowance in this cycle, spent or held."""
+        return self.amount_milli - self.free_milli + self.excess_milli
 
     def has_expired(self, now: datetime) -> bool:
         return self.expires_at is not None and self.expires_at <= now

@@ -13,6 +13,7 @@ class Book(StrEnum):
     ISSUED = "issued"
     CONSUMED = "consumed"
     LAPSED = "lapsed"
+    WAIVED = "waived"
 
 
 class EntryKind(StrEnum):

@@ -25,6 +25,11 @@ class Period(StrEnum):
         number = ((moment.year - anchor.year) * 12 + moment.month - anchor.month) // _MONTHS[self]
         return number if self.start(anchor, number) <= moment else number - 1
 
+    def around(self, anchor: datetime, moment: datetime) -> tuple[datetime, datetime]:
+        """The start and end of the period that a moment falls in."""
+        number = self.number_at(anchor, moment)
+        return self.start(anchor, number), self.start(anchor, number + 1)
+
 
 _SPANS = {Period.DAY: timedelta(days=1), Period.WEEK: timedelta(weeks=1)}
 _MONTHS = {Period.MONTH: 1, Period.YEAR: 12}

@@ -84,7 +84,10 @@ def _take_back(
 def _give_back(
     account: Account, charge: Charge, amount_milli: int, draws: Draws, reason: str = ""
 ) -> None:
-    """Cancel what is still owed, then return credit to the very lots that paid."""
+    """Cancel what is still owed, then return credit to the very lots that paid.
+
+    What was waived comes last, because undoing it gives the user nothing.
+    """
     if charge.kind is ChargeKind.CLAWBACK:
         kind, source = EntryKind.CLAWBACK, Book.ISSUED
     else:
@@ -97,6 +100,7 @@ def _give_back(
         account.post(kind, source, Book.GRANT, part_milli, lot=lot, charge=charge, reason=reason)
         account.lapse_if_over(lot, part_milli)
         amount_milli -= part_milli
+    account.post(kind, source, Book.WAIVED, amount_milli, charge=charge, reason=reason)
 
 
 def _in_order_taken(account: Account, charge: Charge, draws: Draws) -> list[Lot]:

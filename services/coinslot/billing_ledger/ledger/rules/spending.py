@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from uuid import UUID
 
-from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey
+from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.charges import Charge, ChargeKind
 from coinslot.billing_ledger.ledger.rules.errors import (
     HoldEnded,
@@ -27,6 +27,14 @@ class Reading:
     sequence: int = 0
     final: bool = False
     reason: str = ""
+    lenient: bool = False
+
+
+def require(has: Balance, needed_milli: int) -> None:
+    if has.debt_milli or has.available_milli < needed_milli:
+        raise InsufficientCredits(
+            has.unit, needed_milli, has.available_milli, has.debt_milli, has.resets_at
+        )
 
 
 def debit(
@@ -38,19 +46,28 @@ def debit(
     reference: str = "",
 ) -> Charge:
     if not allow_debt:
-        _require(account, amount_milli)
+        require(account.balance(), amount_milli)
     charge = account.open(Charge(ChargeKind.DEBIT, reason, reference))
     _finish(account, charge, amount_milli)
     return charge
 
 
 def place_hold(
-    account: Account, amount_milli: int, ttl: timedelta, *, reason: str = "", reference: str = ""
+    account: Account,
+    amount_milli: int,
+    ttl: timedelta,
+    *,
+    reason: str = "",
+    reference: str = "",
+    lenient: bool = False,
 ) -> Charge:
-    _require(account, amount_milli)
+    """A lenient hold takes what there is, and its capture waives what would be debt."""
+    if not lenient:
+        require(account.balance(), amount_milli)
     if len(account.holds) >= MAX_OPEN_HOLDS:
         raise LimitReached(MAX_OPEN_HOLDS, "open holds")
     hold = account.open(Charge(ChargeKind.HOLD, reason, reference, expires_at=account.now + ttl))
+    hold.lenient = lenient
     account.set_aside(hold, amount_milli)
     return hold
 
@@ -78,8 +95,11 @@ def record(account: Account, reading: Reading) -> Charge:
     meter.used_milli = max(meter.used_milli, reading.used_milli)
     # The final reading may be below an earlier one that was never covered: grace is free.
     due_milli = reading.used_milli if reading.final else meter.used_milli
-    _consume(account, meter, max(due_milli - meter.charged_milli, 0))
+    short_milli = _consume(account, meter, max(due_milli - meter.charged_milli, 0))
     if reading.final:
+        if reading.lenient:
+            meter.lenient = True
+            account.post(EntryKind.USAGE, Book.WAIVED, Book.CONSUMED, short_milli, charge=meter)
         meter.ended = True
         account.release(meter)
     elif reading.sequence >= meter.sequence:
@@ -92,18 +112,10 @@ def record(account: Account, reading: Reading) -> Charge:
     return meter
 
 
-def _require(account: Account, needed_milli: int) -> None:
-    # An account in debt has nothing available, so this refuses it too.
-    if account.available_milli < needed_milli:
-        has = account.balance()
-        raise InsufficientCredits(
-            has.unit, needed_milli, has.available_milli, has.debt_milli, has.resets_at
-        )
-
-
 def _finish(account: Account, charge: Charge, cost_milli: int) -> None:
     short_milli = _consume(account, charge, cost_milli)
-    account.post(EntryKind.USAGE, Book.DEBT, Book.CONSUMED, short_milli, charge=charge)
+    source = Book.WAIVED if charge.lenient else Book.DEBT
+    account.post(EntryKind.USAGE, source, Book.CONSUMED, short_milli, charge=charge)
     charge.ended = True
     account.release(charge)
     account.repay()

@@ -1,0 +1,119 @@
+"""CreditsAdminService: any user's credit, for an administrator.
+
+A reason is free text and may name a person, so it goes to the audit log and not to the journal.
+"""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from datetime import datetime
+from uuid import UUID
+
+from coinslot.api.ledger.v1 import admin_pb2 as pb
+from coinslot.billing_ledger.ledger import audit, idempotency, lookups, operations, store
+from coinslot.billing_ledger.ledger.credits_rpc import CreditsRpc, credit_message, to_milli
+from coinslot.billing_ledger.ledger.idempotency import R
+from coinslot.billing_ledger.ledger.rules.account import AccountKey
+from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
+from coinslot.chassis.call import Call
+from coinslot.chassis.catalog import Catalog
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.errors import Invalid
+from coinslot.chassis.paging import Page
+from coinslot.chassis.wire import moment, unit_named
+
+_MAX_KEY_LENGTH = 200
+
+
+@dataclass(frozen=True)
+class CreditsAdminRpc:
+    database: Database
+    catalog: Catalog
+    clock: Clock
+
+    async def grant_user_credit(
+        self, request: pb.GrantUserCreditRequest, call: Call
+    ) -> pb.GrantUserCreditResponse:
+        key = AccountKey(UUID(request.user_id), unit_named(self.catalog, request.unit))
+        expires_at = moment(request, "expires_at")
+        kind = GrantKind.EXPIRING if expires_at else GrantKind.PERMANENT
+        grant = Grant(kind, to_milli(request.amount), expires_at, reason="admin_grant")
+
+        async def work(tx: Transaction, now: datetime) -> pb.GrantUserCreditResponse:
+            call.before = credit_message(*await store.heal(tx, now, [key]))
+            credit = credit_message(await operations.grant_credit(tx, now, key, grant))
+            call.after = credit
+            return pb.GrantUserCreditResponse(grant_id=str(grant.id), credit=credit)
+
+        return await self._once(request, call, pb.GrantUserCreditResponse, work)
+
+    async def refund_user_charge(
+        self, request: pb.RefundUserChargeRequest, call: Call
+    ) -> pb.RefundUserChargeResponse:
+        user_id, charge_id = UUID(request.user_id), UUID(request.charge_id)
+        amount_milli = to_milli(request.amount) if request.HasField("amount") else None
+
+        async def work(tx: Transaction, now: datetime) -> pb.RefundUserChargeResponse:
+            key = await lookups.account_of(tx, user_id, "charge", charge_id)
+            call.before = credit_message(*await store.heal(tx, now, [key]))
+            refunded_milli, balance = await operations.refund(
+                tx, now, user_id, charge_id, amount_milli, "admin_refund"
+            )
+            call.after = credit = credit_message(balance)
+            return pb.RefundUserChargeResponse(refunded=refunded_milli / 1000, credit=credit)
+
+        return await self._once(request, call, pb.RefundUserChargeResponse, work)
+
+    async def rebuild_user_credit(
+        self, request: pb.RebuildUserCreditRequest, _: Call
+    ) -> pb.RebuildUserCreditResponse:
+        user_id = await self._known(request.user_id)
+        async with self.database.transaction() as tx:
+            corrected = await audit.rebuild(tx, user_id)
+        found = await self._credits.credits_of(user_id)
+        return pb.RebuildUserCreditResponse(corrected=corrected, credits=found)
+
+    async def list_user_credits(
+        self, request: pb.ListUserCreditsRequest, _: Call
+    ) -> pb.ListUserCreditsResponse:
+        user_id = await self._known(request.user_id)
+        return pb.ListUserCreditsResponse(credits=await self._credits.credits_of(user_id))
+
+    async def list_user_history(
+        self, request: pb.ListUserHistoryRequest, _: Call
+    ) -> pb.ListUserHistoryResponse:
+        user_id, page = await self._known(request.user_id), Page.of(request.cursor, request.limit)
+        entries, cursor = await self._credits.history_of(user_id, request.unit, page)
+        return pb.ListUserHistoryResponse(entries=entries, next_cursor=cursor)
+
+    @property
+    def _credits(self) -> CreditsRpc:
+        return CreditsRpc(self.database, self.catalog, self.clock)
+
+    async def _known(self, user_id: str) -> UUID:
+        async with self.database.transaction() as tx:
+            await lookups.require_known(tx, UUID(user_id))
+        return UUID(user_id)
+
+    async def _once(
+        self,
+        request: pb.GrantUserCreditRequest | pb.RefundUserChargeRequest,
+        call: Call,
+        reply_type: type[R],
+        work: Callable[[Transaction, datetime], Awaitable[R]],
+    ) -> R:
+        if not request.reason.strip():
+            raise Invalid("reason is required.", field="reason")
+        key = request.idempotency_key or call.metadata.get("idempotency-key", "")
+        if not 0 < len(key) <= _MAX_KEY_LENGTH:
+            raise Invalid(
+                "idempotency_key, or the header Idempotency-Key, must have 1 to"
+                f" {_MAX_KEY_LENGTH} characters.",
+                field="idempotency_key",
+            )
+        request.idempotency_key = key
+        user_id, now = await self._known(request.user_id), self.clock.now()
+        async with self.database.transaction() as tx:
+            return await idempotency.once(
+                tx, now, user_id, f"admin:{key}", request, reply_type, lambda: work(tx, now)
+            )

@@ -1,0 +1,98 @@
+"""Setting users' allowances and reading their use, for any number of users at once."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from uuid import UUID
+
+import sqlalchemy as sa
+
+from coinslot.billing_ledger.ledger import store
+from coinslot.billing_ledger.ledger.rules import allowances
+from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Balance
+from coinslot.billing_ledger.ledger.rules.allowances import Allowance
+from coinslot.billing_ledger.ledger.rules.grants import Grant
+from coinslot.chassis.database import Transaction
+
+_EVER = datetime.fromtimestamp(0, UTC)
+
+# It locks each user's row, in one order, and returns those for whom the version is news.
+_ADVANCE = sa.text("""
+    INSERT INTO allowance_versions AS known
+    SELECT * FROM unnest(CAST(:user_ids AS uuid[]), CAST(:versions AS bigint[])) ORDER BY 1
+    ON CONFLICT (user_id) DO UPDATE SET version = excluded.version
+    WHERE known.version < excluded.version
+    RETURNING user_id
+""")
+_WITH_ALLOWANCES = sa.text("""
+    SELECT user_id, unit FROM grants WHERE user_id = ANY(:user_ids) AND allowance <> ''
+""")
+_USED_BESIDE_ALLOWANCES = sa.text("""
+    SELECT user_id, unit, sum(CASE target WHEN 'consumed' THEN 1 ELSE -1 END * j.amount_milli)
+    FROM unnest(CAST(:user_ids AS uuid[]), CAST(:units AS text[]), CAST(:starts AS timestamptz[]))
+        AS periods (user_id, unit, start)
+    JOIN journal j USING (user_id, unit)
+    WHERE j.created_at >= start AND 'consumed' IN (source, target)
+        AND NOT EXISTS (SELECT FROM grants g WHERE g.id = j.grant_id AND g.allowance <> '')
+    GROUP BY user_id, unit
+""")
+
+
+@dataclass(frozen=True, slots=True)
+class Declaration:
+    version: int
+    by_unit: Mapping[str, Sequence[Allowance]]
+
+
+@dataclass(frozen=True, slots=True)
+class Usage:
+    user_id: UUID
+    balance: Balance
+    used_milli: int
+    # Each allowance that is not dormant, with what has been spent from it.
+    allowances: list[tuple[Grant, int]]
+
+
+async def declare(tx: Transaction, now: datetime, wanted: Mapping[UUID, Declaration]) -> None:
+    versions = [declaration.version for declaration in wanted.values()]
+    user_ids = list(await tx.scalars(_ADVANCE, {"user_ids": list(wanted), "versions": versions}))
+    keys = {AccountKey(*row) for row in await tx.execute(_WITH_ALLOWANCES, {"user_ids": user_ids})}
+    keys |= {AccountKey(user_id, unit) for user_id in user_ids for unit in wanted[user_id].by_unit}
+    if keys:
+        async with store.accounts(tx, now, keys) as accounts:
+            for key, account in accounts.items():
+                allowances.declare(account, wanted[key.user_id].by_unit.get(key.unit, ()))
+
+
+async def usage(tx: Transaction, now: datetime, keys: Collection[AccountKey]) -> list[Usage]:
+    async with store.accounts(tx, now, keys) as opened:
+        accounts = list(opened.values())
+    periods = {
+        "user_ids": [account.key.user_id for account in accounts],
+        "units": [account.key.unit for account in accounts],
+        "starts": [_period_start(account) for account in accounts],
+    }
+    beside = defaultdict[AccountKey, int](int)
+    for user_id, unit, used_milli in await tx.execute(_USED_BESIDE_ALLOWANCES, periods):
+        beside[AccountKey(user_id, unit)] = max(int(used_milli), 0)
+    return [_usage(account, beside[account.key]) for account in accounts]
+
+
+def _period_start(account: Account) -> datetime:
+    live = [grant for grant in account.grants.values() if grant.allowance and grant.amount_milli]
+    return min((allowances.period_start(grant, account.now) for grant in live), default=_EVER)
+
+
+def _usage(account: Account, beside_milli: int) -> Usage:
+    spent = [
+        (grant, grant.taken_milli - sum(hold.earmarks.get(grant.lot, 0) for hold in account.holds))
+        for grant in account.grants.values()
+        if grant.allowance
+    ]
+    return Usage(
+        account.key.user_id,
+        account.balance(),
+        beside_milli + sum(spent_milli for _, spent_milli in spent),
+        [(grant, spent_milli) for grant, spent_milli in spent if grant.amount_milli],
+    )

@@ -1,0 +1,74 @@
+"""AllowanceService: how the entitlement service keeps allowances in step."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from uuid import UUID
+
+from coinslot.api.ledger.v1 import allowances_pb2 as pb
+from coinslot.billing_ledger.ledger import allowances
+from coinslot.billing_ledger.ledger.ledger_rpc import PERIODS, balance_message
+from coinslot.billing_ledger.ledger.rules.account import AccountKey
+from coinslot.billing_ledger.ledger.rules.allowances import Allowance, Renewal
+from coinslot.chassis.call import Call
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.database import Database
+from coinslot.chassis.errors import Invalid
+from coinslot.chassis.wire import moment, timestamp
+
+
+@dataclass(frozen=True)
+class AllowanceRpc:
+    database: Database
+    clock: Clock
+
+    async def set_allowances(
+        self, request: pb.SetAllowancesRequest, _: Call
+    ) -> pb.SetAllowancesResponse:
+        newest_last = sorted(request.users, key=lambda user: user.version)
+        wanted = {UUID(user.user_id): _declaration(user) for user in newest_last}
+        async with self.database.transaction() as tx:
+            await allowances.declare(tx, self.clock.now(), wanted)
+        return pb.SetAllowancesResponse()
+
+    async def get_usage(self, request: pb.GetUsageRequest, _: Call) -> pb.GetUsageResponse:
+        keys = dict.fromkeys(
+            AccountKey(UUID(user_id), unit)
+            for user_id in request.user_ids
+            for unit in request.units
+        )
+        async with self.database.transaction() as tx:
+            found = await allowances.usage(tx, self.clock.now(), keys)
+        return pb.GetUsageResponse(accounts=map(_usage, found))
+
+
+def _declaration(user: pb.UserAllowances) -> allowances.Declaration:
+    if len({(item.unit, item.name) for item in user.allowances}) < len(user.allowances):
+        raise Invalid("allowances must not repeat a name within a unit.", field="allowances")
+    by_unit = defaultdict(list)
+    for item in user.allowances:
+        renewed_at = moment(item, "renewed_at")
+        renewal = Renewal(item.subscription_id, renewed_at) if renewed_at else None
+        by_unit[item.unit].append(
+            Allowance(
+                item.name, item.amount_milli, PERIODS[item.period], item.drains_first, renewal
+            )
+        )
+    return allowances.Declaration(user.version, by_unit)
+
+
+def _usage(usage: allowances.Usage) -> pb.AccountUsage:
+    return pb.AccountUsage(
+        user_id=str(usage.user_id),
+        balance=balance_message(usage.balance),
+        used_milli=usage.used_milli,
+        allowances=(
+            pb.AllowanceUsage(
+                name=grant.allowance,
+                amount_milli=grant.amount_milli,
+                used_milli=used_milli,
+                remaining_milli=grant.free_milli,
+                resets_at=timestamp(grant.renews_at),
+            )
+            for grant, used_milli in usage.allowances
+        ),
+    )
