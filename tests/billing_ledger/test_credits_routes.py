@@ -49,7 +49,8 @@ async def test_concurrent_additions_all_count_and_only_for_their_user(stack, use
 
     assert (await read(user, "/credits/balance"))["balance_seconds"] == 601
     assert (await read(other, "/credits/balance"))["balance_seconds"] == 600
-    assert {entry["reason"] for entry in (await read(other, HISTORY))["entries"]} == {"welcome"}
+    reasons = {entry["reason"] for entry in (await read(other, HISTORY))["entries"]}
+    assert reasons == {"welcome", "tier_allowance"}
 
 
 async def test_setting_the_balance_clears_debt_and_repeats_write_nothing(user, gpu):
@@ -90,7 +91,7 @@ async def test_credits_lists_every_unit_with_its_holds_debt_and_dates(stack, use
     await pages.grant(2_000, "expiring", expires_at=tomorrow)
     await pages.grant(5_000, "renewable", "week")
     await pages.hold(1_500)
-    await pages.debit(250, unit="jobs", allow_debt=True)
+    await pages.debit(100_250, unit="jobs", allow_debt=True)
 
     listed = (await read(user, "/api/v1/credits"))["credits"]
 
@@ -98,8 +99,8 @@ async def test_credits_lists_every_unit_with_its_holds_debt_and_dates(stack, use
         ("gpu_seconds", 600, 0, 0),
         ("ai_minutes", 30, 0, 0),
         ("jobs", 0, 0, 0.25),
-        ("tokens", 0, 0, 0),
-        ("pages", 5.5, 1.5, 0),
+        ("tokens", 50_000, 0, 0),
+        ("pages", 505.5, 1.5, 0),
     ]
     assert datetime.fromisoformat(listed[-1]["expires_at"]) == tomorrow
     assert datetime.fromisoformat(listed[-1]["resets_at"]) == tomorrow + timedelta(days=6)

@@ -2,6 +2,7 @@ import pytest
 
 from coinslot.chassis import catalog
 from coinslot.chassis.errors import SetupError
+from tests.processes import coinslot
 
 TEXT = catalog.DEFAULT.read_text()
 
@@ -21,6 +22,15 @@ def test_a_file_saved_on_windows_reads_like_a_clean_one(tmp_path, encoding):
         ("gpu_seconds = 600", "gpu_minutes = 10", "welcome_credit.gpu_minutes"),
         ("gpu_seconds = 600", "gpu_seconds = ", "line"),
         ('default_tier = "free"', 'default_tier = "gold"', "default_tier"),
+        ("rank = 1", "rank = 0", "tiers.hobby.rank: free has the same rank"),
+        ("rank = 1\n", "", "tiers.hobby.rank: Field required"),
+        ("jobs = 100,", "jbos = 100,", "tiers.free.allowances.jbos: there is no unit"),
+        ('jobs = "unlimited"', 'jobs = "lots"', 'allowances.jobs: must be a number or "unlimited"'),
+        ('"2 GB"', '"2 parsecs"', "tiers.free.storage"),
+        ('"2 GB"', "2", "tiers.free.storage: needs a unit"),
+        ('"creator"\ndays', '"gold"\ndays', "trial.tier: there is no tier named gold"),
+        ("{ ai_minutes = 240 }", "{ minutes = 240 }", "beta.allowances.minutes"),
+        ("[tiers.hobby]", "[tiers.Hobby]", r"tiers\.Hobby: a name must be"),
         ("priority = 0", "priorty = 0", "tiers.free.priorty"),
         ("price = 1.99", "price = 1.999", "products.gpu_10_minutes: .*more decimals"),
         ("price = 1.99", 'price = 1.99\ncurrency = "JPY"', "more decimals than jpy"),
@@ -40,3 +50,14 @@ def test_a_mistake_names_its_key(tmp_path, right, wrong, named):
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(SetupError, match=r"absent\.toml: No such file"):
         catalog.load(tmp_path / "absent.toml")
+
+
+async def test_the_command_passes_the_default_and_names_a_mistake_in_one_line(tmp_path):
+    file = tmp_path / "c.toml"
+    file.write_text((await coinslot("catalog", "default"))[1])
+    status, output = await coinslot("catalog", "check", file)
+    assert (status, "free < hobby < creator < viral < enterprise" in output) == (0, True)
+
+    file.write_text(TEXT.replace("days = 7\n\n", "days = 0\n\n"))
+    cause = "trial.days: Input should be greater than or equal to 1"
+    assert await coinslot("catalog", "check", file) == (1, f"Catalog {file}: {cause}.\n")

@@ -6,7 +6,6 @@ from collections import Counter
 import pytest
 
 from coinslot.api.session.v1.events_pb2 import SessionPromoted
-from coinslot.chassis import catalog
 from coinslot.session_proxy import slots
 from tests.clock import eventually
 from tests.session_proxy.phone import Phone, balance, ok, row_reaches, set_credit, ticks_until
@@ -134,19 +133,12 @@ async def test_polling_shows_the_promotion_and_the_wait_is_free(stack, phone):
 
 
 @one_slot
-async def test_a_higher_tier_goes_first_and_then_the_earlier_arrival(stack, phone, tmp_path):
+async def test_a_higher_tier_goes_first_and_then_the_earlier_arrival(stack, phone):
     first, second = await Phone.queued(stack), await Phone.queued(stack)
-    generous = tmp_path / "catalog.toml"
-    generous.write_text(catalog.DEFAULT.read_text().replace("priority = 0", "priority = 2"))
-    user = await stack.sign_in()
-    await stack.stop("entitlement")
-    await stack.start("entitlement", catalog=generous)
-
-    async def admitted():
-        response = await user.post("/jam/warmup")
-        return response.status_code != 503 and ok(response, 202)
-
-    pro = Phone(user, (await eventually(admitted))["session_id"])
+    user, admin = await stack.sign_in(), await stack.sign_in_admin()
+    bought = {"tier": "hobby", "reason": "purchase"}
+    ok(await admin.post(f"/api/v1/admin/users/{user.id}/tiers", json=bought))
+    pro = Phone(user, ok(await user.post("/jam/warmup"), 202)["session_id"])
     assert await positions(pro, first, second) == [1, 2, 3]
     await phone.close()
     await pro.reaches("active")

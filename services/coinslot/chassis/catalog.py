@@ -1,12 +1,14 @@
 """The catalog: the one TOML file that says what is counted, and who gets how much."""
 
 import codecs
+import re
 import tomllib
 from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ByteSize,
@@ -26,11 +28,28 @@ MAX_UNITS = 50
 UNLIMITED = Decimal(10**12)
 
 
+def _name(name: str) -> str:
+    if not re.fullmatch(r"[a-z][a-z0-9_]{0,63}", name):
+        raise ValueError("a name must be a lower-case letter, then up to 63 more, digits or _")
+    return name
+
+
 def _unlimited(value: object) -> object:
-    return UNLIMITED if isinstance(value, str) and value.strip().lower() == "unlimited" else value
+    if not isinstance(value, str):
+        return value
+    if value.strip().lower() != "unlimited":
+        raise ValueError('must be a number or "unlimited"')
+    return UNLIMITED
 
 
-Name = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,63}$")]
+def _with_unit(value: object) -> object:
+    # A bare 20 would be 20 bytes, which nobody means.
+    if value and not re.search(r"[A-Za-z]", str(value)):
+        raise ValueError('needs a unit, as in "20 GB"')
+    return value
+
+
+Name = Annotated[str, AfterValidator(_name)]
 Amount = Annotated[Decimal, Field(ge=0, le=10**12, decimal_places=3)]
 Allowance = Annotated[Amount, BeforeValidator(_unlimited)]
 
@@ -52,7 +71,7 @@ class Tier(_Table):
     rank: int = Field(strict=True, ge=0, le=1000)
     priority: int = Field(default=0, strict=True, ge=0, le=3)
     max_projects: int = Field(default=0, strict=True, ge=0, le=10**9)
-    storage: ByteSize = Field(default=ByteSize(0), le=2**53)
+    storage: Annotated[ByteSize, BeforeValidator(_with_unit)] = Field(default=ByteSize(0), le=2**53)
     export_retention_days: int = Field(default=7, strict=True, ge=1, le=36_500)
     ai_director: bool = False
     watermark_free: bool = False
@@ -78,6 +97,10 @@ class Catalog(_Table):
     trial: Trial | None = None
     beta: Beta | None = None
     products: dict[Name, Product] = Field(default={}, max_length=500)
+
+    @property
+    def tiers_by_rank(self) -> list[str]:
+        return sorted(self.tiers, key=lambda name: self.tiers[name].rank)
 
     @model_validator(mode="after")
     def _names_exist(self) -> Self:
@@ -114,7 +137,9 @@ class Catalog(_Table):
 def load(path: Path | None = None) -> Catalog:
     path = path or DEFAULT
     try:
-        return Catalog.model_validate(tomllib.loads(_text(path.read_bytes()), parse_float=Decimal))
+        return Catalog.model_validate(
+            tomllib.loads(text_of(path.read_bytes()), parse_float=Decimal)
+        )
     except OSError as error:
         cause = str(error.strerror)
     except UnicodeDecodeError:
@@ -122,16 +147,18 @@ def load(path: Path | None = None) -> Catalog:
     except tomllib.TOMLDecodeError as error:
         cause = str(error)
     except ValidationError as error:
-        cause = "; ".join(
-            f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}"
-            if fault["loc"]
-            else fault["msg"].removeprefix("Value error, ")
-            for fault in error.errors()
-        )
+        cause = "; ".join(_describe(fault["loc"], fault["msg"]) for fault in error.errors())
     raise SetupError(f"Catalog {path}: {cause}.")
 
 
-def _text(raw: bytes) -> str:
+def _describe(place: tuple[int | str, ...], message: str) -> str:
+    key = ".".join(str(step) for step in place if step != "[key]")
+    cause = message.removeprefix("Value error, ")
+    cause = cause.replace("Extra inputs are not permitted", "there is no such key")
+    return f"{key}: {cause}" if key else cause
+
+
+def text_of(raw: bytes) -> str:
     """Decode a file as Windows editors save it, too."""
     utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     return raw.decode("utf-16" if utf16 else "utf-8-sig")

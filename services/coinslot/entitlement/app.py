@@ -1,22 +1,79 @@
+"""Wires the entitlement service."""
+
+from datetime import timedelta
 from uuid import UUID
 
-from coinslot.api.auth.v1.events_pb2 import UserIdentified
-from coinslot.api.entitlement.v1 import entitlement_pb2
+from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserIdentified
+from coinslot.api.entitlement.v1 import (
+    beta_pb2,
+    entitlement_pb2,
+    flags_pb2,
+    plan_requests_pb2,
+    tiers_pb2,
+    usage_pb2,
+)
+from coinslot.api.ledger.v1.allowances_pb2_grpc import AllowanceServiceStub
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
+from coinslot.api.payments.v1.events_pb2 import PaidTierChanged
 from coinslot.chassis.host import Host, Service
+from coinslot.chassis.sealing import Sealer, SecretKey
 from coinslot.chassis.settings import ServiceSettings
-from coinslot.entitlement.enrolment import Enrolment
+from coinslot.entitlement.beta.programme import Programme
+from coinslot.entitlement.beta.rpc import BetaRpc
+from coinslot.entitlement.flags.board import Board
+from coinslot.entitlement.flags.editing import Editing
+from coinslot.entitlement.flags.rpc import FlagRpc
+from coinslot.entitlement.members.enrolment import Enrolment
+from coinslot.entitlement.plan_requests.desk import Desk
+from coinslot.entitlement.plan_requests.rpc import PlanRequestRpc
 from coinslot.entitlement.rpc import EntitlementRpc
+from coinslot.entitlement.tiers.allowances import Allowances
+from coinslot.entitlement.tiers.billing import Billing
+from coinslot.entitlement.tiers.granting import Granting
+from coinslot.entitlement.tiers.resolver import Resolver
+from coinslot.entitlement.tiers.rpc import TierRpc
+from coinslot.entitlement.usage.metering import Metering
+from coinslot.entitlement.usage.rpc import UsageRpc
 
 
-async def wire(host: Host, _: ServiceSettings) -> None:
+class Settings(ServiceSettings):
+    secret_key: SecretKey
+
+
+async def wire(host: Host, settings: Settings) -> None:
+    database, outbox, catalog, clock = host.database, host.outbox, host.catalog, host.clock
     ledger = host.peers.stub(LedgerServiceStub)
-    enrolment = Enrolment(host.database, ledger, host.catalog, host.clock)
-    host.serve(
-        entitlement_pb2.DESCRIPTOR.services_by_name["EntitlementService"],
-        EntitlementRpc(enrolment, host.catalog),
-    )
-    host.consume(UserIdentified, lambda event, _: enrolment.enrol(UUID(event.user_id)))
+    ledger_allowances = host.peers.stub(AllowanceServiceStub)
+    sealer = Sealer(settings.secret_key)
+
+    board = Board(database, clock)
+    resolver = Resolver(database, board, catalog, clock)
+    allowances = Allowances(database, ledger_allowances, outbox, catalog, clock)
+    enrolment = Enrolment(database, ledger, allowances, catalog, clock)
+    granting = Granting(database, allowances, catalog, clock)
+    billing = Billing(database, ledger_allowances, allowances, granting, catalog, clock)
+    beta = Programme(database, ledger_allowances, allowances, outbox, sealer, catalog, clock)
+    desk = Desk(database, allowances, outbox, catalog, clock)
+    metering = Metering(resolver, allowances, ledger, catalog)
+    await board.refresh()
+
+    for file, servicer in (
+        (entitlement_pb2.DESCRIPTOR, EntitlementRpc(enrolment, resolver)),
+        (usage_pb2.DESCRIPTOR, UsageRpc(metering, ledger, catalog)),
+        (tiers_pb2.DESCRIPTOR, TierRpc(granting, billing, catalog, clock)),
+        (beta_pb2.DESCRIPTOR, BetaRpc(beta, clock)),
+        (plan_requests_pb2.DESCRIPTOR, PlanRequestRpc(desk, catalog, clock)),
+        (flags_pb2.DESCRIPTOR, FlagRpc(Editing(database, board), board, resolver)),
+    ):
+        [service] = file.services_by_name.values()
+        host.serve(service, servicer)
+    host.consume(UserIdentified, lambda event, _: enrolment.enrol(event))
+    host.consume(UserDeleted, lambda event, _: enrolment.erase(UUID(event.user_id)))
+    host.consume(PaidTierChanged, lambda event, _: granting.follow_store(event))
+    host.background.repeat("flags", board.keep_current)
+    host.background.repeat("sync_due", allowances.sync_due)
+    host.background.repeat("sync_catalog", allowances.sync_catalog)
+    host.background.every(timedelta(hours=1), "forget_invitations", beta.forget_old_invitations)
 
 
-SERVICE = Service("entitlement", ServiceSettings, wire)
+SERVICE = Service("entitlement", Settings, wire)

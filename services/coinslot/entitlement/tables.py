@@ -1,12 +1,102 @@
+"""The tables, as queries see them. Their constraints and defaults are in the migrations."""
+
 import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import ARRAY
 
 from coinslot.chassis.tables import Timestamp
 
 metadata = sa.MetaData()
 
+# A member's row is the lock on all that is the user's. A deleted one keeps only its id, so that
+# a late event can't bring the user back.
 members = sa.Table(
     "members",
     metadata,
     sa.Column("user_id", sa.Uuid, primary_key=True),
-    sa.Column("enrolled_at", Timestamp, nullable=False),
+    sa.Column("deleted", sa.Boolean),
+    sa.Column("person_keys", ARRAY(sa.Text)),
+    # What the person has had, through this account or another.
+    sa.Column("benefits", ARRAY(sa.Text)),
+    sa.Column("welcome_owed", sa.Boolean),
+    sa.Column("email", sa.Text),
+    sa.Column("canonical_email", sa.Text),
+    sa.Column("email_proved_at", Timestamp),
+    # An invitation that was brought in time, and waits for its address to be proved.
+    sa.Column("invite_digest", sa.Text),
+    # What the ledger was last told: its version, its digest, and the tier behind it.
+    sa.Column("version", sa.BigInteger),
+    sa.Column("declared", sa.LargeBinary),
+    sa.Column("tier", sa.Text),
+    # The digest of the catalog under which the ledger is right, and until when it is.
+    sa.Column("catalog", sa.LargeBinary),
+    sa.Column("due_at", Timestamp),
+)
+
+# It names no user, so it can outlive a deletion without tying a person to a journal.
+claims = sa.Table(
+    "claims",
+    metadata,
+    sa.Column("person_key", sa.Text, primary_key=True),
+    sa.Column("benefit", sa.Text, primary_key=True),
+)
+
+tier_grants = sa.Table(
+    "tier_grants",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True, server_default=sa.FetchedValue()),
+    sa.Column("position", sa.BigInteger, sa.Identity()),
+    sa.Column("user_id", sa.Uuid),
+    sa.Column("source", sa.Text),
+    sa.Column("tier", sa.Text),
+    sa.Column("reason", sa.Text),
+    sa.Column("standing", sa.Text),
+    sa.Column("created_at", Timestamp),
+    sa.Column("expires_at", Timestamp),
+    # The rest are for what was bought at a store.
+    sa.Column("version", sa.BigInteger),
+    sa.Column("provider", sa.Text),
+    sa.Column("product", sa.Text),
+    sa.Column("renewed_at", Timestamp),
+    sa.Column("period_end", Timestamp),
+    sa.Column("cancel_at_period_end", sa.Boolean),
+)
+
+invitations = sa.Table(
+    "invitations",
+    metadata,
+    sa.Column("digest", sa.Text, primary_key=True),
+    sa.Column("canonical_email", sa.Text),
+    sa.Column("expires_at", Timestamp),
+)
+
+plan_requests = sa.Table(
+    "plan_requests",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True, server_default=sa.FetchedValue()),
+    sa.Column("position", sa.BigInteger, sa.Identity()),
+    sa.Column("user_id", sa.Uuid),
+    sa.Column("tier", sa.Text),
+    sa.Column("message", sa.Text),
+    sa.Column("status", sa.Text),
+    sa.Column("note", sa.Text),
+    sa.Column("created_at", Timestamp),
+    sa.Column("decided_at", Timestamp),
+)
+
+flags = sa.Table(
+    "flags",
+    metadata,
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("description", sa.Text),
+    sa.Column("enabled", sa.Boolean),
+    sa.Column("percentage", sa.Double),
+    sa.Column("expires_at", Timestamp),
+)
+
+flag_users = sa.Table(
+    "flag_users",
+    metadata,
+    sa.Column("user_id", sa.Uuid, primary_key=True),
+    sa.Column("flag", sa.Text, primary_key=True),
+    sa.Column("position", sa.BigInteger, sa.Identity()),
 )

@@ -3,7 +3,10 @@
 import logging
 from datetime import timedelta
 
+from opentelemetry import metrics
+
 from coinslot.chassis.background import logging_failure
+from coinslot.chassis.catalog import GPU_SECONDS
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import Transient
 from coinslot.session_proxy.backend import Backend
@@ -15,6 +18,10 @@ from coinslot.session_proxy.slots import Slots
 from coinslot.session_proxy.store import Store
 
 log = logging.getLogger(__name__)
+
+_unenforced = metrics.get_meter("coinslot").create_counter(
+    "coinslot.billing.unenforced", description="Work let through without the credit for it."
+)
 
 
 class Billing:
@@ -59,8 +66,11 @@ class Billing:
         if session.holds_slot:
             session = await self._slots.release(session.id, *await self._hang_up(session))
         if not session.settled:
-            receipt = await self._ledger.record(session, session.reading(self._clock.now()))
+            reading = session.reading(self._clock.now())
+            receipt = await self._ledger.record(session, reading)
             await self._store.change(session.id, lambda s: s.paid(receipt))
+            if not session.enforced and receipt.charged_milli < reading.used_milli:
+                _unenforced.add(1, {"unit": GPU_SECONDS})
 
     async def _observe(self, session: Session) -> Session:
         contended = await self._slots.contended()

@@ -1,5 +1,6 @@
 """What can go wrong with a session, by name."""
 
+from coinslot.api.ledger.v1.ledger_pb2 import Balance
 from coinslot.chassis.errors import (
     Conflict,
     Invalid,
@@ -9,6 +10,7 @@ from coinslot.chassis.errors import (
     UpstreamFailed,
     UpstreamTimedOut,
 )
+from coinslot.chassis.wire import moment
 
 
 class SessionNotFound(NotFound):
@@ -25,12 +27,16 @@ class SessionNotActive(Conflict):
 
 
 class InsufficientCredits(PaymentRequired):
-    def __init__(self, needed_milli: int, available_milli: int) -> None:
+    def __init__(self, needed_milli: int, balance: Balance) -> None:
+        resets_at = moment(balance, "resets_at")
+        renewal = f" Your allowance renews at {resets_at:%Y-%m-%dT%H:%M:%SZ}." if resets_at else ""
         super().__init__(
             f"A session needs {needed_milli / 1000:g} seconds of credit; "
-            f"you have {available_milli / 1000:.8g}.",
+            f"you have {balance.available_milli / 1000:.8g}.{renewal}",
+            unit=balance.unit,
             needed_milli=needed_milli,
-            available_milli=available_milli,
+            available_milli=balance.available_milli,
+            resets_at=resets_at.isoformat() if resets_at else None,
         )
 
 

@@ -28,9 +28,12 @@ class Ledger:
         self._pending = asyncio.Queue[_Pending](10 * MAX_BATCH)
 
     async def available_milli(self, user_id: UUID) -> int:
+        return (await self.balance(user_id)).available_milli
+
+    async def balance(self, user_id: UUID) -> ledger_pb2.Balance:
         request = ledger_pb2.GetBalancesRequest(user_id=str(user_id), unit=GPU_SECONDS)
         reply = await self._stub.GetBalances(request, timeout=TIMEOUT_SECONDS)
-        return reply.balances[0].available_milli
+        return reply.balances[0]
 
     async def record(self, session: Session, reading: Reading) -> Receipt:
         """Send a reading with the next batch."""
@@ -42,6 +45,7 @@ class Ledger:
             hold_milli=reading.hold_milli,
             sequence=reading.sequence,
             final=reading.final,
+            lenient=not session.enforced,
             reason="gpu_session",
         )
         receipt = asyncio.Future[Receipt]()

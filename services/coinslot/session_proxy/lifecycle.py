@@ -87,7 +87,7 @@ class Lifecycle:
         now = self.clock.now()
         elapsed, remaining = session.elapsed_milli(now), session.remaining_milli(now)
         if session.state is State.ACTIVE and session.meter:
-            warning = CreditWarning.at(remaining, in_grace=session.grace_ends_at is not None)
+            warning = session.warning_at(remaining, in_grace=session.grace_ends_at is not None)
             return Status(session, elapsed, remaining, session.meter.run.jam_running, warning)
         with suppress(Transient):
             remaining = await self.ledger.available_milli(session.user_id)
@@ -121,11 +121,12 @@ class Lifecycle:
         return None
 
     async def _open(self, user_id: UUID) -> Session:
-        available = await self.ledger.available_milli(user_id)
-        if available < max(self.min_start_milli, 1):
-            raise errors.InsufficientCredits(self.min_start_milli, available)
+        balance = await self.ledger.balance(user_id)
         tier = await self.entitlement.GetEntitlements(GetEntitlementsRequest(user_id=str(user_id)))
-        return await self.slots.request(user_id, tier.priority, available)
+        available, enforced = balance.available_milli, not tier.enforcement_off
+        if enforced and available < max(self.min_start_milli, 1):
+            raise errors.InsufficientCredits(self.min_start_milli, balance)
+        return await self.slots.request(user_id, tier.priority, available, enforced=enforced)
 
     async def _why_not_warm(self, session: Session) -> Error:
         match session.close_reason:
@@ -135,8 +136,8 @@ class Lifecycle:
                 )
                 return failure(f"The warm-up of {session.id} failed.")
             case CloseReason.INSUFFICIENT_CREDITS:
-                available = await self.ledger.available_milli(session.user_id)
-                return errors.InsufficientCredits(self.min_start_milli, available)
+                balance = await self.ledger.balance(session.user_id)
+                return errors.InsufficientCredits(self.min_start_milli, balance)
         return errors.SessionNotActive(session.state, session.close_reason)
 
     async def _checked(self, session: Session) -> Session:

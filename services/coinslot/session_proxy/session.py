@@ -67,6 +67,8 @@ class Session:
     funds_milli: int
     # The order of arrival. The database assigns it.
     position: int = 0
+    # If not, it needs no credit, and what credit doesn't cover is waived. Fixed when it opens.
+    enforced: bool = True
     state: State = State.QUEUED
     holds_slot: bool = False
     # Whether it waited in the queue, so that its credit may have gone since it was checked.
@@ -182,19 +184,24 @@ class Session:
         """The ledger has answered the reading that was taken at `now`."""
         if self.state is not State.ACTIVE or sequence <= self.last_receipt:
             return self
-        exhausted = receipt.available_milli <= 0
+        exhausted = self.enforced and receipt.available_milli <= 0
         grace_ends_at = (self.grace_ends_at or now + grace) if exhausted else None
         session = replace(
             self,
             last_receipt=sequence,
             charged_milli=receipt.charged_milli,
             funds_milli=receipt.charged_milli + receipt.held_milli + receipt.available_milli,
-            warning=CreditWarning.at(receipt.available_milli, in_grace=exhausted),
+            warning=self.warning_at(receipt.available_milli, in_grace=exhausted),
             grace_ends_at=grace_ends_at,
         )
         if grace_ends_at is not None and now >= grace_ends_at:
             return session.closed(CloseReason.INSUFFICIENT_CREDITS, now)
         return session
+
+    def warning_at(self, remaining_milli: int, *, in_grace: bool) -> CreditWarning:
+        if not self.enforced:
+            return CreditWarning.NONE
+        return CreditWarning.at(remaining_milli, in_grace=in_grace)
 
     @property
     def deadline(self) -> datetime | None:

@@ -25,7 +25,9 @@ class Slots:
         self._clock = clock
         self._capacity = capacity
 
-    async def request(self, user_id: UUID, priority: int, funds_milli: int) -> Session:
+    async def request(
+        self, user_id: UUID, priority: int, funds_milli: int, *, enforced: bool = True
+    ) -> Session:
         """Open a session, in a slot or in the queue. A user who has one gets that one."""
         theirs = sessions.select().where(
             sessions.c.user_id == user_id, sessions.c.state != State.CLOSED
@@ -36,7 +38,16 @@ class Slots:
             if await _count(tx, self._waiting()) >= MAX_QUEUED:
                 raise QueueFull
             now = self._clock.now()
-            new = Session(uuid4(), user_id, priority, now, now, now + QUEUE_PATIENCE, funds_milli)
+            new = Session(
+                uuid4(),
+                user_id,
+                priority,
+                now,
+                now,
+                now + QUEUE_PATIENCE,
+                funds_milli,
+                enforced=enforced,
+            )
             await tx.execute(sessions.insert().values(row_of(new)))
             await self._fill(tx, newcomer=new.id)
             return (await read(tx, theirs))[0]

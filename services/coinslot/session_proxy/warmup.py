@@ -51,7 +51,7 @@ class Warmup:
     async def _reason_not_to(self, session: Session) -> CloseReason | None:
         if session.warmup_attempts >= MAX_ATTEMPTS:
             return CloseReason.BACKEND_ERROR
-        if not session.waited or session.warmup_attempts:
+        if not session.waited or session.warmup_attempts or not session.enforced:
             return None
         try:
             available = await self._ledger.available_milli(session.user_id)

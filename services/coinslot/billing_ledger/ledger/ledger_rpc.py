@@ -37,7 +37,9 @@ class LedgerRpc:
 
     async def check_credit(self, request: pb.CheckCreditRequest, _: Call) -> pb.CheckCreditResponse:
         user_id, unit = self._account(request)
-        [balance] = await balances.read(self.database, self.clock.now(), user_id, [unit], self.arrivals)
+        [balance] = await balances.read(
+            self.database, self.clock.now(), user_id, [unit], self.arrivals
+        )
         require(balance, request.amount_milli)
         return pb.CheckCreditResponse(balance=balance_message(balance))
 
@@ -188,7 +190,9 @@ class LedgerRpc:
 
     async def _balances(self, user_id: str, unit: str = "") -> list[pb.Balance]:
         units = [unit_named(self.catalog, unit)] if unit.strip() else list(self.catalog.units)
-        found = await balances.read(self.database, self.clock.now(), UUID(user_id), units, self.arrivals)
+        found = await balances.read(
+            self.database, self.clock.now(), UUID(user_id), units, self.arrivals
+        )
         return [balance_message(balance) for balance in found]
 
     async def _once(

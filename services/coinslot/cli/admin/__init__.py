@@ -5,9 +5,21 @@ Each topic is a file of commands, which calls with `client.Client` and prints wi
 
 import typer
 
-from coinslot.cli.admin import dead_letters, notifications, support
+from coinslot.cli.admin import (
+    beta,
+    dead_letters,
+    flags,
+    notifications,
+    plan_requests,
+    support,
+    tiers,
+)
 
 app = typer.Typer(help="Administer a running deployment.", no_args_is_help=True)
 app.add_typer(dead_letters.app, name="dead-letters")
 app.add_typer(notifications.app, name="notifications")
 app.add_typer(support.app, name="support")
+app.add_typer(tiers.app, name="tiers")
+app.add_typer(beta.app, name="beta")
+app.add_typer(plan_requests.app, name="plan-requests")
+app.add_typer(flags.app, name="flags")

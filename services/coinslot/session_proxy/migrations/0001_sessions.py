@@ -16,6 +16,7 @@ def upgrade() -> None:
         sa.Column("position", sa.BigInteger, sa.Identity(), nullable=False, unique=True),
         sa.Column("user_id", sa.Uuid, nullable=False),
         sa.Column("priority", sa.SmallInteger, nullable=False),
+        sa.Column("enforced", sa.Boolean, nullable=False),
         sa.Column("state", sa.Text, nullable=False),
         sa.Column("holds_slot", sa.Boolean, nullable=False),
         sa.Column("settled", sa.Boolean, nullable=False),

@@ -1,0 +1,28 @@
+"""`coinslot catalog`: the file of units, tiers and products."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+app = typer.Typer(help="The file of units, tiers and products.", no_args_is_help=True)
+
+
+@app.command()
+def check(file: Annotated[Path, typer.Argument(envvar="COINSLOT_CATALOG")]) -> None:
+    """Read a catalog as the services would. A mistake is named with its key, and exits with 1."""
+    from coinslot.chassis import catalog
+
+    found = catalog.load(file)
+    typer.echo("The catalog is sound.")
+    typer.echo(f"Units: {', '.join(found.units)}")
+    typer.echo(f"Tiers: {' < '.join(found.tiers_by_rank)}")
+    typer.echo(f"Products: {', '.join(found.products) or 'none'}")
+
+
+@app.command()
+def default() -> None:
+    """Print the default catalog, to start your own from."""
+    from coinslot.chassis import catalog
+
+    typer.echo(catalog.DEFAULT.read_text(), nl=False)

@@ -1,0 +1,48 @@
+"""Invitations to the beta. One is good for the person who both brings it and proves its address."""
+
+import hashlib
+import secrets
+from datetime import datetime, timedelta
+
+import sqlalchemy as sa
+
+from coinslot.chassis.database import Transaction
+from coinslot.entitlement.members.store import Member
+from coinslot.entitlement.tables import invitations
+from coinslot.entitlement.tiers import store
+from coinslot.entitlement.tiers.rules import Reason, Source
+
+LIFE = timedelta(hours=24)
+# How long after that an invitation that was brought in time still waits for the proof.
+_PATIENCE = timedelta(days=30)
+
+
+async def issue(tx: Transaction, canonical_email: str, expires_at: datetime) -> str:
+    """A new invitation's secret. Only its digest is kept."""
+    secret = secrets.token_urlsafe(24)
+    digest = hashlib.sha256(secret.encode()).hexdigest()
+    row = {"digest": digest, "canonical_email": canonical_email, "expires_at": expires_at}
+    await tx.execute(invitations.insert().values(row))
+    return secret
+
+
+async def was_open(tx: Transaction, digest: str, brought_at: datetime) -> bool:
+    in_time = (invitations.c.digest == digest) & (invitations.c.expires_at > brought_at)
+    return bool(digest and await tx.scalar(sa.select(sa.exists().where(in_time))))
+
+
+async def redeem(tx: Transaction, member: Member, now: datetime) -> None:
+    if not (member.invite_digest and member.canonical_email):
+        return
+    theirs = {"digest": member.invite_digest, "canonical_email": member.canonical_email}
+    if (await tx.execute(invitations.delete().filter_by(**theirs))).rowcount:
+        await forget(tx, member.canonical_email)
+        await store.give(tx, now, [member.user_id], Source.BETA, Reason.BETA, "", None)
+
+
+async def forget(tx: Transaction, canonical_email: str | None) -> None:
+    await tx.execute(invitations.delete().filter_by(canonical_email=canonical_email))
+
+
+async def forget_old(tx: Transaction, now: datetime) -> None:
+    await tx.execute(invitations.delete().where(invitations.c.expires_at <= now - _PATIENCE))

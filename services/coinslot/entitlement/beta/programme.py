@@ -1,0 +1,151 @@
+"""What an administrator does with the beta."""
+
+import json
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from uuid import UUID
+
+import sqlalchemy as sa
+
+from coinslot.api.ledger.v1.allowances_pb2 import AllowanceUsage, GetUsageRequest
+from coinslot.api.ledger.v1.allowances_pb2_grpc import AllowanceServiceStub
+from coinslot.api.notifier.v1.events_pb2 import MailRequested
+from coinslot.chassis import emails
+from coinslot.chassis.catalog import Catalog
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.events.outbox import Outbox
+from coinslot.chassis.paging import Page
+from coinslot.chassis.sealing import Sealer
+from coinslot.entitlement.beta import invitations
+from coinslot.entitlement.errors import NoSuchUser, NotOffered
+from coinslot.entitlement.members import store as members_store
+from coinslot.entitlement.tables import members, tier_grants
+from coinslot.entitlement.tiers import store
+from coinslot.entitlement.tiers.allowances import BETA, Allowances
+from coinslot.entitlement.tiers.rules import Reason, Source, TierGrant
+
+
+@dataclass(frozen=True, slots=True)
+class Tester:
+    user_id: UUID
+    email: str | None
+    granted_at: datetime
+    expires_at: datetime | None
+    usage: dict[str, AllowanceUsage]
+
+
+@dataclass(frozen=True)
+class Programme:
+    database: Database
+    ledger: AllowanceServiceStub
+    allowances: Allowances
+    outbox: Outbox
+    sealer: Sealer
+    catalog: Catalog
+    clock: Clock
+
+    async def grant(self, user_id: UUID, expires_at: datetime | None) -> bool:
+        """Whether the user is new to the beta."""
+        known, already = await self._admit([user_id], expires_at)
+        if not known:
+            raise NoSuchUser(user_id)
+        await self.allowances.hurry(user_id)
+        return not already
+
+    async def grant_all(
+        self, user_ids: Collection[UUID], expires_at: datetime | None
+    ) -> tuple[Collection[UUID], int]:
+        """Those who are users, and how many of them already were testers."""
+        result = await self._admit(user_ids, expires_at)
+        self.allowances.work.ring()
+        return result
+
+    async def revoke(self, user_id: UUID) -> TierGrant | None:
+        async with self.database.transaction() as tx:
+            member = await members_store.lock(tx, user_id)
+            await invitations.forget(tx, member.canonical_email)
+            taken = await store.take(tx, user_id, source=Source.BETA)
+        await self.allowances.hurry(user_id)
+        return next(iter(taken), None)
+
+    async def invite(self, email: str) -> UUID | datetime:
+        """The user who was granted it at once, or else the end of the invitation."""
+        self._require_offered()
+        canonical, expires_at = emails.canonical(email), self.clock.now() + invitations.LIFE
+        async with self.database.transaction() as tx:
+            user_id: UUID | None = await tx.scalar(
+                sa.select(members.c.user_id)
+                .filter_by(canonical_email=canonical)
+                .order_by(members.c.email_proved_at.desc())
+            )
+            if user_id is None:
+                await self._mail(tx, email, await invitations.issue(tx, canonical, expires_at))
+                return expires_at
+        await self.grant(user_id, None)
+        return user_id
+
+    async def testers(self, page: Page) -> tuple[list[Tester], str]:
+        grant = tier_grants.c
+        async with self.database.transaction() as tx:
+            found = await tx.execute(
+                sa.select(
+                    grant.position,
+                    grant.user_id,
+                    members.c.email,
+                    grant.created_at,
+                    grant.expires_at,
+                )
+                .join_from(tier_grants, members, members.c.user_id == grant.user_id)
+                .where(self._is_tester(), grant.position < page.before)
+                .order_by(grant.position.desc())
+                .limit(page.rows_to_read)
+            )
+        rows, cursor = page.cut(found.all(), lambda row: row.position)
+        usage = await self._usage([str(row.user_id) for row in rows])
+        return [
+            Tester(row.user_id, row.email, row.created_at, row.expires_at, usage[str(row.user_id)])
+            for row in rows
+        ], cursor
+
+    async def forget_old_invitations(self) -> None:
+        async with self.database.transaction() as tx:
+            await invitations.forget_old(tx, self.clock.now())
+
+    async def _admit(
+        self, user_ids: Collection[UUID], expires_at: datetime | None
+    ) -> tuple[Collection[UUID], int]:
+        self._require_offered()
+        async with self.database.transaction() as tx:
+            known = await members_store.lock_all(tx, user_ids)
+            theirs = members_store.among(tier_grants.c.user_id, known)
+            already = await tx.execute(sa.select(sa.func.count()).where(self._is_tester(), theirs))
+            await store.give(tx, self.clock.now(), known, Source.BETA, Reason.BETA, "", expires_at)
+        return known, already.scalar_one()
+
+    async def _mail(self, tx: Transaction, email: str, secret: str) -> None:
+        sealed = self.sealer.seal(json.dumps({"invite": secret}).encode())
+        mail = MailRequested(to=email, template="beta_invite", sealed_values=sealed)
+        mail.values.update({"hours": invitations.LIFE // timedelta(hours=1)})
+        await self.outbox.publish(tx, mail)
+
+    async def _usage(self, user_ids: list[str]) -> dict[str, dict[str, AllowanceUsage]]:
+        found = defaultdict[str, dict[str, AllowanceUsage]](dict)
+        if user_ids and self.catalog.beta and (units := list(self.catalog.beta.allowances)):
+            reply = await self.ledger.GetUsage(GetUsageRequest(user_ids=user_ids, units=units))
+            for account in reply.accounts:
+                for allowance in account.allowances:
+                    if allowance.name == BETA:
+                        found[account.user_id][account.balance.unit] = allowance
+        return found
+
+    def _is_tester(self) -> sa.ColumnElement[bool]:
+        # A literal, because a prepared plan can't match a parameter to the partial index.
+        beta, end = tier_grants.c.source == sa.literal_column("'beta'"), tier_grants.c.expires_at
+        return beta & (end.is_(None) | (end > self.clock.now()))
+
+    def _require_offered(self) -> None:
+        if self.catalog.beta is None:
+            raise NotOffered("beta")

@@ -1,0 +1,43 @@
+"""Request fields that several RPCs share, checked and made tidy."""
+
+from collections.abc import Collection, Iterable
+from datetime import datetime
+from uuid import UUID
+
+from google.protobuf.message import Message
+
+from coinslot.chassis.errors import Invalid
+from coinslot.chassis.wire import moment
+from coinslot.entitlement.tiers.rules import Reason
+
+_GIVEN_BY_ADMINS = (Reason.ADMIN, Reason.ENTERPRISE_CONTRACT, Reason.PURCHASE)
+
+
+def one_of(choices: Collection[str], text: str, field: str) -> str:
+    choice = text.strip().lower()
+    if choice not in choices:
+        raise Invalid(f"{field} must be one of {', '.join(choices)}.", field=field)
+    return choice
+
+
+def admin_reason(text: str) -> Reason:
+    words = "_".join(text.replace("-", " ").split())
+    return Reason(one_of(_GIVEN_BY_ADMINS, words or Reason.ADMIN, "reason"))
+
+
+def future_end(request: Message, now: datetime) -> datetime | None:
+    expires_at = moment(request, "expires_at")
+    if expires_at and expires_at <= now:
+        raise Invalid("expires_at must be in the future.", field="expires_at")
+    return expires_at
+
+
+def user_ids(texts: Iterable[str]) -> list[UUID]:
+    """Each once, in the order given."""
+    found = {}
+    for place, text in enumerate(texts):
+        try:
+            found[UUID(text.strip())] = place
+        except ValueError:
+            raise Invalid(f"user_ids[{place}] must be a valid UUID.", field="user_ids") from None
+    return list(found)

@@ -1,0 +1,1 @@
+"""Who the users are, and what each person has already had."""

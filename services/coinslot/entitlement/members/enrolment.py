@@ -1,0 +1,88 @@
+"""A user's arrival and departure. Each step may be repeated, and come in any order."""
+
+from dataclasses import dataclass
+from uuid import UUID
+
+from coinslot.api.auth.v1.events_pb2 import UserIdentified
+from coinslot.api.ledger.v1 import ledger_pb2
+from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
+from coinslot.chassis import emails
+from coinslot.chassis.catalog import Catalog, milli
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.database import Database
+from coinslot.chassis.errors import Error
+from coinslot.chassis.wire import moment
+from coinslot.entitlement import tables
+from coinslot.entitlement.beta import invitations
+from coinslot.entitlement.members import persons, store
+from coinslot.entitlement.tiers.allowances import Allowances
+
+
+@dataclass(frozen=True)
+class Enrolment:
+    database: Database
+    ledger: LedgerServiceStub
+    allowances: Allowances
+    catalog: Catalog
+    clock: Clock
+
+    async def enrol(self, user: UserIdentified) -> None:
+        user_id, now = UUID(user.user_id), self.clock.now()
+        occurred_at = moment(user, "occurred_at") or now
+        async with self.database.transaction() as tx:
+            await store.admit(tx, user_id)
+            member = (await store.lock_all(tx, [user_id])).get(user_id)
+            if member is None:
+                return
+            changes: dict[str, object] = {}
+            new_keys = set(user.person_keys) - set(member.person_keys)
+            if new_keys and await persons.add_keys(tx, member, new_keys):
+                changes["welcome_owed"] = True
+            if user.proved_email and occurred_at >= (member.email_proved_at or occurred_at):
+                changes["email"] = user.proved_email
+                changes["canonical_email"] = emails.canonical(user.proved_email)
+                changes["email_proved_at"] = occurred_at
+            if await invitations.was_open(tx, user.beta_invite_digest, occurred_at):
+                changes["invite_digest"] = user.beta_invite_digest
+            if changes:
+                await store.update(tx, user_id, **changes)
+                member = await store.lock(tx, user_id)
+                await invitations.redeem(tx, member, now)
+        if member.welcome_owed:
+            await self._welcome(user_id)
+        await self.allowances.require_current(user_id)
+
+    async def erase(self, user_id: UUID) -> None:
+        async with self.database.transaction() as tx:
+            await store.admit(tx, user_id)
+            member = (await store.lock_all(tx, [user_id])).get(user_id)
+            if member is None:
+                return
+            await invitations.forget(tx, member.canonical_email)
+            for table in (tables.tier_grants, tables.plan_requests, tables.flag_users):
+                await tx.execute(table.delete().where(table.c.user_id == user_id))
+            await store.bury(tx, user_id)
+
+    async def _welcome(self, user_id: UUID) -> None:
+        for unit, amount in self.catalog.welcome_credit.items():
+            if amount:
+                await self._grant(user_id, unit, milli(amount))
+        # This comes last, so that a crash on the way leads to a repeat and not to a loss.
+        async with self.database.transaction() as tx:
+            await store.update(tx, user_id, welcome_owed=False)
+
+    async def _grant(self, user_id: UUID, unit: str, amount_milli: int) -> None:
+        grant = ledger_pb2.GrantCreditRequest(
+            user_id=str(user_id),
+            unit=unit,
+            amount_milli=amount_milli,
+            kind=ledger_pb2.GRANT_KIND_PERMANENT,
+            reason="welcome",
+            idempotency_key=f"welcome:{unit}",
+        )
+        try:
+            await self.ledger.GrantCredit(grant)
+        except Error as error:
+            # It was granted before the catalog's amount changed.
+            if error.code != "IDEMPOTENCY_KEY_REUSED":
+                raise

@@ -1,0 +1,1 @@
+"""Asking an administrator for a tier."""

@@ -1,0 +1,1 @@
+"""Which tier a user holds, and the allowances that follow from it."""

@@ -1,0 +1,175 @@
+"""Keeps the ledger's allowances in step with users' tiers.
+
+A member is due from the transaction that changes a grant, or from the moment one lapses, until the
+ledger has taken the member's current version. So no crash, outage or race loses a change, and any
+number of replicas may send the same one.
+"""
+
+import hashlib
+from collections.abc import Collection, Iterator, Mapping
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+from uuid import UUID
+
+import sqlalchemy as sa
+from google.protobuf.struct_pb2 import Struct
+
+from coinslot.api.ledger.v1 import allowances_pb2 as pb
+from coinslot.api.ledger.v1.allowances_pb2_grpc import AllowanceServiceStub
+from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
+from coinslot.chassis.background import Doorbell, logging_failure
+from coinslot.chassis.catalog import Catalog, milli
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.events.outbox import Outbox
+from coinslot.chassis.wire import timestamp
+from coinslot.entitlement.errors import NoSuchUser
+from coinslot.entitlement.members import store as members
+from coinslot.entitlement.tiers import store
+from coinslot.entitlement.tiers.rules import Entitlements, Reason, resolve
+
+TIER, BETA = "tier", "beta"
+
+# Small enough that a balance read never waits long behind a batch.
+_BATCH = 200
+_POLL_SECONDS = 1
+_CATALOG_POLL_SECONDS = 300
+_HURRY_SECONDS = 5
+
+_DUE = "SELECT user_id FROM members WHERE due_at <= $1 ORDER BY due_at LIMIT $2"
+# Not `<>`, which the index can't answer.
+_OUTDATED = (
+    "SELECT user_id FROM members WHERE (catalog < $1 OR catalog > $1) AND NOT deleted LIMIT $2"
+)
+_STATE = "SELECT deleted, due_at <= $2 OR catalog <> $3 AS due FROM members WHERE user_id = $1"
+# A version is kept while what it stands for is, or else two replicas would outbid each other.
+_DECLARE = sa.text("""
+    UPDATE members m SET declared = new.declared, tier = new.tier,
+        version = CASE m.declared WHEN new.declared THEN version ELSE nextval('member_versions') END
+    FROM unnest(CAST(:user_ids AS uuid[]), CAST(:declared AS bytea[]), CAST(:tiers AS text[]))
+        AS new (user_id, declared, tier)
+    WHERE m.user_id = new.user_id
+    RETURNING m.user_id, version
+""")
+_CONFIRM = sa.text("""
+    UPDATE members m SET due_at = sent.due_at, catalog = :catalog
+    FROM unnest(CAST(:user_ids AS uuid[]), CAST(:versions AS bigint[]), CAST(:due AS timestamptz[]))
+        AS sent (user_id, version, due_at)
+    WHERE (m.user_id, m.version) = (sent.user_id, sent.version)
+""")
+
+
+class Allowances:
+    def __init__(
+        self,
+        database: Database,
+        ledger: AllowanceServiceStub,
+        outbox: Outbox,
+        catalog: Catalog,
+        clock: Clock,
+    ) -> None:
+        self._database = database
+        self._ledger = ledger
+        self._outbox = outbox
+        self._catalog = catalog
+        self._clock = clock
+        terms = catalog.model_dump_json(include={"default_tier", "units", "tiers", "beta"})
+        self._catalog_digest = hashlib.sha256(terms.encode()).digest()[:8]
+        self.work = Doorbell(clock)
+
+    async def require_current(self, user_id: UUID) -> None:
+        """Return once the ledger has the user's allowances. A stranger gets the default tier's."""
+        rows = await self._database.fetch(_STATE, user_id, self._clock.now(), self._catalog_digest)
+        if not rows:
+            async with self._database.transaction() as tx:
+                await members.admit(tx, user_id)
+        elif rows[0]["deleted"]:
+            raise NoSuchUser(user_id)
+        if not rows or rows[0]["due"]:
+            await self._sync([user_id])
+
+    async def hurry(self, user_id: UUID) -> None:
+        """After a change, so that the user's next request sees it. The loop covers a failure."""
+        with logging_failure("sync_allowances"):
+            await self._sync([user_id], timeout=_HURRY_SECONDS)
+
+    async def sync_due(self) -> None:
+        if not await self._sync_batch(_DUE, self._clock.now()):
+            await self.work.wait(_POLL_SECONDS)
+
+    async def sync_catalog(self) -> None:
+        """It looks again now and then, for members whom a replica on its way out has served."""
+        if not await self._sync_batch(_OUTDATED, self._catalog_digest):
+            await self._clock.sleep(_CATALOG_POLL_SECONDS)
+
+    async def _sync_batch(self, query: str, argument: object) -> bool:
+        rows = await self._database.fetch(query, argument, _BATCH)
+        if rows:
+            await self._sync([row["user_id"] for row in rows])
+        return bool(rows)
+
+    async def _sync(self, user_ids: Collection[UUID], **options: Any) -> None:
+        async with self._database.transaction() as tx:
+            declarations = await self._declare(tx, user_ids)
+        users = [user for user, _ in declarations.values()]
+        await self._ledger.SetAllowances(pb.SetAllowancesRequest(users=users), **options)
+        sent = {
+            "user_ids": list(declarations),
+            "versions": [user.version for user in users],
+            "due": [lapses_at for _, lapses_at in declarations.values()],
+            "catalog": self._catalog_digest,
+        }
+        async with self._database.transaction() as tx:
+            await members.lock_all(tx, declarations)
+            await tx.execute(_CONFIRM, sent)
+
+    async def _declare(
+        self, tx: Transaction, user_ids: Collection[UUID]
+    ) -> dict[UUID, tuple[pb.UserAllowances, datetime | None]]:
+        """What to tell the ledger of each user, and until when it will be true."""
+        locked = await members.lock_all(tx, user_ids)
+        grants, now = await store.grants_of(tx, locked), self._clock.now()
+        resolved = {user_id: resolve(self._catalog, grants[user_id], now) for user_id in locked}
+        users = {
+            user_id: pb.UserAllowances(user_id=str(user_id), allowances=self._of(entitlements))
+            for user_id, entitlements in resolved.items()
+        }
+        new = {
+            "user_ids": list(locked),
+            "declared": [hashlib.sha256(u.SerializeToString()).digest() for u in users.values()],
+            "tiers": [entitlements.tier for entitlements in resolved.values()],
+        }
+        for user_id, version in await tx.execute(_DECLARE, new):
+            users[user_id].version = version
+        notices = (
+            _notice(user_id, member.tier, resolved[user_id].tier)
+            for user_id, member in locked.items()
+            if member.tier not in (None, resolved[user_id].tier)
+        )
+        await self._outbox.publish(tx, *notices)
+        return {user_id: (user, resolved[user_id].lapses_at) for user_id, user in users.items()}
+
+    def _of(self, entitlements: Entitlements) -> Iterator[pb.Allowance]:
+        renewal = {}
+        if paid := entitlements.subscription:
+            renewal = {"subscription_id": str(paid.id), "renewed_at": timestamp(paid.renewed_at)}
+        yield from self._named(TIER, entitlements.terms.allowances, **renewal)
+        if self._catalog.beta and Reason.BETA in entitlements.reasons:
+            yield from self._named(BETA, self._catalog.beta.allowances, drains_first=True)
+
+    def _named(
+        self, name: str, amounts: Mapping[str, Decimal], **terms: Any
+    ) -> Iterator[pb.Allowance]:
+        for unit, amount in amounts.items():
+            if amount:
+                period: Any = f"PERIOD_{self._catalog.units[unit].period.upper()}"
+                yield pb.Allowance(
+                    name=name, unit=unit, amount_milli=milli(amount), period=period, **terms
+                )
+
+
+def _notice(user_id: UUID, previous: str, tier: str) -> NoticeIssued:
+    data = Struct()
+    data.update({"tier": tier, "previous_tier": previous})
+    return NoticeIssued(user_id=str(user_id), type="tier.changed", data=data)

@@ -1,0 +1,1 @@
+"""Metering for other services."""

@@ -1,0 +1,56 @@
+"""UsageService."""
+
+from dataclasses import dataclass
+
+from coinslot.api.entitlement.v1 import usage_pb2 as pb
+from coinslot.api.ledger.v1 import ledger_pb2
+from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
+from coinslot.chassis.call import Call
+from coinslot.chassis.catalog import Catalog
+from coinslot.chassis.wire import unit_named
+from coinslot.entitlement.usage.metering import Metering
+
+
+@dataclass(frozen=True)
+class UsageRpc:
+    metering: Metering
+    ledger: LedgerServiceStub
+    catalog: Catalog
+
+    async def check_usage(self, request: pb.CheckUsageRequest, _: Call) -> pb.CheckUsageResponse:
+        check = ledger_pb2.CheckCreditRequest(
+            user_id=request.user_id,
+            unit=unit_named(self.catalog, request.unit),
+            amount_milli=request.amount_milli,
+        )
+        return pb.CheckUsageResponse(balance=await self.metering.check(check))
+
+    async def hold_usage(self, request: pb.HoldUsageRequest, _: Call) -> pb.HoldUsageResponse:
+        hold = await self.metering.hold(
+            ledger_pb2.PlaceHoldRequest(
+                user_id=request.user_id,
+                unit=unit_named(self.catalog, request.unit),
+                amount_milli=request.amount_milli,
+                ttl_seconds=request.ttl_seconds,
+                reason=request.reason,
+                reference=request.reference,
+                idempotency_key=request.idempotency_key,
+            )
+        )
+        return pb.HoldUsageResponse(
+            hold_id=hold.hold_id, expires_at=hold.expires_at, balance=hold.balance
+        )
+
+    async def capture_usage(
+        self, request: pb.CaptureUsageRequest, _: Call
+    ) -> pb.CaptureUsageResponse:
+        capture = ledger_pb2.CaptureHoldRequest(
+            user_id=request.user_id, hold_id=request.hold_id, amount_milli=request.amount_milli
+        )
+        return pb.CaptureUsageResponse(balance=(await self.ledger.CaptureHold(capture)).balance)
+
+    async def release_usage(
+        self, request: pb.ReleaseUsageRequest, _: Call
+    ) -> pb.ReleaseUsageResponse:
+        release = ledger_pb2.ReleaseHoldRequest(user_id=request.user_id, hold_id=request.hold_id)
+        return pb.ReleaseUsageResponse(balance=(await self.ledger.ReleaseHold(release)).balance)

@@ -1,0 +1,71 @@
+import asyncio
+import json
+import re
+from uuid import uuid4
+
+import pytest
+from typer.testing import CliRunner
+
+from coinslot.chassis.errors import SetupError
+from coinslot.cli import app
+from coinslot.cli.admin.logins import Logins
+from coinslot.cli.admin.terms import user_ids_in
+from tests.entitlement.world import (
+    billing,
+    ok,
+)
+
+
+@pytest.fixture
+def run(stack, admin, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
+    Logins().keep(stack.gateway.url, "root@example.com", admin.token)
+
+    async def invoke(line):
+        arguments = ["admin", *line.split(), "--url", stack.gateway.url]
+        result = await asyncio.to_thread(CliRunner().invoke, app, arguments, catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+        return result.stdout
+
+    return invoke
+
+
+async def test_tiers_and_plan_requests_from_a_terminal(run, user):
+    grant = json.loads(await run(f"tiers grant {user.id} viral --days 3 --json"))["grant"]
+    assert re.search(rf"{grant['id']} +viral +admin", await run(f"tiers show {user.id}"))
+    await run(f"tiers revoke {user.id} {grant['id']}")
+
+    for tier, decision in [("hobby", "approve --reason purchase"), ("viral", "reject --note No")]:
+        asked = ok(await user.post("/api/v1/plan-requests", json={"tier": tier}))["request"]["id"]
+        assert asked in await run("plan-requests list --status pending")
+        await run(f"plan-requests {decision} {asked}")
+    shown = await billing(user)
+    assert (shown["tier"], shown["reasons"]) == ("hobby", ["purchase"])
+
+
+async def test_the_beta_and_flags_from_a_terminal(run, user, admin, tmp_path):
+    assert await run(f"beta grant {user.id}") == "Granted.\n"
+    assert "0 of 240 ai_minutes" in await run("beta list")
+    assert await run(f"beta revoke {user.id}") == "Revoked.\n"
+    (tmp_path / "ids").write_text(f"{user.id}\n{admin.id}\n")
+    assert json.loads(await run(f"beta bulk-grant {tmp_path / 'ids'} --json"))["granted"] == 2
+    assert await run("beta invite new@example.com") == "An invitation is on its way.\n"
+
+    await run("flags set new.editor --off --days 1")
+    await run("flags set new.editor --on --percentage 0 --forever")
+    assert re.search(r"new.editor +yes +0 +-", await run("flags list"))
+    await run(f"flags allow new.editor {user.id} {admin.id}")
+    await run(f"flags disallow new.editor {admin.id}")
+    assert (await run("flags users new.editor")).splitlines() == ["USER ID", user.id]
+    await run("flags delete new.editor")
+    assert await run("flags list") == "No flags.\n"
+
+
+def test_a_column_of_ids_reads_the_same_from_a_spreadsheet(tmp_path):
+    ids, file = [str(uuid4()), str(uuid4())], tmp_path / "ids.csv"
+    for encoding in ("utf-8", "utf-8-sig", "utf-16"):
+        file.write_bytes(f'User ID\r\n"{ids[0]}",\r\n\r\n {ids[1]} \r\n'.encode(encoding))
+        assert user_ids_in(file) == ids
+    file.write_text(f"{ids[0]}\nada@example.com\n")
+    with pytest.raises(SetupError, match=r"line 2: 'ada@example\.com' is not one user id"):
+        user_ids_in(file)
