@@ -47,6 +47,12 @@ def test_a_mistake_names_its_key(tmp_path, right, wrong, named):
         catalog.load(tmp_path / "c.toml")
 
 
+def test_a_file_in_a_code_page_is_refused_at_its_line(tmp_path):
+    (tmp_path / "c.toml").write_bytes(f"\n# Café\n{TEXT}".encode("cp1252"))
+    with pytest.raises(SetupError, match="line 2 is not UTF-8"):
+        catalog.load(tmp_path / "c.toml")
+
+
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(SetupError, match=r"absent\.toml: No such file"):
         catalog.load(tmp_path / "absent.toml")

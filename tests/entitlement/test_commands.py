@@ -66,6 +66,9 @@ def test_a_column_of_ids_reads_the_same_from_a_spreadsheet(tmp_path):
     for encoding in ("utf-8", "utf-8-sig", "utf-16"):
         file.write_bytes(f'User ID\r\n"{ids[0]}",\r\n\r\n {ids[1]} \r\n'.encode(encoding))
         assert user_ids_in(file) == ids
+    for text in (f"id;user_id;name\n1;{ids[0]};Ada, B\n2;{ids[1]};\n", ", ".join(ids)):
+        file.write_text(text)
+        assert user_ids_in(file) == ids
     file.write_text(f"{ids[0]}\nada@example.com\n")
-    with pytest.raises(SetupError, match=r"line 2: 'ada@example\.com' is not one user id"):
+    with pytest.raises(SetupError, match=r"line 2: 'ada@example\.com' is not a user id"):
         user_ids_in(file)

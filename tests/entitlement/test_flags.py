@@ -1,10 +1,13 @@
-from dataclasses import replace
 from datetime import timedelta
 from uuid import uuid4
 
 import pytest
+from google.protobuf import descriptor_pool
+from google.protobuf.descriptor_pb2 import FileDescriptorProto
 
 from coinslot.api.auth.v1.events_pb2 import AdminActed
+from coinslot.api.ledger.v1 import credits_pb2
+from coinslot.api.options.v1 import options_pb2
 from coinslot.chassis import contract
 from tests.clock import eventually
 from tests.entitlement.world import ok
@@ -66,15 +69,20 @@ async def test_bad_input_names_its_field_and_changes_nothing(stack, user, admin)
 
 @pytest.fixture
 def gated_balance(monkeypatch):
-    """As if `GetBalance` had `option (options.v1.flag) = "wallet"`."""
-    describe = contract.describe
+    """Serves `GetBalance` from a copy of its proto that has `option (flag) = "wallet"`."""
+    file = FileDescriptorProto.FromString(credits_pb2.DESCRIPTOR.serialized_pb)
+    file.dependency.append(file.name)
+    file.name, file.package = "gated.proto", "gated"
+    file.ClearField("message_type")
+    file.service[0].method[0].options.Extensions[options_pb2.flag] = "wallet"
+    copy = descriptor_pool.Default().AddSerializedFile(file.SerializeToString())
+    gated, describe = copy.services_by_name["CreditsService"].methods[0], contract.describe
 
-    def with_flag(method):
-        rpc = describe(method)
-        return replace(rpc, flag="wallet") if method.name == "GetBalance" else rpc
-
+    # Cached first, so that the gateway and later tests see the real contract.
     contract.rpcs()
-    monkeypatch.setattr(contract, "describe", with_flag)
+    monkeypatch.setattr(
+        contract, "describe", lambda m: describe(gated if m.name == gated.name else m)
+    )
 
 
 async def test_a_gated_route_is_404_until_the_flag_is_on_at_any_replica(

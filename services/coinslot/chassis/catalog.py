@@ -142,9 +142,7 @@ def load(path: Path | None = None) -> Catalog:
         )
     except OSError as error:
         cause = str(error.strerror)
-    except UnicodeDecodeError:
-        cause = "it is not UTF-8 or UTF-16 text"
-    except tomllib.TOMLDecodeError as error:
+    except (UnicodeError, tomllib.TOMLDecodeError) as error:
         cause = str(error)
     except ValidationError as error:
         cause = "; ".join(_describe(fault["loc"], fault["msg"]) for fault in error.errors())
@@ -161,4 +159,9 @@ def _describe(place: tuple[int | str, ...], message: str) -> str:
 def text_of(raw: bytes) -> str:
     """Decode a file as Windows editors save it, too."""
     utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return raw.decode("utf-16" if utf16 else "utf-8-sig")
+    try:
+        text = raw.decode("utf-16" if utf16 else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise UnicodeError(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
+    return re.sub(r"\r\n?", "\n", text)

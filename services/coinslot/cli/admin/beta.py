@@ -41,7 +41,7 @@ def grant(user_id: UUID, days: Days = None, url: Url = None, as_json: AsJson = F
 
 @app.command()
 def bulk_grant(file: Path, days: Days = None, url: Url = None, as_json: AsJson = False) -> None:
-    """Make up to 10,000 users testers. FILE, or - for standard input, has an id on each line."""
+    """Make up to 10,000 users testers. FILE (or -) is a list of ids, or a CSV with user_id."""
     user_ids = user_ids_in(file)
     reply = Client(url).post(f"{_PATH}/bulk-grant", user_ids=user_ids, expires_at=end_after(days))
     output.record(reply, as_json)

@@ -1,5 +1,7 @@
 """Arguments that the commands for tiers, the beta and flags share."""
 
+import csv
+import io
 import re
 import sys
 from datetime import UTC, datetime, timedelta
@@ -16,28 +18,43 @@ GrantReason = Annotated[
     typer.Option(help="admin (the default), or as paid: enterprise_contract or purchase."),
 ]
 
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
+
 
 def end_after(days: int | None) -> str | None:
     return (datetime.now(UTC) + timedelta(days)).isoformat() if days else None
 
 
 def user_ids_in(file: Path) -> list[str]:
-    """One on each line, as an editor or a spreadsheet saves a column, with or without a heading."""
+    """A plain list of ids, or a table that has a column headed `user_id` or `id`."""
     from coinslot.chassis.catalog import text_of
 
     try:
         text = text_of(sys.stdin.buffer.read() if str(file) == "-" else file.read_bytes())
     except OSError as error:
         raise SetupError(f"Can't read {file}: {error.strerror}.") from None
-    except UnicodeDecodeError:
-        raise SetupError(f"{file} is not UTF-8 or UTF-16 text.") from None
-    lines = enumerate(text.splitlines(), 1)
-    cells = [(number, cell) for number, line in lines if (cell := line.strip().strip("\"',; \t"))]
-    if cells and re.fullmatch(r"(user[ _]?)?ids?", cells[0][1], re.IGNORECASE):
-        del cells[0]
-    for number, cell in cells:
-        if not re.fullmatch(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", cell, re.IGNORECASE):
-            raise SetupError(f"{file}, line {number}: {cell[:60]!r} is not one user id.")
-    if not cells:
+    except UnicodeError as error:
+        raise SetupError(f"{file}: {error}.") from None
+    separator = next((mark for mark in "\t;," if mark in text.lstrip().partition("\n")[0]), ",")
+    reader = csv.reader(io.StringIO(text), delimiter=separator)
+    try:
+        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise SetupError(f"{file}, line {reader.line_num}: {error}.") from None
+    rows = [(line, row) for line, row in rows if any(row)]
+    column = _id_column(rows[0][1]) if rows else None
+    found = []
+    for line, row in rows if column is None else rows[1:]:
+        cells = [*filter(None, row)] if column is None else row[column : column + 1] or [""]
+        for cell in cells:
+            if not _UUID.fullmatch(cell):
+                raise SetupError(f"{file}, line {line}: {cell[:60]!r} is not a user id.")
+        found += cells
+    if not found:
         raise SetupError(f"{file} has no user ids.")
-    return [cell for _, cell in cells]
+    return found
+
+
+def _id_column(heading: list[str]) -> int | None:
+    names = [re.sub(r"[ _-]|s$", "", name.lower()) for name in heading]
+    return next((names.index(name) for name in ("userid", "id") if name in names), None)
