@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -26,6 +27,9 @@ async def infrastructure(tmp_path_factory):
         replica = in_process.Replica(running, gateway, ManualClock(), settings)
         await replica.start("auth")
         await replica.__aexit__()
+        # Hundreds of stacks come and go, and the collector would walk every module for each.
+        gc.freeze()
+        gc.set_threshold(50_000)
         yield running
 
 

@@ -82,6 +82,8 @@ async def _create(
             *("--auth=scram-sha-256", f"--pwfile=/dev/fd/{secret.fileno()}", "--no-instructions"),
             *("--encoding=UTF8", "--locale=C", "--locale-provider=builtin"),
             "--builtin-locale=C.UTF-8",
+            # Stretching protects a guessable password. This one is 256 random bits.
+            "--set=scram_iterations=1",
         ]
         fds = [*fds, secret.fileno()]
         await supervisor.run(Child("postgres", command, {"LC_ALL": "C"}, signal.SIGINT, owner, fds))

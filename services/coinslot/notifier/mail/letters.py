@@ -58,7 +58,7 @@ class Letters:
             trim_blocks=True,
         )
         self._templates.globals.update(shared_values)
-        for name in self._templates.list_templates(["txt", "html"]):
+        for name in self._templates.list_templates(["txt", "html"]) if own_templates else ():
             try:
                 self._templates.get_template(name)
             except jinja2.TemplateSyntaxError as error:
