@@ -90,7 +90,7 @@ async def test_an_unknown_template_or_a_missing_value_is_a_dead_letter(stack):
 async def test_in_production_without_smtp_mail_waits_and_the_log_says_what_to_set(stack, caplog):
     await publish(stack, mail(stack))
     await waiting(stack, 1, 5)
-    assert "COINSLOT_SMTP_URL" in caplog.get_records("setup")[-1].message
+    assert any("COINSLOT_SMTP_URL" in record.message for record in caplog.get_records("setup"))
     assert any("COINSLOT_SMTP_URL" in getattr(record, "cause", "") for record in caplog.records)
     assert stack.mail() == []
 

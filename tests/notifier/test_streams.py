@@ -3,6 +3,7 @@ import logging
 import socket
 from contextlib import AsyncExitStack
 
+import jwt
 import pytest
 
 from coinslot.api.session.v1 import events_pb2 as sessions
@@ -163,6 +164,17 @@ async def test_an_idle_stream_has_heartbeats_and_ends_with_its_token(stack):
             assert await stream.block() == {"": "heartbeat"}
         stack.clock.advance(hours=1)
         assert await stream.next() is None
+
+
+async def test_revoking_a_sign_in_ends_its_stream_and_no_other(stack):
+    ada, bob = await stack.sign_in(), await stack.sign_in()
+    claims = jwt.decode(ada.token, options={"verify_signature": False})
+    async with listening(stack, ada) as hers, listening(stack, bob) as his:
+        stack.hosts["notifier"].gate._policy.revoked[claims["sid"]] = claims["exp"]
+        assert await hers.next() is None
+        refusal(await ada.get("/api/v1/events"), 401, "TOKEN_REVOKED")
+        await issue(stack, notice(bob))
+        assert (await his.next()).id == 1
 
 
 async def test_a_stopping_replica_ends_its_streams_cleanly(stack):
