@@ -1,6 +1,7 @@
 """Runs one service. The service's `app.py` is handed a `Host`, and wires itself to it."""
 
 import asyncio
+import gc
 import importlib
 import logging
 import signal
@@ -188,4 +189,7 @@ async def serve_until_signalled(service: Service[S], settings: S) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     async with running(service, settings, Clock()):
+        # What start-up made lives for good, and the collector need not look at it again.
+        gc.freeze()
+        gc.set_threshold(20_000)
         await stop.wait()

@@ -1,6 +1,8 @@
 """Commands that a deployment runs: `serve`, `migrate`, `secrets` and `gateway render`."""
 
 import asyncio
+import contextlib
+import resource
 import secrets
 from pathlib import Path
 from typing import Annotated
@@ -36,6 +38,10 @@ def serve(service: Annotated[str, typer.Argument(help=f"One of: {_NAMES}.")]) ->
     logs.configure(chosen.name, values.log_level)
     tracing.configure(chosen.name)
     metrics.configure(chosen.name, values.metrics_listen)
+    # Many machines start a process with 1,024 descriptors, and allow it far more for the asking.
+    with contextlib.suppress(ValueError, OSError):
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     uvloop.run(host.serve_until_signalled(chosen, values))
 
 

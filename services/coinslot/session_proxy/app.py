@@ -43,7 +43,8 @@ async def wire(host: Host, settings: Settings) -> None:
     host.consume(UserSuspended, lambda event, _: lifecycle.evict(UUID(event.user_id)))
     host.consume(UserDeleted, lambda event, _: lifecycle.evict(UUID(event.user_id)))
     host.background.repeat("sessions", worker.dispatch)
-    host.background.repeat("readings", ledger.send_batch)
+    host.background.repeat("readings", ledger.readings.run_batch)
+    host.background.repeat("changes", store.changes.run_batch)
     # This start may have raised the cap.
     await slots.fill()
 

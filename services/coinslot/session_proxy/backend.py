@@ -4,6 +4,8 @@ import asyncio
 import io
 import json
 import re
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager
 from datetime import timedelta
 from http import HTTPStatus
 from typing import Annotated, Any, Self, TypeVar
@@ -34,6 +36,8 @@ MAX_REPLY_BYTES = contract.MAX_MESSAGE_BYTES - 1024
 MAX_PARSED_CHUNK_BYTES = 16 * 1024
 
 _PEEK_PAUSE_SECONDS = 0.2
+_PEEKS_AT_ONCE = 100
+_PEEK_TURN_SECONDS = 0.1
 _SLOW_ROUTES = ("/jam/start", "/jam/reseed", "/jam/reseed_splice")
 _REFUSALS = (400, 409, 413, 415, 422)
 _CONFLICTS = ("jam already running", "no active jam")
@@ -68,6 +72,7 @@ class Backend:
     def __init__(self, settings: Settings, clock: Clock) -> None:
         self._url = URL(settings.gpu_url)
         self._clock = clock
+        self._peeks = asyncio.Semaphore(_PEEKS_AT_ONCE)
         secrets = {
             "X-API-Key": settings.gpu_api_key,
             "Modal-Key": settings.gpu_modal_key,
@@ -99,7 +104,8 @@ class Backend:
 
     async def peek(self, session_id: UUID) -> Run | None:
         """The session's run, if the backend knows of one. It never touches the container."""
-        peek = await self._ask(_Peek, "GET", "/status/peek", session_id, PEEK_TIMEOUT_SECONDS)
+        async with self._turn_to_peek():
+            peek = await self._ask(_Peek, "GET", "/status/peek", session_id, PEEK_TIMEOUT_SECONDS)
         if peek.billable_start_ts is None:
             return None
         closed = peek.billing_state == "closed"
@@ -139,6 +145,19 @@ class Backend:
         if status != HTTPStatus.OK or len(body) <= MAX_PARSED_CHUNK_BYTES or body[:1] != b"{":
             _accepted(route, status, body)
         return body
+
+    @asynccontextmanager
+    async def _turn_to_peek(self) -> AsyncIterator[None]:
+        """Lets a tick's peeks share a few connections. One that is slow gives up its turn."""
+        await self._peeks.acquire()
+        turn = ExitStack()
+        turn.callback(self._peeks.release)
+        too_slow = asyncio.get_running_loop().call_later(_PEEK_TURN_SECONDS, turn.close)
+        with turn:
+            try:
+                yield
+            finally:
+                too_slow.cancel()
 
     async def _ask(
         self,

@@ -45,7 +45,7 @@ class Billing:
     async def tick(self, session: Session) -> None:
         began = self._clock.now()
         await self.refresh(session)
-        await self._store.change(session.id, lambda s: s.ticked(began, self._interval))
+        await self._store.change_among_others(session.id, lambda s: s.ticked(began, self._interval))
 
     async def refresh(self, session: Session) -> Session:
         """Bring an active session up to date, which may close it. It survives either outage."""
@@ -56,7 +56,7 @@ class Billing:
         reading = session.reading(now)
         with logging_failure("record_reading"):
             receipt = await self._ledger.record(session, reading)
-            return await self._store.change(
+            return await self._store.change_among_others(
                 session.id, lambda s: s.billed(reading.sequence, receipt, now, self._grace)
             )
         return session
@@ -73,14 +73,18 @@ class Billing:
                 _unenforced.add(1, {"unit": GPU_SECONDS})
 
     async def _observe(self, session: Session) -> Session:
-        contended = await self._slots.contended()
+        contended = session.may_be_idle(self._clock.now()) and await self._slots.contended()
         try:
             run = await self._backend.peek(session.id)
         except Transient as error:
             log.warning("peek failed", extra={"session_id": session.id, "cause": error.detail})
-            return await self._store.change(session.id, lambda s: s.unseen(self._clock.now()))
+            return await self._store.change_among_others(
+                session.id, lambda s: s.unseen(self._clock.now())
+            )
         now = self._clock.now()
-        return await self._store.change(session.id, lambda s: s.seen(run, now, contended=contended))
+        return await self._store.change_among_others(
+            session.id, lambda s: s.seen(run, now, contended=contended)
+        )
 
     async def _hang_up(self, session: Session) -> list[Run]:
         """Close the session on the backend if it is safe to, and return what was seen of it.

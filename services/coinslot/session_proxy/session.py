@@ -136,6 +136,10 @@ class Session:
 
     # Running.
 
+    def may_be_idle(self, now: datetime) -> bool:
+        """Whether it matters to the next peek that others are queued."""
+        return self.meter is not None and now - self.meter.run.active_at >= IDLE_WHEN_CONTENDED
+
     def seen(self, run: Run | None, now: datetime, *, contended: bool) -> "Session":
         """The backend has answered a peek: with a run, or with none if it has forgotten us."""
         if self.state is not State.ACTIVE or self.meter is None:

@@ -1,5 +1,6 @@
 """Sessions in PostgreSQL. A change is a pure rule, applied to a locked row."""
 
+from collections import defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import fields
 from datetime import timedelta
@@ -14,6 +15,7 @@ from coinslot.chassis.database import Database, Transaction, after_commit
 from coinslot.chassis.events.outbox import Outbox
 from coinslot.chassis.paging import Page
 from coinslot.session_proxy import events
+from coinslot.session_proxy.batcher import Batcher
 from coinslot.session_proxy.metering import CreditWarning, Meter, Run
 from coinslot.session_proxy.session import CloseReason, Session, State
 from coinslot.session_proxy.tables import sessions
@@ -25,6 +27,12 @@ LEASE = timedelta(seconds=10)
 
 _PLAIN = [field.name for field in fields(Session) if field.name != "meter"]
 _SELECT = f"SELECT {', '.join(sessions.c.keys())} FROM sessions"  # noqa: S608
+_LOCK_FREE_ONES = (
+    sessions.select()
+    .where(sessions.c.id == sa.any_(sa.bindparam("ids", type_=sa.ARRAY(sa.Uuid))))
+    .with_for_update(skip_locked=True)
+)
+_UPDATE = sessions.update().where(sessions.c.id == sa.bindparam("ours"))
 
 
 class Store:
@@ -33,6 +41,7 @@ class Store:
         self._outbox = outbox
         self._clock = clock
         self._work = work
+        self.changes = Batcher("session.changes", self._change_all)
 
     async def get(self, session_id: UUID) -> Session | None:
         """Every chunk passes through here, so it goes straight to the driver."""
@@ -59,26 +68,50 @@ class Store:
             return await self.change_in(tx, session_id, rule)
 
     async def change_in(self, tx: Transaction, session_id: UUID, rule: Rule) -> Session:
-        ours = sessions.c.id == session_id
-        (before,) = await read(tx, sessions.select().where(ours).with_for_update())
+        ours = sessions.select().where(sessions.c.id == session_id)
+        (before,) = await read(tx, ours.with_for_update())
         after = rule(before)
-        old = row_of(before)
-        changed = {name: value for name, value in row_of(after).items() if value != old.get(name)}
-        if not changed:
-            return after
-        now = self._clock.now()
-        await tx.execute(sessions.update().where(ours).values(changed))
-        await self._outbox.publish(tx, *events.between(before, after, now))
-        if after.due_at and after.due_at <= now:
-            after_commit(tx, self._work.ring)
+        await self._save(tx, [(before, after)])
         return after
+
+    async def change_among_others(self, session_id: UUID, rule: Rule) -> Session:
+        """As `change`, in a transaction that is shared with the other sessions of a tick."""
+        return await self.changes.do((session_id, rule)) or await self.change(session_id, rule)
+
+    async def _change_all(self, changes: list[tuple[UUID, Rule]]) -> list[Session | None]:
+        """It skips a row that is locked. A batch that never waits can't deadlock, or hold up all."""
+        results: list[Session | None] = []
+        async with self._database.transaction() as tx:
+            found = await read(tx, _LOCK_FREE_ONES, ids=[session_id for session_id, _ in changes])
+            latest = {session.id: session for session in found}
+            for session_id, rule in changes:
+                if session_id in latest:
+                    latest[session_id] = rule(latest[session_id])
+                results.append(latest.get(session_id))
+            await self._save(tx, [(before, latest[before.id]) for before in found])
+        return results
+
+    async def _save(self, tx: Transaction, changes: list[tuple[Session, Session]]) -> None:
+        now, happened = self._clock.now(), []
+        by_columns = defaultdict(list)
+        for before, after in changes:
+            old = row_of(before)
+            if new := {name: v for name, v in row_of(after).items() if v != old.get(name)}:
+                by_columns[tuple(new)].append(new | {"ours": after.id})
+                happened += events.between(before, after, now)
+                if after.due_at and after.due_at <= now:
+                    after_commit(tx, self._work.ring)
+        for rows in by_columns.values():
+            await tx.execute(_UPDATE, rows)
+        await self._outbox.publish(tx, *happened)
 
     async def claim_due(self, limit: int, *, busy: Collection[UUID]) -> list[Session]:
         """Lease the sessions that are due. If we die, they fall due again for someone else."""
         now = self._clock.now()
+        others = sa.literal(list(busy), sa.ARRAY(sa.Uuid))
         due = (
             sa.select(sessions.c.id)
-            .where(sessions.c.due_at <= now, sessions.c.id.not_in(busy))
+            .where(sessions.c.due_at <= now, sessions.c.id != sa.all_(others))
             .order_by(sessions.c.due_at)
             .limit(limit)
             .with_for_update(skip_locked=True)
@@ -88,8 +121,8 @@ class Store:
             return await read(tx, claim.returning(sessions))
 
 
-async def read(tx: Transaction, statement: sa.Executable) -> list[Session]:
-    return [_session(row) for row in (await tx.execute(statement)).mappings()]
+async def read(tx: Transaction, statement: sa.Executable, **values: object) -> list[Session]:
+    return [_session(row) for row in (await tx.execute(statement, values)).mappings()]
 
 
 def row_of(session: Session) -> dict[str, object]:
