@@ -11,7 +11,10 @@ from pathlib import Path
 
 import psutil
 
+from coinslot.chassis.client import Peers
 from coinslot.chassis.clock import Clock
+from coinslot.chassis.credentials import OPERATOR, Credential
+from coinslot.chassis.settings import Settings
 from coinslot.local.data_dir import DataDir
 from coinslot.local.ports import LOOPBACK, answers, free_port
 from tests.clock import eventually
@@ -51,7 +54,7 @@ class Up:
             stdout=PIPE,
             stderr=STDOUT,
         )
-        self.http = http_client(self.url)
+        self.http, self._peers = http_client(self.url), None
         try:
             first_line = (await self.process.stdout.readline()).decode()
             assert self.url in first_line, first_line
@@ -62,6 +65,8 @@ class Up:
 
     async def __aexit__(self, *_):
         await self.http.aclose()
+        if self._peers:
+            await self._peers.close()
         with contextlib.suppress(ProcessLookupError):
             self.process.send_signal(signal.SIGTERM)
         await self.process.communicate()
@@ -70,6 +75,15 @@ class Up:
     def environment(self):
         """The stack's `COINSLOT_*` variables, with the operator's key."""
         return DataDir(self.data_dir).environment()
+
+    def stub(self, stub_type):
+        """A gRPC client with the operator's credential."""
+        if self._peers is None:
+            env = self.environment
+            addresses = Settings(addresses=env["COINSLOT_ADDRESSES"])
+            credential = Credential(OPERATOR, env["COINSLOT_SERVICE_KEY"], Clock())
+            self._peers = Peers(addresses.address_of, credential)
+        return self._peers.stub(stub_type)
 
     def children(self):
         return psutil.Process(self.process.pid).children(recursive=True)

@@ -7,13 +7,21 @@ import asyncio
 import statistics
 import sys
 import time
+from datetime import UTC, datetime, timedelta
+from uuid import uuid4
 
 import asyncpg
 import uvloop
 from aiohttp import web
 
+from coinslot.chassis.database import Database
 from coinslot.local.ports import LOOPBACK, free_port, listens
 from coinslot.local.supervisor import Child, Supervisor
+from coinslot.session_proxy.metering import Meter, Run
+from coinslot.session_proxy.session import Session, State
+from coinslot.session_proxy.store import row_of
+from coinslot.session_proxy.tables import sessions
+from tests.bench.debits import fund_users
 from tests.bench.rows import Row
 from tests.processes import Up
 
@@ -28,29 +36,30 @@ _DONE = """
 
 
 def serve(port):
-    started = {}
+    started = time.time()
 
-    async def warm_up(request):
-        started[(await request.post())["session_id"]] = time.time()
-        return web.json_response({"warmed": True})
-
-    async def peek(request):
-        times = {"billable_start_ts": started[request.query["session_id"]]}
-        times |= {"last_activity_ts": time.time(), "idle_seconds": 0}
+    async def peek(_request):
+        times = {"billable_start_ts": started, "last_activity_ts": time.time(), "idle_seconds": 0}
         return web.json_response({"billing_state": "active", **times})
 
     app = web.Application()
-    app.add_routes([web.post("/warmup", warm_up), web.get("/status/peek", peek)])
+    app.add_routes([web.get("/status/peek", peek)])
     web.run_app(app, host=LOOPBACK, port=port, access_log=None, loop=uvloop.new_event_loop())
 
 
-async def open_sessions(up, count):
-    for _ in range(count):
-        (await (await up.sign_in()).post("/jam/warmup")).raise_for_status()
+async def open_sessions(up):
+    """Written straight into the table, since signing 2,000 users up is not what is measured."""
+    users, now = await fund_users(up, SESSIONS), datetime.now(UTC)
+    meter = Meter(Run(0, 0, now, timedelta(seconds=600)))
+    running = {"state": State.ACTIVE, "holds_slot": True, "claimed": True, "meter": meter}
+    rows = [row_of(Session(uuid4(), user, 0, now, now, now, 0, **running)) for user in users]
+    url = up.environment["COINSLOT_DATABASE_URL"]
+    async with Database(url, "session-proxy") as database, database.transaction() as tx:
+        await tx.execute(sessions.insert(), rows)
 
 
 async def next_tick_seconds(database):
-    """From the next beat until the last session is charged. Infinite if it misses the beat after."""
+    """From the next beat until the last session is charged. Infinite if that takes an interval."""
     beat = (time.time() // TICK_SECONDS + 1) * TICK_SECONDS
     await asyncio.sleep(beat - time.time())
     while time.time() < beat + TICK_SECONDS:
@@ -70,12 +79,9 @@ async def measure(folder):
     backend = Child("backend", [sys.executable, "-m", __name__, str(port)])
     async with Supervisor(folder / "logs") as supervisor:
         await supervisor.start(backend, ready=lambda: listens(port))
-        # They open under a slow tick, which would otherwise take the time that opening needs.
-        async with Up(folder / "data", **env, COINSLOT_BILLING_TICK_SECONDS="300") as up:
-            await asyncio.gather(*(open_sessions(up, SESSIONS // 8) for _ in range(8)))
         async with Up(folder / "data", **env) as up:
+            await open_sessions(up)
             database = await asyncpg.connect(up.environment["COINSLOT_DATABASE_URL"])
-            await database.execute("UPDATE session_proxy.sessions SET due_at = now()")
             ticks = [await next_tick_seconds(database) for _ in range(7)]
             await database.close()
     path = "One tick over 2,000 sessions, against its interval"

@@ -10,6 +10,7 @@ from coinslot.chassis.background import Doorbell
 from coinslot.chassis.host import Host, Service
 from coinslot.session_proxy.backend import Backend
 from coinslot.session_proxy.billing import Billing
+from coinslot.session_proxy.gauges import GAUGES
 from coinslot.session_proxy.ledger import Ledger
 from coinslot.session_proxy.lifecycle import Lifecycle
 from coinslot.session_proxy.rpc import JamServicer, SessionServicer
@@ -45,6 +46,8 @@ async def wire(host: Host, settings: Settings) -> None:
     host.background.repeat("sessions", worker.dispatch)
     host.background.repeat("readings", ledger.readings.run_batch)
     host.background.repeat("changes", store.changes.run_batch)
+    for name, (description, sql) in GAUGES.items():
+        host.gauge(name, description, sql)
     # This start may have raised the cap.
     await slots.fill()
 

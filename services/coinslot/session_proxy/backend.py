@@ -4,8 +4,8 @@ import asyncio
 import io
 import json
 import re
-from collections.abc import AsyncIterator
-from contextlib import ExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import ExitStack, asynccontextmanager, contextmanager
 from datetime import timedelta
 from http import HTTPStatus
 from typing import Annotated, Any, Self, TypeVar
@@ -15,7 +15,7 @@ import aiohttp
 from pydantic import BaseModel, Field, ValidationError
 from yarl import URL
 
-from coinslot.chassis import contract, tracing
+from coinslot.chassis import contract, metrics, tracing
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import Error, Transient
 from coinslot.session_proxy.errors import BackendFailed, BackendTimedOut, JamConflict, JamRefused
@@ -42,6 +42,9 @@ _SLOW_ROUTES = ("/jam/start", "/jam/reseed", "/jam/reseed_splice")
 _REFUSALS = (400, 409, 413, 415, 422)
 _CONFLICTS = ("jam already running", "no active jam")
 _FILE_PATH = re.compile(r"(?<![\w/])/(?!jam/)[\w.-]+(?:/[\w.-]+)+/?")
+
+_CALLS = metrics.counter("coinslot.gpu.calls", "Calls to the GPU backend.")
+_FAILURES = metrics.counter("coinslot.gpu.failures", "Those that it did not answer, or failed.")
 
 Seconds = Annotated[float, Field(ge=0, lt=1e11)]
 Reply = TypeVar("Reply", bound=BaseModel)
@@ -187,15 +190,19 @@ class Backend:
         else:
             form = _form_data(fields)
         span_name = f"ext.gpu.{route.strip('/').replace('/', '_')}"
-        with tracing.client_span(span_name, {"session.id": str(session_id)}):
+        with _counted(), tracing.client_span(span_name, {"session.id": str(session_id)}):
             try:
                 async with asyncio.timeout(seconds):
-                    return await self._follow(method, url, form)
+                    status, body = await self._follow(method, url, form)
             except TimeoutError:
                 raise BackendTimedOut(f"{route}: no answer in time") from None
             except (aiohttp.ClientError, ValueError) as error:
                 # Only the type, because aiohttp's errors carry the request's headers.
                 raise BackendFailed(f"{route}: {type(error).__name__}") from None
+            if status != HTTPStatus.OK and status not in _REFUSALS:
+                failure = BackendTimedOut if status in (408, 504) else BackendFailed
+                raise failure(f"{route}: status {status}")
+        return status, body
 
     async def _follow(
         self, method: str, url: URL, form: aiohttp.FormData | None
@@ -210,6 +217,16 @@ class Backend:
             if _origin(url) != _origin(self._url):
                 raise BackendFailed("a redirect to another origin, which must not see the key")
         raise BackendFailed(f"more than {MAX_REDIRECTS} redirects")
+
+
+@contextmanager
+def _counted() -> Iterator[None]:
+    _CALLS.add(1)
+    try:
+        yield
+    except Transient:
+        _FAILURES.add(1)
+        raise
 
 
 def _origin(url: URL) -> tuple[object, ...]:
@@ -239,9 +256,6 @@ async def _read(reply: aiohttp.ClientResponse) -> bytes:
 
 def _accepted(route: str, status: int, body: bytes) -> dict[str, Any]:
     """The reply's JSON, unless it is a failure or a refusal."""
-    if status != HTTPStatus.OK and status not in _REFUSALS:
-        failure = BackendTimedOut if status in (408, 504) else BackendFailed
-        raise failure(f"{route}: status {status}")
     try:
         reply = json.loads(body)
     except ValueError:

@@ -82,6 +82,7 @@ class Session:
     unreachable_since: datetime | None = None
     readings_sent: int = 0
     last_receipt: int = 0
+    billed_at: datetime | None = None
     charged_milli: int = 0
     warning: CreditWarning = CreditWarning.NONE
     grace_ends_at: datetime | None = None
@@ -193,6 +194,7 @@ class Session:
         session = replace(
             self,
             last_receipt=sequence,
+            billed_at=now,
             charged_milli=receipt.charged_milli,
             funds_milli=receipt.charged_milli + receipt.held_milli + receipt.available_milli,
             warning=self.warning_at(receipt.available_milli, in_grace=exhausted),

@@ -79,7 +79,7 @@ class Store:
         return await self.changes.do((session_id, rule)) or await self.change(session_id, rule)
 
     async def _change_all(self, changes: list[tuple[UUID, Rule]]) -> list[Session | None]:
-        """It skips a row that is locked. A batch that never waits can't deadlock, or hold up all."""
+        """It skips a locked row. A batch that never waits can't deadlock, or hold up the rest."""
         results: list[Session | None] = []
         async with self._database.transaction() as tx:
             found = await read(tx, _LOCK_FREE_ONES, ids=[session_id for session_id, _ in changes])

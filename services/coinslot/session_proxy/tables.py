@@ -35,6 +35,7 @@ sessions = sa.Table(
     sa.Column("unreachable_since", Timestamp),
     sa.Column("readings_sent", sa.BigInteger, nullable=False),
     sa.Column("last_receipt", sa.BigInteger, nullable=False),
+    sa.Column("billed_at", Timestamp),
     sa.Column("charged_milli", sa.BigInteger, nullable=False),
     sa.Column("funds_milli", sa.BigInteger, nullable=False),
     sa.Column("warning", sa.Text, nullable=False),

@@ -37,6 +37,7 @@ def upgrade() -> None:
         sa.Column("unreachable_since", Timestamp),
         sa.Column("readings_sent", sa.BigInteger, nullable=False),
         sa.Column("last_receipt", sa.BigInteger, nullable=False),
+        sa.Column("billed_at", sa.DateTime(timezone=True)),
         sa.Column("charged_milli", sa.BigInteger, nullable=False),
         sa.Column("funds_milli", sa.BigInteger, nullable=False),
         sa.Column("warning", sa.Text, nullable=False),
