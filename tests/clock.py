@@ -1,7 +1,6 @@
 """Moving time and waiting on conditions."""
 
 import asyncio
-import contextlib
 import inspect
 import time
 import weakref
@@ -11,12 +10,12 @@ from coinslot.chassis.clock import Clock
 
 
 class ManualClock(Clock):
-    """Stands still until it is advanced; advancing wakes every loop that sleeps on it."""
+    """Stands still until it is moved. A sleep ends when either this clock or the real one says."""
 
     def __init__(self, start=None):
         self._now = start or datetime.now(UTC).replace(microsecond=0)
-        self._moved = asyncio.Event()
-        self._last_seen = weakref.WeakKeyDictionary()
+        self._sleepers = {}
+        self._woke_at = weakref.WeakKeyDictionary()
 
     def now(self):
         return self._now
@@ -26,17 +25,24 @@ class ManualClock(Clock):
 
     def move_to(self, moment):
         self._now = moment
-        self._moved.set()
-        self._moved = asyncio.Event()
+        for alarm, until in self._sleepers.items():
+            if until <= moment:
+                alarm.set()
 
     async def sleep(self, seconds):
-        # A loop that was busy when the clock moved is owed that wake-up.
-        task = asyncio.current_task()
-        moved = self._last_seen.get(task, self._moved)
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(min(seconds, 5)):
-                await asyncio.sleep(0) if moved.is_set() else await moved.wait()
-        self._last_seen[task] = self._moved
+        # Counted from the loop's last waking, in case the clock moved while it was busy.
+        task, alarm = asyncio.current_task(), asyncio.Event()
+        until = self._woke_at.get(task, self._now) + timedelta(seconds=seconds)
+        self._sleepers[alarm] = until
+        timer = asyncio.get_running_loop().call_later(
+            0 if until <= self._now else min(seconds, 5), alarm.set
+        )
+        try:
+            await alarm.wait()
+        finally:
+            timer.cancel()
+            del self._sleepers[alarm]
+        self._woke_at[task] = self._now
 
 
 async def eventually(condition, timeout=30):
