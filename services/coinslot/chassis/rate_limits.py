@@ -52,7 +52,7 @@ class RateLimiter:
         if minute != self._minute:
             self._minute, self._calls, self._unshared = int(minute), Counter(), Counter()
         limits = self._limits(rpc)
-        key = f"{rpc.short_name} {user_id or _network_of(call.address)}"
+        key = f"{rpc.short_name} {user_id or network_of(call.address)}"
         calls = self._calls[key] = self._calls[key] + 1
         if (rpc.per_minute or DEFAULT_PER_MINUTE) >= EXACT_BELOW_PER_MINUTE:
             self._unshared[key] += 1
@@ -100,7 +100,7 @@ class RateLimiter:
             return max(limits.values())
 
 
-def _network_of(address: str) -> str:
+def network_of(address: str) -> str:
     """One subscriber has a whole /64 of IPv6 addresses."""
     if ":" not in address:
         return address
