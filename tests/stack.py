@@ -1,6 +1,7 @@
 """Every service in the test's own process, on a clock that the test moves, behind a real Envoy."""
 
 import asyncio
+import copy
 import email.policy
 import functools
 import secrets
@@ -10,20 +11,19 @@ from datetime import timedelta
 import httpx
 from aiohttp import web
 from nats.js.errors import NotFoundError
-from pydantic import SecretStr
 
-from coinslot.auth import signing
+from coinslot.auth.administration import administrators
 from coinslot.chassis import credentials, host, registry
 from coinslot.chassis.client import Peers
 from coinslot.chassis.database import Database
 from coinslot.chassis.events.bus import STREAM, subject_of
-from coinslot.chassis.sealing import Sealer
 from coinslot.gateway.render import GatewaySettings
 from coinslot.local.ports import LOOPBACK
 from coinslot.local.simulator import Simulator
 from tests.clock import eventually
 
 GPU_API_KEY = "key-of-the-test-gpu"
+ADMIN_PASSWORD = "password of a test administrator"
 
 
 @functools.cache
@@ -54,23 +54,26 @@ def refusal(response, status, code=None):
 class User:
     """An app. It signs in again by itself when the clock has passed its token's end."""
 
-    def __init__(self, http, clock, name):
+    def __init__(self, http, clock, name, route="/auth/mock-login", fields=None):
         self.name = name
         self._http = http
         self._clock = clock
+        self._route = route
+        self._fields = fields or {"test_user_id": name}
 
     async def sign_in(self):
-        response = await self._http.post("/auth/mock-login", json={"test_user_id": self.name})
+        response = await self._http.post(self._route, json=self._fields)
         assert response.status_code == 200, response.text
         login = response.json()
         self.id, self.token = login["user_id"], login["token"]
+        self.refresh_token = login["refresh_token"]
         self._expires_at = self._clock.now() + timedelta(seconds=login["expires_in"] - 1)
         return self
 
     def via(self, replica):
         """The same user, calling another gateway."""
-        other = User(replica.http, self._clock, self.name)
-        other.id, other.token, other._expires_at = self.id, self.token, self._expires_at
+        other = copy.copy(self)
+        other._http = replica.http
         return other
 
     async def request(self, method, path, headers=None, **options):
@@ -126,15 +129,15 @@ class Replica:
     async def sign_in(self, name=None):
         return await User(self.http, self.clock, name or secrets.token_hex(6)).sign_in()
 
+    async def sign_in_at(self, route, **fields):
+        """A user of any other way in, such as `/auth/signup`."""
+        return await User(self.http, self.clock, fields.get("email"), route, fields).sign_in()
+
     async def sign_in_admin(self):
-        """An administrator who has just given their password."""
-        admin, now = await self.sign_in(), self.clock.now()
-        async with self.hosts["auth"].database.transaction() as tx:
-            sealer = Sealer(SecretStr(self.settings["secret_key"]))
-            key = await signing.current_key(tx, sealer, now)
-        claims = {"admin": True, "auth_time": now.timestamp()}
-        admin.token = key.sign(admin.id, now, timedelta(hours=1), **claims)
-        return admin
+        """A new administrator, who has just given their password. Their `name` is their email."""
+        address, database = f"{secrets.token_hex(6)}@example.com", self.hosts["auth"].database
+        await administrators.create(database, address, ADMIN_PASSWORD, self.clock.now())
+        return await self.sign_in_at("/api/v1/admin/login", email=address, password=ADMIN_PASSWORD)
 
     async def __aenter__(self):
         try:

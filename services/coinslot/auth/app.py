@@ -1,31 +1,123 @@
-from pydantic import Field
+"""Wiring: settings in, servicers and background loops out."""
 
-from coinslot.api.auth.v1 import auth_pb2, policy_pb2
+from datetime import timedelta
+from functools import partial
+
+from coinslot.api.auth.v1 import (
+    admin_pb2,
+    api_keys_pb2,
+    auth_pb2,
+    passwords_pb2,
+    policy_pb2,
+    providers_pb2,
+    rate_limits_pb2,
+    users_pb2,
+)
+from coinslot.api.auth.v1.events_pb2 import AdminActed
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
-from coinslot.auth import root_secret, signing
-from coinslot.auth.accounts import Accounts
-from coinslot.auth.rpc import AuthRpc, PolicyRpc
+from coinslot.auth import expiry, root_secret
+from coinslot.auth.accounts.enrolment import Enrolment
+from coinslot.auth.accounts.lifecycle import Lifecycle
+from coinslot.auth.accounts.rpc import UserAdminRpc, UserRpc
+from coinslot.auth.administration import audit_log
+from coinslot.auth.administration.administrators import AdminLogin
+from coinslot.auth.administration.rpc import AdministratorRpc, AuditLogRpc
+from coinslot.auth.api_keys.api_keys import ApiKeys
+from coinslot.auth.api_keys.rpc import ApiKeyRpc, CredentialRpc
+from coinslot.auth.passwords.hashing import Hasher
+from coinslot.auth.passwords.links import Links
+from coinslot.auth.passwords.pages import MailPageRpc
+from coinslot.auth.passwords.passwords import Passwords
+from coinslot.auth.passwords.rpc import PasswordRpc
+from coinslot.auth.passwords.throttle import Throttle
+from coinslot.auth.policy.rpc import PolicyRpc, RateLimitRpc
+from coinslot.auth.providers import issuers
+from coinslot.auth.providers.apple_notifications import AppleNotifications
+from coinslot.auth.providers.apple_tokens import AppleTokens
+from coinslot.auth.providers.google_redirect import GoogleRedirect
+from coinslot.auth.providers.linking import Linking
+from coinslot.auth.providers.rpc import ProviderRpc
+from coinslot.auth.providers.verifier import Verifier
+from coinslot.auth.root_secret import RootSecret
+from coinslot.auth.settings import Settings
+from coinslot.auth.sign_ins.rpc import AuthRpc, SigningKeyRpc
+from coinslot.auth.sign_ins.sign_ins import SignIns
+from coinslot.auth.sign_ins.signing import SigningKeys
 from coinslot.chassis.host import Host, Service
-from coinslot.chassis.sealing import Sealer, SecretKey
-from coinslot.chassis.settings import ServiceSettings
+from coinslot.chassis.sealing import Sealer
 
-
-class Settings(ServiceSettings):
-    secret_key: SecretKey
-    access_token_seconds: int = Field(default=3600, ge=10, le=86400)
+_SERVICES = {
+    name: service
+    for module in (
+        *(admin_pb2, api_keys_pb2, auth_pb2, passwords_pb2),
+        *(policy_pb2, providers_pb2, rate_limits_pb2, users_pb2),
+    )
+    for name, service in module.DESCRIPTOR.services_by_name.items()
+}
 
 
 async def wire(host: Host, settings: Settings) -> None:
-    async with host.database.transaction() as tx:
-        key = await signing.current_key(tx, Sealer(settings.secret_key), host.clock.now())
-        secret = await root_secret.load(tx, Sealer(settings.secret_key))
-    entitlement = host.peers.stub(EntitlementServiceStub)
-    accounts = Accounts(host.database, host.outbox, entitlement, secret, host.clock)
-    host.serve(
-        auth_pb2.DESCRIPTOR.services_by_name["AuthService"],
-        AuthRpc(accounts, key, settings.access_token_seconds, host.clock),
-    )
-    host.serve(policy_pb2.DESCRIPTOR.services_by_name["PolicyService"], PolicyRpc())
+    database, outbox, clock = host.database, host.outbox, host.clock
+    sealer = Sealer(settings.secret_key)
+    longest_token = max(settings.access_token_seconds, settings.admin_session_seconds)
+    signing_keys = SigningKeys(sealer, timedelta(seconds=longest_token), clock)
+    async with database.transaction() as tx:
+        secret = await root_secret.load(tx, sealer)
+        await signing_keys.prepare(tx)
+
+    sign_ins = SignIns(database, signing_keys, secret, settings, clock)
+    enrolment = Enrolment(sign_ins, outbox, host.peers.stub(EntitlementServiceStub), secret, clock)
+    lifecycle = Lifecycle(database, outbox)
+    linking = Linking(database, enrolment, clock)
+    hasher, throttle = host.resources.enter_context(Hasher()), Throttle(secret, clock)
+    links = Links(settings.public_url, secret, sealer, clock)
+    passwords = Passwords(database, outbox, enrolment, hasher, throttle, links, secret, clock)
+    admin_login = AdminLogin(database, sign_ins, hasher, throttle, clock)
+    api_keys = ApiKeys(sign_ins, clock)
+
+    for name, servicer in {
+        "AuthService": AuthRpc(database, sign_ins, linking, lifecycle),
+        "ProviderService": _providers(host, settings, secret, linking, lifecycle),
+        "PasswordService": PasswordRpc(passwords),
+        "MailPageService": MailPageRpc(passwords),
+        "UserService": UserRpc(database, lifecycle),
+        "ApiKeyService": ApiKeyRpc(database, api_keys),
+        "PolicyService": PolicyRpc(database, clock),
+        "AdministratorService": AdministratorRpc(database, admin_login, host.gate),
+        "UserAdminService": UserAdminRpc(database, lifecycle, clock),
+        "AuditLogService": AuditLogRpc(database),
+        "CredentialAdminService": CredentialRpc(database, api_keys),
+        "RateLimitService": RateLimitRpc(database, host.catalog),
+        "SigningKeyService": SigningKeyRpc(database, signing_keys),
+    }.items():
+        host.serve(_SERVICES[name], servicer)
+    host.consume(AdminActed, partial(audit_log.receive, database))
+    host.background.every(timedelta(minutes=15), "sweep", partial(expiry.sweep, database, clock))
+
+
+def _providers(
+    host: Host, settings: Settings, secret: RootSecret, linking: Linking, lifecycle: Lifecycle
+) -> ProviderRpc:
+    database, clock = host.database, host.clock
+    verifiers = {
+        route: Verifier(issuer, clock) for route, issuer in issuers.configured(settings).items()
+    }
+    apple_tokens = AppleTokens(database, secret.sealer(), settings, clock)
+    if settings.apple_private_key:
+        host.background.repeat("revoke_apple_tokens", apple_tokens.revoke_next)
+    redirect = None
+    if client_secret := settings.google_web_client_secret:
+        redirect = GoogleRedirect(
+            database,
+            verifiers[issuers.GOOGLE],
+            linking,
+            secret,
+            settings,
+            client_secret.get_secret_value().strip(),
+            clock,
+        )
+    notifications = AppleNotifications(database, lifecycle)
+    return ProviderRpc(verifiers, linking, apple_tokens, notifications, redirect)
 
 
 SERVICE = Service("auth", Settings, wire)

@@ -26,7 +26,7 @@ if _version_not_supported:
 
 
 class AuthServiceStub:
-    """Signs users in.
+    """Keeps a sign-in going, and ends it.
     """
 
     def __init__(self, channel):
@@ -38,7 +38,22 @@ class AuthServiceStub:
         self.MockLogin = channel.unary_unary(
                 '/coinslot.api.auth.v1.AuthService/MockLogin',
                 request_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.MockLoginRequest.SerializeToString,
-                response_deserializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.MockLoginResponse.FromString,
+                response_deserializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.SignIn.FromString,
+                _registered_method=True)
+        self.Refresh = channel.unary_unary(
+                '/coinslot.api.auth.v1.AuthService/Refresh',
+                request_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.RefreshRequest.SerializeToString,
+                response_deserializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.SignIn.FromString,
+                _registered_method=True)
+        self.Logout = channel.unary_unary(
+                '/coinslot.api.auth.v1.AuthService/Logout',
+                request_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.LogoutRequest.SerializeToString,
+                response_deserializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.LogoutResponse.FromString,
+                _registered_method=True)
+        self.LogoutEverywhere = channel.unary_unary(
+                '/coinslot.api.auth.v1.AuthService/LogoutEverywhere',
+                request_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.LogoutEverywhereRequest.SerializeToString,
+                response_deserializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.LogoutEverywhereResponse.FromString,
                 _registered_method=True)
         self.GetKeys = channel.unary_unary(
                 '/coinslot.api.auth.v1.AuthService/GetKeys',
@@ -48,11 +63,34 @@ class AuthServiceStub:
 
 
 class AuthServiceServicer:
-    """Signs users in.
+    """Keeps a sign-in going, and ends it.
     """
 
     def MockLogin(self, request, context):
         """Signs in as a made-up user, who is created with the welcome credit the first time.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Refresh(self, request, context):
+        """Trades a refresh token for a new pair of tokens. Using it again more than 10 seconds later ends
+        the sign-in.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Logout(self, request, context):
+        """Ends one sign-in. Name it by its refresh token, or by an access token in `Authorization`, which
+        may have expired.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def LogoutEverywhere(self, request, context):
+        """Ends all of the user's sign-ins.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -71,7 +109,22 @@ def add_AuthServiceServicer_to_server(servicer, server):
             'MockLogin': grpc.unary_unary_rpc_method_handler(
                     servicer.MockLogin,
                     request_deserializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.MockLoginRequest.FromString,
-                    response_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.MockLoginResponse.SerializeToString,
+                    response_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.SignIn.SerializeToString,
+            ),
+            'Refresh': grpc.unary_unary_rpc_method_handler(
+                    servicer.Refresh,
+                    request_deserializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.RefreshRequest.FromString,
+                    response_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.SignIn.SerializeToString,
+            ),
+            'Logout': grpc.unary_unary_rpc_method_handler(
+                    servicer.Logout,
+                    request_deserializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.LogoutRequest.FromString,
+                    response_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.LogoutResponse.SerializeToString,
+            ),
+            'LogoutEverywhere': grpc.unary_unary_rpc_method_handler(
+                    servicer.LogoutEverywhere,
+                    request_deserializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.LogoutEverywhereRequest.FromString,
+                    response_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.LogoutEverywhereResponse.SerializeToString,
             ),
             'GetKeys': grpc.unary_unary_rpc_method_handler(
                     servicer.GetKeys,
@@ -87,7 +140,7 @@ def add_AuthServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class AuthService:
-    """Signs users in.
+    """Keeps a sign-in going, and ends it.
     """
 
     @staticmethod
@@ -106,7 +159,88 @@ class AuthService:
             target,
             '/coinslot.api.auth.v1.AuthService/MockLogin',
             coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.MockLoginRequest.SerializeToString,
-            coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.MockLoginResponse.FromString,
+            coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.SignIn.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Refresh(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/coinslot.api.auth.v1.AuthService/Refresh',
+            coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.RefreshRequest.SerializeToString,
+            coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.SignIn.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Logout(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/coinslot.api.auth.v1.AuthService/Logout',
+            coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.LogoutRequest.SerializeToString,
+            coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.LogoutResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def LogoutEverywhere(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/coinslot.api.auth.v1.AuthService/LogoutEverywhere',
+            coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.LogoutEverywhereRequest.SerializeToString,
+            coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.LogoutEverywhereResponse.FromString,
             options,
             channel_credentials,
             insecure,

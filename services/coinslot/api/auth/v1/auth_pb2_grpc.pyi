@@ -13,24 +13,62 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class AuthServiceStub:
-    """Signs users in."""
+    """Keeps a sign-in going, and ends it."""
 
     def __init__(self, channel: _aio.Channel) -> None: ...
-    MockLogin: _aio.UnaryUnaryMultiCallable[_auth_pb2.MockLoginRequest, _auth_pb2.MockLoginResponse]
+    MockLogin: _aio.UnaryUnaryMultiCallable[_auth_pb2.MockLoginRequest, _auth_pb2.SignIn]
     """Signs in as a made-up user, who is created with the welcome credit the first time."""
+    Refresh: _aio.UnaryUnaryMultiCallable[_auth_pb2.RefreshRequest, _auth_pb2.SignIn]
+    """Trades a refresh token for a new pair of tokens. Using it again more than 10 seconds later ends
+    the sign-in.
+    """
+    Logout: _aio.UnaryUnaryMultiCallable[_auth_pb2.LogoutRequest, _auth_pb2.LogoutResponse]
+    """Ends one sign-in. Name it by its refresh token, or by an access token in `Authorization`, which
+    may have expired.
+    """
+    LogoutEverywhere: _aio.UnaryUnaryMultiCallable[_auth_pb2.LogoutEverywhereRequest, _auth_pb2.LogoutEverywhereResponse]
+    """Ends all of the user's sign-ins."""
     GetKeys: _aio.UnaryUnaryMultiCallable[_auth_pb2.GetKeysRequest, _auth_pb2.GetKeysResponse]
     """The public keys that verify access tokens, as a JSON Web Key Set."""
 
 class AuthServiceServicer(metaclass=_abc_1.ABCMeta):
-    """Signs users in."""
+    """Keeps a sign-in going, and ends it."""
 
     @_abc_1.abstractmethod
     def MockLogin(
         self,
         request: _auth_pb2.MockLoginRequest,
-        context: _aio.ServicerContext[_auth_pb2.MockLoginRequest, _abc.Awaitable[_auth_pb2.MockLoginResponse]],
-    ) -> _abc.Awaitable[_auth_pb2.MockLoginResponse]:
+        context: _aio.ServicerContext[_auth_pb2.MockLoginRequest, _abc.Awaitable[_auth_pb2.SignIn]],
+    ) -> _abc.Awaitable[_auth_pb2.SignIn]:
         """Signs in as a made-up user, who is created with the welcome credit the first time."""
+
+    @_abc_1.abstractmethod
+    def Refresh(
+        self,
+        request: _auth_pb2.RefreshRequest,
+        context: _aio.ServicerContext[_auth_pb2.RefreshRequest, _abc.Awaitable[_auth_pb2.SignIn]],
+    ) -> _abc.Awaitable[_auth_pb2.SignIn]:
+        """Trades a refresh token for a new pair of tokens. Using it again more than 10 seconds later ends
+        the sign-in.
+        """
+
+    @_abc_1.abstractmethod
+    def Logout(
+        self,
+        request: _auth_pb2.LogoutRequest,
+        context: _aio.ServicerContext[_auth_pb2.LogoutRequest, _abc.Awaitable[_auth_pb2.LogoutResponse]],
+    ) -> _abc.Awaitable[_auth_pb2.LogoutResponse]:
+        """Ends one sign-in. Name it by its refresh token, or by an access token in `Authorization`, which
+        may have expired.
+        """
+
+    @_abc_1.abstractmethod
+    def LogoutEverywhere(
+        self,
+        request: _auth_pb2.LogoutEverywhereRequest,
+        context: _aio.ServicerContext[_auth_pb2.LogoutEverywhereRequest, _abc.Awaitable[_auth_pb2.LogoutEverywhereResponse]],
+    ) -> _abc.Awaitable[_auth_pb2.LogoutEverywhereResponse]:
+        """Ends all of the user's sign-ins."""
 
     @_abc_1.abstractmethod
     def GetKeys(

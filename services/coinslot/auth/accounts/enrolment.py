@@ -1,0 +1,82 @@
+"""The end of every sign-in: the user is let in, and other services hear who they are."""
+
+import hashlib
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+
+from coinslot.api.auth.v1.auth_pb2 import SignIn
+from coinslot.api.auth.v1.events_pb2 import UserIdentified
+from coinslot.api.entitlement.v1.entitlement_pb2 import EnrolRequest
+from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
+from coinslot.auth.accounts import users
+from coinslot.auth.accounts.users import User
+from coinslot.auth.root_secret import RootSecret
+from coinslot.auth.sign_ins.sign_ins import Holder, SignIns
+from coinslot.auth.tables import identities
+from coinslot.chassis.background import logging_failure
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.database import Transaction
+from coinslot.chassis.errors import Forbidden
+from coinslot.chassis.events.outbox import Outbox
+from coinslot.chassis.wire import timestamp
+
+_ENROL_TIMEOUT_SECONDS = 5
+
+
+class AccountSuspended(Forbidden):
+    code = "ACCOUNT_SUSPENDED"
+    default_detail = "This account is suspended."
+
+
+def invite_digest(beta_invite: str) -> str:
+    code = beta_invite.strip()
+    return code and hashlib.sha256(code.encode()).hexdigest()
+
+
+def require_active(user: User) -> None:
+    if user.suspension_reason is not None:
+        raise AccountSuspended
+
+
+@dataclass
+class Enrolment:
+    sign_ins: SignIns
+    outbox: Outbox
+    entitlement: EntitlementServiceStub
+    secret: RootSecret
+    clock: Clock
+
+    def person_key(self, kind: str, name: str) -> str:
+        return self.secret.derive("person", f"{kind} {name}")
+
+    async def admit(
+        self, tx: Transaction, user: User, method: str, invite: str
+    ) -> tuple[SignIn, UserIdentified]:
+        """The tokens, and what to `enrol` once the transaction has committed."""
+        require_active(user)
+        tokens = await self.sign_ins.start(tx, Holder(user.id, method))
+        return tokens, await self.announce(tx, user, invite)
+
+    async def announce(self, tx: Transaction, user: User, invite: str) -> UserIdentified:
+        """Who the user is now. It is published if that is news, or an invitation came along."""
+        of_providers = sa.select(sa.func.unnest(identities.c.person_keys))
+        keys = set(await tx.scalars(of_providers.where(identities.c.user_id == user.id)))
+        event = UserIdentified(user_id=str(user.id))
+        if user.email_proved and user.email and user.mailbox:
+            event.proved_email = user.email
+            keys.add(self.person_key("email", user.mailbox))
+        event.person_keys.extend(sorted(keys))
+        summary = self.secret.derive("announced", event.SerializeToString().hex())
+        event.beta_invite_digest = invite or user.invite_digest
+        event.MergeFrom(UserIdentified(occurred_at=timestamp(self.clock.now())))
+        if invite or summary != user.announced:
+            waiting = "" if keys else event.beta_invite_digest
+            await users.change(tx, user, announced=summary, invite_digest=waiting)
+            await self.outbox.publish(tx, event)
+        return event
+
+    async def enrol(self, user: UserIdentified) -> None:
+        """Put the credit there for the very next request. If this fails, the event does it."""
+        with logging_failure("enrol"):
+            await self.entitlement.Enrol(EnrolRequest(user=user), timeout=_ENROL_TIMEOUT_SECONDS)

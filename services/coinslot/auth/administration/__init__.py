@@ -1,0 +1,1 @@
+"""Administrators, and the log of what they do."""

@@ -1,0 +1,1 @@
+"""Users' API keys, and the credentials of an operator's own services."""

@@ -1,0 +1,1 @@
+"""Accounts with an email address and a password."""

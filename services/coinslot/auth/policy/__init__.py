@@ -1,0 +1,1 @@
+"""What every service asks auth for: ended sign-ins, and rate limits."""

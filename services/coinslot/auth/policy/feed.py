@@ -1,0 +1,38 @@
+"""Answers each replica's poll with one statement.
+
+Rows commit in another order than they are numbered, so a cursor that counted rows could skip
+one. This cursor is the oldest transaction that was still running at the last poll: whatever that
+poll could not see was written by it, or by a later one.
+"""
+
+import json
+from datetime import datetime
+
+from coinslot.api.auth.v1 import policy_pb2 as pb
+from coinslot.chassis.database import Database
+from coinslot.chassis.errors import Invalid
+
+_POLL = """
+    WITH snapshot AS (
+        SELECT pg_snapshot_xmin(taken)::text::bigint AS oldest,
+               pg_snapshot_xmax(taken)::text::bigint AS next
+        FROM pg_current_snapshot() AS taken
+    )
+    SELECT oldest,
+           (SELECT json_agg(json_build_array(sign_in_id, ceil(extract(epoch FROM until))))
+            FROM revocations
+            -- A cursor from the future is from before the database was restored.
+            WHERE xid >= CASE WHEN $1 > next THEN 0 ELSE $1::bigint END AND until > $2),
+           (SELECT json_agg(rate_limits) FROM rate_limits)
+    FROM snapshot
+"""
+
+
+async def since(database: Database, cursor: str, now: datetime) -> pb.GetPolicyResponse:
+    if cursor and not (cursor.isdecimal() and len(cursor) <= 18):
+        raise Invalid("cursor is not one that was given out.", field="cursor")
+    [(oldest, revoked, limits)] = await database.fetch(_POLL, int(cursor or 0), now)
+    reply = pb.GetPolicyResponse(cursor=str(oldest), rate_limits=json.loads(limits or "[]"))
+    for sign_in_id, until_seconds in json.loads(revoked or "[]"):
+        reply.revocations.add(sign_in_id=sign_in_id).until.seconds = int(until_seconds)
+    return reply

@@ -1,0 +1,1 @@
+"""Signing in with Apple, Google, Supabase or any OpenID Connect issuer."""

@@ -1,0 +1,94 @@
+"""Apple's refresh tokens. We get one at sign-in only to revoke it when the account is deleted."""
+
+import contextlib
+import logging
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+import jwt
+import sqlalchemy as sa
+
+from coinslot.auth.providers import web
+from coinslot.auth.providers.issuers import Claims
+from coinslot.auth.providers.linking import AppleToken
+from coinslot.auth.settings import Settings
+from coinslot.auth.tables import apple_tokens
+from coinslot.chassis.background import logging_failure
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.database import Database
+from coinslot.chassis.errors import UpstreamFailed
+from coinslot.chassis.sealing import Sealer
+
+log = logging.getLogger(__name__)
+
+# With the waits below, about a month.
+MAX_ATTEMPTS = 720
+
+_FIRST_WAIT = timedelta(seconds=15)
+_LONGEST_WAIT = timedelta(hours=1)
+_POLL_SECONDS = 2
+
+
+@dataclass
+class AppleTokens:
+    database: Database
+    sealer: Sealer
+    settings: Settings
+    clock: Clock
+
+    async def obtain(self, authorization_code: str, signed_in: Claims) -> AppleToken | None:
+        """A failure is logged, and the sign-in goes on: the next one brings another code."""
+        if not (authorization_code and self.settings.apple_private_key):
+            return None
+        audience = signed_in["aud"]
+        client_id = audience if isinstance(audience, str) else audience[0]
+        grant = {"grant_type": "authorization_code", "code": authorization_code}
+        with logging_failure("apple.token"):
+            reply = await self._call("token", self.settings.apple_token_url, client_id, grant)
+            # It came straight from Apple, so its signature would add nothing.
+            granted = jwt.decode(reply["id_token"], options={"verify_signature": False})
+            if granted["sub"] != signed_in["sub"]:
+                raise UpstreamFailed("apple.token: the code is another user's")
+            return AppleToken(client_id, self.sealer.seal(reply["refresh_token"].encode()))
+        return None
+
+    async def revoke_next(self) -> None:
+        """Revoke one token whose user is gone. Its next attempt is booked before this one."""
+        now, columns = self.clock.now(), apple_tokens.c
+        due = sa.select(apple_tokens).where(
+            columns.user_id.is_(None), columns.retry_at.is_(None) | (columns.retry_at <= now)
+        )
+        async with self.database.transaction() as tx:
+            if row := (await tx.execute(due.limit(1).with_for_update(skip_locked=True))).first():
+                wait = min(_FIRST_WAIT * 2 ** min(row.attempts, 10), _LONGEST_WAIT)
+                booked = {"attempts": row.attempts + 1, "retry_at": now + wait}
+                await tx.execute(apple_tokens.update().filter_by(id=row.id).values(**booked))
+        if row is None:
+            await self.clock.sleep(_POLL_SECONDS)
+            return
+        if row.attempts >= MAX_ATTEMPTS:
+            log.error("gave up revoking a deleted user's token at Apple")
+        else:
+            token = self.sealer.open(row.sealed_token).decode()
+            form = {"token": token, "token_type_hint": "refresh_token"}
+            with contextlib.suppress(web.GrantRefused):
+                await self._call("revoke", self.settings.apple_revoke_url, row.client_id, form)
+        async with self.database.transaction() as tx:
+            await tx.execute(apple_tokens.delete().filter_by(id=row.id))
+
+    async def _call(
+        self, name: str, url: str, client_id: str, form: dict[str, str]
+    ) -> dict[str, Any]:
+        settings, now = self.settings, self.clock.now()
+        claims = {
+            "iss": settings.apple_team_id,
+            "sub": client_id,
+            "aud": "https://appleid.apple.com",
+            "iat": now,
+            "exp": now + timedelta(minutes=5),
+        }
+        key = settings.apple_private_key.get_secret_value() if settings.apple_private_key else ""
+        secret = jwt.encode(claims, key, "ES256", headers={"kid": settings.apple_key_id})
+        client = {"client_id": client_id, "client_secret": secret}
+        return await web.call(f"apple.{name}", url, client | form)

@@ -1,0 +1,113 @@
+"""What an operator can set."""
+
+import json
+from typing import Annotated, Literal, Self
+
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import load_pem_private_key
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SecretStr,
+    TypeAdapter,
+    ValidationError,
+    model_validator,
+)
+from pydantic_settings import NoDecode
+
+from coinslot.chassis.sealing import SecretKey
+from coinslot.chassis.settings import CaseBlind, Listed, ServiceSettings, url
+
+WebUrl = Annotated[str, url("https", "http")]
+# What a provider's word on an address is good for: nothing, the welcome credit, or also linking.
+EmailTrust = Annotated[Literal["none", "welcome", "link"], CaseBlind]
+
+
+class OidcIssuer(BaseModel):
+    model_config = ConfigDict(extra="forbid", str_strip_whitespace=True)
+
+    issuer: WebUrl
+    client_ids: Listed[str] = Field(min_length=1)
+    # Without it, the issuer's discovery document says where the keys are.
+    jwks_url: WebUrl | None = None
+    email_trust: EmailTrust = "link"
+
+
+def _issuers(value: object) -> dict[str, OidcIssuer]:
+    try:
+        given = json.loads(value) if isinstance(value, str) else value
+        issuers = TypeAdapter(dict[str, OidcIssuer]).validate_python(given)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"must be JSON: {error}") from None
+    except ValidationError as error:
+        fault = error.errors()[0]
+        place = ".".join(map(str, fault["loc"])) or "its top"
+        cause = fault["msg"].removeprefix("Value error, ")
+        raise ValueError(f"is wrong at {place}: {cause}") from None
+    return {name.strip().lower(): issuer for name, issuer in issuers.items()}
+
+
+def _apple_key(value: SecretStr) -> SecretStr:
+    # An environment file has one line for each value, so line ends may be written as \n.
+    pem = value.get_secret_value().replace("\\n", "\n").strip()
+    try:
+        key = load_pem_private_key(pem.encode(), None)
+    except (ValueError, TypeError, UnsupportedAlgorithm):
+        key = None
+    if not isinstance(key, ec.EllipticCurvePrivateKey) or key.curve.name != "secp256r1":
+        raise ValueError("must be the text of the .p8 file from Apple")
+    return SecretStr(pem)
+
+
+def _redirect_uris(uris: list[str]) -> list[str]:
+    if not all(":/" in uri and "#" not in uri and uri.isascii() for uri in uris):
+        raise ValueError("must list absolute ASCII URIs with no fragment, such as myapp://done")
+    return uris
+
+
+class Settings(ServiceSettings):
+    secret_key: SecretKey
+    access_token_seconds: int = Field(default=3600, ge=10, le=86400)
+    refresh_token_days: int = Field(default=90, ge=1, le=3650)
+    admin_session_seconds: int = Field(default=1800, ge=10, le=86400)
+
+    apple_client_ids: Listed[str] = Field(default_factory=list)
+    apple_jwks_url: WebUrl = "https://appleid.apple.com/auth/keys"
+    apple_token_url: WebUrl = "https://appleid.apple.com/auth/token"  # noqa: S105
+    apple_revoke_url: WebUrl = "https://appleid.apple.com/auth/revoke"
+    apple_team_id: str = ""
+    apple_key_id: str = ""
+    apple_private_key: Annotated[SecretStr, AfterValidator(_apple_key)] | None = None
+
+    google_client_ids: Listed[str] = Field(default_factory=list)
+    google_jwks_url: WebUrl = "https://www.googleapis.com/oauth2/v3/certs"
+    google_authorize_url: WebUrl = "https://accounts.google.com/o/oauth2/v2/auth"
+    google_token_url: WebUrl = "https://oauth2.googleapis.com/token"  # noqa: S105
+    google_web_client_id: str = ""
+    google_web_client_secret: SecretStr | None = None
+    redirect_uris: Annotated[Listed[str], AfterValidator(_redirect_uris)] = Field(
+        default_factory=list
+    )
+
+    supabase_url: WebUrl | None = None
+    supabase_jwks_url: WebUrl | None = None
+    supabase_email_trust: EmailTrust = "welcome"
+
+    oidc_providers: Annotated[dict[str, OidcIssuer], NoDecode, BeforeValidator(_issuers)] = Field(
+        default_factory=dict
+    )
+
+    @model_validator(mode="after")
+    def _groups_are_whole(self) -> Self:
+        for group in (
+            ("apple_team_id", "apple_key_id", "apple_private_key"),
+            ("google_web_client_id", "google_web_client_secret", "redirect_uris"),
+        ):
+            if len({bool(getattr(self, name)) for name in group}) > 1:
+                names = ", ".join(f"COINSLOT_{name.upper()}" for name in group)
+                raise ValueError(f"need all or none of {names}")
+        return self
