@@ -6,16 +6,28 @@ Each topic is a file of commands, which calls with `client.Client` and prints wi
 import typer
 
 from coinslot.cli.admin import (
+    administrators,
+    audit,
     beta,
+    credentials,
     dead_letters,
     flags,
     notifications,
     plan_requests,
+    rate_limits,
+    signing_keys,
     support,
     tiers,
+    users,
 )
 
 app = typer.Typer(help="Administer a running deployment.", no_args_is_help=True)
+app.add_typer(administrators.app)
+app.add_typer(audit.app)
+app.add_typer(users.app, name="users")
+app.add_typer(credentials.app, name="credentials")
+app.add_typer(rate_limits.app, name="rate-limits")
+app.add_typer(signing_keys.app, name="signing-keys")
 app.add_typer(dead_letters.app, name="dead-letters")
 app.add_typer(notifications.app, name="notifications")
 app.add_typer(support.app, name="support")

@@ -1,0 +1,46 @@
+"""`coinslot admin audit`"""
+
+from typing import Annotated
+from uuid import UUID
+
+import typer
+
+from coinslot.cli.admin import output
+from coinslot.cli.admin.client import Client, Url
+from coinslot.cli.admin.options import rfc3339
+from coinslot.cli.admin.output import AsJson, Cursor, Limit
+
+app = typer.Typer()
+
+Time = Annotated[str | None, typer.Option(parser=rfc3339, metavar="TIME", help="A date or time.")]
+
+
+@app.command()
+def audit(
+    text: Annotated[str, typer.Argument(help="Found anywhere in an entry.")] = "",
+    admin: Annotated[str, typer.Option(help="An administrator's address or id.")] = "",
+    user: Annotated[UUID | None, typer.Option(help="The user that it concerned.")] = None,
+    action: Annotated[str, typer.Option(help="Part of its name, such as suspend.")] = "",
+    outcome: Annotated[str, typer.Option(help="OK, or an error's code.")] = "",
+    since: Time = None,
+    until: Time = None,
+    limit: Limit = 50,
+    cursor: Cursor = None,
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
+    """Search what administrators have done. --json adds each request, with before and after."""
+    reply = Client(url).get(
+        "/api/v1/admin/audit-log",
+        text=text,
+        admin=admin,
+        user_id=str(user or ""),
+        action=action,
+        outcome=outcome,
+        since=since,
+        until=until,
+        limit=limit,
+        cursor=cursor,
+    )
+    columns = ["occurred_at", "admin_email", "address", "action", "user_id", "outcome"]
+    output.table(reply, "entries", columns, as_json)
