@@ -97,8 +97,9 @@ async def test_nobody_anonymous_or_unverified_is_a_person_until_they_prove_it(st
     ]:
         [event] = await announced(stack, user)
         assert (event.person_keys, event.proved_email) == ([], "")
+        assert await seconds_of(user) == 0
     await people.come_from("supabase", "1", is_anonymous=False, email="ada@example.com")
-    assert (await announced(stack, guest))[-1].person_keys
+    assert await seconds_of(guest) == 600
     assert (await guest.get(ME)).json()["email"] == "ada@example.com"
 
 
@@ -106,13 +107,16 @@ async def test_a_person_is_known_again_after_a_deletion_and_a_new_secret_key(
     stack, people, infrastructure
 ):
     ada = await people.come_from("apple", "1", email="ada@gmail.com")
+    assert await seconds_of(ada) == 600
     await ada.delete(ME)
+    [before] = await announced(stack, ada)
     for secret_key in (f"{'n' * 32},{infrastructure.secret_key}", "n" * 32):
         await stack.stop("auth")
         await stack.start("auth", secret_key=secret_key)
     again = await people.come_from("google", "2", email="a.d.a+2@gmail.com")
-    [before], [after] = await announced(stack, ada), await announced(stack, again)
+    [after] = await announced(stack, again)
     assert len(set(before.person_keys) & set(after.person_keys)) == 1
+    assert await seconds_of(again) == 0
 
 
 async def test_an_invitation_is_passed_on_from_every_way_in(stack, people):
