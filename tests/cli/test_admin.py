@@ -8,6 +8,8 @@ from asyncio.subprocess import PIPE
 import pytest
 from typer.testing import CliRunner
 
+from coinslot.api.ledger.v1.ledger_pb2 import DebitRequest
+from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.chassis.errors import Error, SetupError
 from coinslot.cli import app
 from coinslot.cli.admin import output
@@ -103,6 +105,27 @@ async def test_users_are_found_and_suspended_with_the_password_asked_for_when_st
         return "UserAdminService/DeleteUser" in await admin(*query)
 
     await eventually(logged)
+
+
+async def test_credit_is_granted_once_for_a_key_and_a_charge_is_refunded(stack, root):
+    ada = await stack.sign_in()
+    grant = ["credit", "grant", ada.id, 1.5, "gpu_seconds", "--reason", "outage"]
+    for _ in range(2):
+        assert "has 601.5 gpu_seconds" in await admin(*grant, "--key", "ticket 7")
+    assert "has 603 gpu_seconds" in await admin(*grant)
+    with pytest.raises(SetupError, match="amount"):
+        await admin("credit", "grant", ada.id, "nan", "gpu_seconds", "--reason", "typo")
+
+    debit = DebitRequest(
+        user_id=ada.id, unit="gpu_seconds", amount_milli=10_000, reason="ocr", idempotency_key="1"
+    )
+    await stack.stub(LedgerServiceStub).Debit(debit)
+    history = await admin("credit", "history", ada.id, "--unit", "gpu_seconds", "--limit", 1)
+    refund = ["credit", "refund", ada.id, history.split()[-1], "--reason", "no result"]
+    assert await admin(*refund, "--amount", 4) == "Refunded 4. The user has 597 gpu_seconds.\n"
+    assert "Refunded 6." in await admin(*refund)
+    assert "corrected: 0" in await admin("credit", "rebuild", ada.id)
+    assert "gpu_seconds 603 0 0" in " ".join((await admin("credit", "show", ada.id)).split())
 
 
 async def test_credentials_limits_and_signing_keys(stack, root):

@@ -10,6 +10,7 @@ from coinslot.cli.admin import (
     audit,
     beta,
     credentials,
+    credit,
     dead_letters,
     flags,
     notifications,
@@ -25,6 +26,7 @@ app = typer.Typer(help="Administer a running deployment.", no_args_is_help=True)
 app.add_typer(administrators.app)
 app.add_typer(audit.app)
 app.add_typer(users.app, name="users")
+app.add_typer(credit.app, name="credit")
 app.add_typer(credentials.app, name="credentials")
 app.add_typer(rate_limits.app, name="rate-limits")
 app.add_typer(signing_keys.app, name="signing-keys")

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 from functools import partialmethod
 from typing import Annotated, Any
 from urllib.parse import quote
@@ -71,6 +72,10 @@ class Client:
         if login is None:
             raise SetupError(f"Not logged in at {self.url}. Run `coinslot admin login EMAIL`.")
         given = {name: value for name, value in fields.items() if value is not None}
+        for name, value in given.items():
+            # Python reads `nan` and `inf` as numbers, and JSON has neither.
+            if isinstance(value, float) and not math.isfinite(value):
+                raise SetupError(f"{name} must be a finite number.")
         try:
             return self._send(method, path, given, login.token)
         except Refused as refusal:
