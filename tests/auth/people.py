@@ -56,8 +56,9 @@ async def seconds_of(user):
     return (await user.get("/credits/balance")).raise_for_status().json()["balance_seconds"]
 
 
-async def shut_out(user, path="/credits/balance"):
-    """Wait until another service refuses the user's token."""
+async def shut_out(stack, user, path="/credits/balance"):
+    """Wait until another service, after its next poll, refuses the user's token."""
+    stack.clock.advance(2)
 
     async def refused():
         response = await user.get(path)

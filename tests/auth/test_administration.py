@@ -71,7 +71,7 @@ async def test_a_login_keeps_to_the_allow_list_and_is_throttled_and_recorded(sta
 async def test_a_removed_administrator_is_out_but_named_and_the_last_one_stays(stack):
     stays, leaves = await stack.sign_in_admin(), await stack.sign_in_admin()
     assert (await stays.delete(f"{ADMIN}/administrators/{leaves.id}")).status_code == 200
-    await shut_out(leaves, f"{ADMIN}/signing-keys")
+    await shut_out(stack, leaves, f"{ADMIN}/signing-keys")
     login = {"email": leaves.name, "password": ADMIN_PASSWORD}
     refusal(await stack.http.post(LOGIN, json=login), 401)
     [entry] = await logged(stays, 1, admin=leaves.id, action="login", outcome="ok")
@@ -119,6 +119,7 @@ async def test_a_limit_that_is_set_reaches_another_service_and_can_be_cleared(st
         async def answered():
             return (await ada.get("/credits/balance")).status_code == status
 
+        stack.clock.advance(2)
         await eventually(answered)
 
     admin, ada = await stack.sign_in_admin(), await stack.sign_in()

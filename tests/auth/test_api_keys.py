@@ -41,7 +41,7 @@ async def test_a_key_is_shown_once_acts_as_its_user_and_is_revoked_alone(stack, 
     refusal(await ada.delete(path), 404)
     refusal(await people.post("token", api_key=made["api_key"]), 401, "API_KEY_INVALID")
     refusal(await people.post("refresh", refresh_token=script.refresh_token), 401)
-    await shut_out(script)
+    await shut_out(stack, script)
     assert [await seconds_of(ada), await seconds_of(other)] == [600, 600]
 
 
@@ -115,6 +115,7 @@ async def test_a_credential_calls_the_rpcs_that_it_names_until_it_is_revoked(sta
             return await ledger.GrantCredit(grant, metadata=metadata).code() != grpc.StatusCode.OK
 
         assert (await admin.delete(f"{CREDENTIALS}/{listed['id']}")).status_code == 200
+        stack.clock.advance(2)
         await eventually(refused)
     assert made["api_key"] not in str(
         [tuple(r) for r in await stack.sql("auth", "TABLE audit_log")]

@@ -29,6 +29,7 @@ async def test_a_deletion_revokes_apples_token_even_if_apple_is_down_and_auth_re
     assert "apple-refresh" not in str(await stack.sql("auth", TOKENS))
     provider.fault = lambda: web.Response(status=503)
     assert (await ada.delete(ME)).status_code == 200
+    stack.clock.advance(2)
     await eventually(lambda: provider.revocations_tried)
     await stack.stop("auth")
     provider.fault = None
@@ -57,7 +58,7 @@ async def test_withdrawn_consent_ends_apples_sign_ins_and_a_replay_ends_no_later
     by_apple = await people.come_from("apple", "ada", email="ada@example.com")
     withdrawn_at = stack.clock.now()
     await notify(people, provider, "consent-revoked", "ada", as_text=True)
-    await shut_out(by_apple)
+    await shut_out(stack, by_apple)
     stack.clock.advance(60)
     returned = await people.come_from("apple", "ada")
     await notify(people, provider, "consent-revoked", "ada", at=withdrawn_at)

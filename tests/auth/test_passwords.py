@@ -105,14 +105,14 @@ async def test_the_owner_can_not_verify_a_strangers_account_by_following_its_lin
     refusal(late, 409, "EMAIL_TAKEN")
 
 
-async def test_a_reset_works_once_and_leaves_the_old_holder_nothing(people):
+async def test_a_reset_works_once_and_leaves_the_old_holder_nothing(stack, people):
     old = await people.sign_up("ada+old@example.com")
     key = (await old.post("/api/v1/api-keys", json={"name": "left behind"})).json()["api_key"]
     token = await people.reset_token("ADA+typed@example.com")
     assert (await people.mail("reset_password"))[0]["to"] == "ada+old@example.com"
     resets = [people.post("reset-password", token=token, password="a new one") for _ in range(3)]
     assert sorted(reply.status_code for reply in await asyncio.gather(*resets)) == [200, 400, 400]
-    await shut_out(old)
+    await shut_out(stack, old)
     refusal(await people.post("refresh", refresh_token=old.refresh_token), 401)
     refusal(await people.post("token", api_key=key), 401)
     refusal(await people.post("login", email=ADA, password=PASSWORD), 401, WRONG)

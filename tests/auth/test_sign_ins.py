@@ -34,8 +34,8 @@ async def test_a_refresh_token_used_again_ends_its_family_and_no_other(stack):
     stack.clock.advance(1)
     refusal(await refresh(stack, first.refresh_token), 401, REFUSED)
     refusal(await refresh(stack, second.refresh_token), 401, REFUSED)
-    await shut_out(first)
-    await shut_out(second)
+    await shut_out(stack, first)
+    await shut_out(stack, second)
     assert await seconds_of(await renewed(stack, tablet)) == 600
 
 
@@ -78,13 +78,13 @@ async def test_a_logout_by_either_token_bites_in_every_service_and_on_a_new_repl
     refusal(await people.post("logout"), 401)
     refusal(await people.post("logout", {"authorization": f"Bearer {laptop.token[:-9]}"}), 401)
     for path in ("/credits/balance", "/jam/status", "/api/v1/users/me"):
-        await shut_out(phone, path)
+        await shut_out(stack, phone, path)
     refusal(await tablet.via(await stack.twin()).get("/credits/balance"), 401, "TOKEN_REVOKED")
     refusal(await refresh(stack, phone.refresh_token), 401, REFUSED)
 
     bystander = await stack.sign_in("bo")
     assert (await laptop.post("/auth/logout-everywhere")).status_code == 200
-    await shut_out(watch)
+    await shut_out(stack, watch)
     assert await seconds_of(bystander) == 600
 
 
@@ -94,7 +94,7 @@ async def test_one_sign_in_too_many_ends_the_longest_unused(stack, monkeypatch):
     stack.clock.advance(60)
     busy = await renewed(stack, busy)
     await stack.sign_in("ada")
-    await shut_out(idle)
+    await shut_out(stack, idle)
     assert await seconds_of(busy) == 600
 
 

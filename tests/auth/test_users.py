@@ -20,7 +20,7 @@ async def test_a_deletion_ends_every_way_in_and_leaves_auth_nothing_personal(sta
 
     replies = await asyncio.gather(ada.delete(ME), by_google.delete(ME))
     assert sorted(reply.status_code for reply in replies) == [200, 401]
-    await shut_out(by_google)
+    await shut_out(stack, by_google)
     refusal(await people.post("login", email=ADA, password=PASSWORD), 401)
     refusal(await people.post("refresh", refresh_token=ada.refresh_token), 401)
     refusal(await people.post("token", api_key=key), 401)
@@ -41,8 +41,8 @@ async def test_a_suspension_closes_every_way_in_until_it_is_lifted(stack, people
         reply = await admin.post(f"{path}/suspend", json={"reason": "chargebacks"})
         assert reply.json()["state"] == "suspended"
     assert [event.user_id for event in await stack.events(UserSuspended)] == [ada.id]
-    await shut_out(ada)
-    await shut_out(script)
+    await shut_out(stack, ada)
+    await shut_out(stack, script)
     for route, fields in [
         ("login", {"email": ADA, "password": PASSWORD}),
         ("signup", {"email": ADA, "password": PASSWORD}),
@@ -92,7 +92,7 @@ async def test_an_administrator_finds_pages_and_deletes_users(stack, people):
     assert (first, await found(cursor=cursor)) == ([cy.id, bo.id], ([ada.id], ""))
 
     assert (await admin.delete(f"{USERS}/{cy.id}", params={"reason": "asked"})).status_code == 200
-    await shut_out(cy)
+    await shut_out(stack, cy)
     for missing in (cy.id, uuid4()):
         refusal(await admin.get(f"{USERS}/{missing}"), 404, "USER_NOT_FOUND")
     assert "user_id" in refusal(await admin.get(f"{USERS}/ada"), 400)
