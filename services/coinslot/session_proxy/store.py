@@ -8,6 +8,7 @@ from typing import Any
 from uuid import UUID
 
 import sqlalchemy as sa
+from google.protobuf.message import Message
 
 from coinslot.chassis.background import Doorbell
 from coinslot.chassis.clock import Clock
@@ -92,7 +93,7 @@ class Store:
         return results
 
     async def _save(self, tx: Transaction, changes: list[tuple[Session, Session]]) -> None:
-        now, happened = self._clock.now(), []
+        now, happened = self._clock.now(), list[Message]()
         by_columns = defaultdict(list)
         for before, after in changes:
             old = row_of(before)
