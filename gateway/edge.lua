@@ -7,6 +7,7 @@ local FORWARDED = {
   ["content-type"] = true,
   ["idempotency-key"] = true,
   ["last-event-id"] = true,
+  ["range"] = true,
   ["stripe-signature"] = true,
   ["traceparent"] = true,
   ["tracestate"] = true,
@@ -71,9 +72,11 @@ function envoy_on_response(response)
     body = unanswered(response)
   end
   headers = response:headers()
+  local length = headers:get("coinslot-http-length")
+  if length then headers:replace("content-length", length) end
   for _, name in ipairs({
     "coinslot-http-status", "coinslot-http-body", "coinslot-unreadable", "grpc-status",
-    "grpc-message", "grpc-status-details-bin", "grpc-accept-encoding",
+    "grpc-message", "grpc-status-details-bin", "grpc-accept-encoding", "coinslot-http-length",
   }) do
     headers:remove(name)
   end

@@ -139,9 +139,12 @@ static_resources:
                             idle_timeout: {{ route.rpc.timeout_seconds + 45 }}s
                           typed_per_filter_config:
                             transcoder: { {{- type("config.route.v3.FilterConfig") }}, config: {}}
+                            {#- An upload passes through as it arrives, and its handler bounds it. #}
+                            {%- if not route.rpc.method.client_streaming %}
                             body_limit:
                               {{ type("extensions.filters.http.buffer.v3.BufferPerRoute") }}
                               buffer: {max_request_bytes: {{ route.rpc.max_body_bytes }}}
+                            {%- endif %}
                             {%- if not route.rpc.access.public %}
                             token:
                               {{ type("extensions.filters.http.jwt_authn.v3.PerRouteConfig") }}
@@ -246,6 +249,9 @@ static_resources:
       {%- if service == "notifier" %}
       {#- Event streams share a connection, whose window a few stalled readers must not use up. #}
       {{ http2({"initial_stream_window_size": 65535, "initial_connection_window_size": 2 ** 30}) }}
+      {%- elif service == "media-worker" %}
+      {#- Nor may a few paused downloads. #}
+      {{ http2({"initial_stream_window_size": 2 ** 20, "initial_connection_window_size": 2 ** 30}) }}
       {%- else %}
       {{ http2() }}
       {%- endif %}

@@ -4,7 +4,7 @@ import logging
 import re
 import secrets
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import aclosing
 from typing import Any
 
@@ -34,6 +34,7 @@ _INVALID_TOKENS = metrics.counter(
 )
 
 # A coroutine function of the request and the call; for a server stream, an async generator.
+# For a client stream it takes an async iterator of requests, which yields at least one.
 Handler = Callable[[Any, Call], Any]
 Context = grpc.aio.ServicerContext[bytes, bytes]
 
@@ -58,7 +59,13 @@ class Endpoint:
     def method_handler(self) -> "grpc.RpcMethodHandler[bytes, bytes]":
         if self._rpc.method.server_streaming:
             return grpc.unary_stream_rpc_method_handler(self._answer)
+        if self._rpc.method.client_streaming:
+            return grpc.stream_unary_rpc_method_handler(self._answer_stream)
         return grpc.unary_unary_rpc_method_handler(self._answer)
+
+    async def _answer_stream(self, _payloads: object, context: Context) -> bytes | None:
+        first = await context.read()
+        return await self._answer(first if isinstance(first, bytes) else b"", context)
 
     async def _answer(self, payload: bytes, context: Context) -> bytes | None:
         metadata: dict[str, Any] = dict(context.invocation_metadata() or ())
@@ -99,11 +106,18 @@ class Endpoint:
         return request
 
     async def _reply(self, request: Message, call: Call, context: Context) -> bytes:
-        reply: Message = await self._handler(request, call)
+        given = self._requests(request, context) if self._rpc.method.client_streaming else request
+        reply: Message = await self._handler(given, call)
         if call.after is None and not self._rpc.only_reads:
             call.after = reply
         await _send_headers(call, context)
         return reply.SerializeToString()
+
+    async def _requests(self, first: Message, context: Context) -> AsyncIterator[Message]:
+        """Each is read when the handler asks for it, so a slow handler slows the sender."""
+        yield first
+        while isinstance(payload := await context.read(), bytes):
+            yield self._parse(payload)
 
     async def _stream(self, request: Message, call: Call, context: Context) -> None:
         async with (

@@ -60,6 +60,12 @@ class Conflict(Error):
     code = "CONFLICT"
 
 
+class OutOfRange(Error):
+    """A `Range` header asks for bytes that the file does not have."""
+
+    code = "RANGE_NOT_SATISFIABLE"
+
+
 class RateLimited(Error):
     """Its fact `retry_after_seconds` becomes the `Retry-After` header."""
 

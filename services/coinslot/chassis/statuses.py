@@ -15,6 +15,7 @@ STATUSES: dict[type[errors.Error], tuple[StatusCode, int]] = {
     errors.Forbidden: (StatusCode.PERMISSION_DENIED, 403),
     errors.NotFound: (StatusCode.NOT_FOUND, 404),
     errors.Conflict: (StatusCode.FAILED_PRECONDITION, 409),
+    errors.OutOfRange: (StatusCode.OUT_OF_RANGE, 416),
     errors.Contradictory: (StatusCode.INVALID_ARGUMENT, 422),
     errors.RateLimited: (StatusCode.RESOURCE_EXHAUSTED, 429),
     errors.Error: (StatusCode.INTERNAL, 500),
@@ -27,6 +28,8 @@ _KINDS = {str(http): kind for kind, (_, http) in STATUSES.items()}
 # gateway/edge.lua turns these two into the HTTP status and body.
 HTTP_STATUS = "coinslot-http-status"
 HTTP_BODY = "coinslot-http-body"
+# And this into the `Content-Length` of a stream, which the transcoder would drop.
+HTTP_LENGTH = "coinslot-http-length"
 _RICH_STATUS = "grpc-status-details-bin"
 
 # gRPC drops a reply whose metadata passes 8 KiB, and a detail may quote what a user sent.
