@@ -6,9 +6,11 @@ lint:
     - STANDARD
     - COMMENTS
   # Every way of signing in has the same reply, so that an app needs one type for them all.
+  # A media route answers with the project, clip, edit or job itself.
   ignore_only:
-    RPC_REQUEST_RESPONSE_UNIQUE: [coinslot/api/auth]
-    RPC_RESPONSE_STANDARD_NAME: [coinslot/api/auth]
+    RPC_REQUEST_RESPONSE_UNIQUE: [coinslot/api/auth, coinslot/api/media]
+    RPC_REQUEST_STANDARD_NAME: [coinslot/api/media]
+    RPC_RESPONSE_STANDARD_NAME: [coinslot/api/auth, coinslot/api/media]
 breaking:
   use:
     - FILE

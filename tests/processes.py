@@ -92,7 +92,7 @@ class Up:
         """The id of a service's process, or None between two of its lives."""
         for child in self.children():
             with contextlib.suppress(psutil.Error):
-                if f"serve {service}" in " ".join(child.cmdline()):
+                if " ".join(child.cmdline()).endswith(f"serve {service}"):
                     return child.pid
         return None
 

@@ -103,12 +103,14 @@ class Replica:
         self._peers = {}
 
     async def start(self, name, **overrides):
-        service = host.find_service(name)
+        """`media-worker.worker` is that service's worker role, which no stack starts by itself."""
+        service_name, _, role = name.partition(".")
+        service = host.find_service(service_name, worker=bool(role))
         values = self.settings | {
             "addresses": self.gateway.addresses,
             "public_url": self.gateway.url,
-            "listen": self.gateway.addresses[name],
-            "service_key": self._infrastructure.service_keys[name],
+            "listen": f"{LOOPBACK}:0" if role else self.gateway.addresses[name],
+            "service_key": self._infrastructure.service_keys[service_name],
         }
         running = host.running(service, service.settings(**values | overrides), self.clock)
         self.hosts[name] = await running.__aenter__()
@@ -189,7 +191,8 @@ class Stack(Replica):
         """Every event of a type that has been published, once the outboxes are empty."""
 
         async def relayed():
-            return not any([await self.sql(name, "SELECT FROM outbox") for name in self.hosts])
+            services = self.hosts.keys() & registry.SERVICES
+            return not any([await self.sql(name, "SELECT FROM outbox") for name in services])
 
         await eventually(relayed)
         jetstream, found, sequence = self._infrastructure.nats.jetstream(), [], 0
@@ -238,6 +241,8 @@ def service_settings(infrastructure, database_url):
         "secret_key": infrastructure.secret_key,
         "service_public_keys": {name: credentials.public_half(key) for name, key in keys.items()},
         "mail_dir": infrastructure.folder / "mail" / secrets.token_hex(6),
+        "storage_dir": infrastructure.folder / "media" / secrets.token_hex(6),
+        "scratch_dir": infrastructure.folder / "scratch" / secrets.token_hex(6),
         "drain_seconds": 0,
         "event_retry_seconds": 0.01,
     }

@@ -53,8 +53,9 @@ class Service(Generic[S]):
     wire: Callable[["Host", S], Awaitable[None]]
 
 
-def find_service(name: str) -> Service[Any]:
-    service: Service[Any] = importlib.import_module(f"{registry.package_of(name)}.app").SERVICE
+def find_service(name: str, *, worker: bool = False) -> Service[Any]:
+    module = f"{registry.package_of(name)}.{'worker.app' if worker else 'app'}"
+    service: Service[Any] = importlib.import_module(module).SERVICE
     return service
 
 

@@ -2,7 +2,9 @@
 
 from pathlib import Path
 
-SERVICES = ("auth", "billing-ledger", "entitlement", "session-proxy", "notifier")
+SERVICES = ("auth", "billing-ledger", "entitlement", "session-proxy", "media-worker", "notifier")
+# These also run in a worker role, from their `worker/app.py`, which no route leads to.
+WITH_WORKERS = ("media-worker",)
 # In a proto option, it stands for each of them.
 EVERY = "*"
 

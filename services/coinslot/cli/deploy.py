@@ -4,19 +4,25 @@ import asyncio
 import contextlib
 import resource
 import secrets
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from coinslot.chassis.errors import SetupError
-from coinslot.chassis.registry import SERVICES
+from coinslot.chassis.registry import SERVICES, WITH_WORKERS
 
 app = typer.Typer()
 gateway = typer.Typer(help="The Envoy gateway.", no_args_is_help=True)
 app.add_typer(gateway, name="gateway")
 
 _NAMES = ", ".join(SERVICES)
+
+
+class Role(StrEnum):
+    API = "api"
+    WORKER = "worker"
 
 
 def _known(service: str) -> str:
@@ -27,13 +33,21 @@ def _known(service: str) -> str:
 
 
 @app.command()
-def serve(service: Annotated[str, typer.Argument(help=f"One of: {_NAMES}.")]) -> None:
+def serve(
+    service: Annotated[str, typer.Argument(help=f"One of: {_NAMES}.")],
+    role: Annotated[
+        Role, typer.Option(help="media-worker runs its jobs in workers.", case_sensitive=False)
+    ] = Role.API,
+) -> None:
     """Run one service until SIGTERM."""
     import uvloop
 
     from coinslot.chassis import host, logs, metrics, settings, tracing
 
-    chosen = host.find_service(_known(service))
+    name, worker = _known(service), role is Role.WORKER
+    if worker and name not in WITH_WORKERS:
+        raise SetupError(f"{name} has no worker role.")
+    chosen = host.find_service(name, worker=worker)
     values = settings.load(chosen.settings)
     logs.configure(chosen.name, values.log_level)
     tracing.configure(chosen.name)

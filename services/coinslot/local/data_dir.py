@@ -20,6 +20,8 @@ class DataDir:
         self.logs = self.path / "logs"
         self.postgres = self.path / "postgres"
         self.nats = self.path / "nats"
+        self.media = self.path / "media"
+        self.scratch = self.path / "scratch"
         self.gateway = self.path / "gateway"
         self.mail = self.path / "mail"
         self._secrets = self.path / "secrets.json"

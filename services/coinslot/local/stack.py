@@ -49,6 +49,8 @@ async def running(data: DataDir, port: int, report: Callable[[str], object]) -> 
                 "COINSLOT_SECRET_KEY": _given("COINSLOT_SECRET_KEY") or data.secret("secret_key"),
                 "COINSLOT_DRAIN_SECONDS": _given("COINSLOT_DRAIN_SECONDS") or "3",
                 "COINSLOT_MAIL_DIR": _given("COINSLOT_MAIL_DIR") or str(data.mail),
+                "COINSLOT_STORAGE_DIR": _given("COINSLOT_STORAGE_DIR") or str(data.media),
+                "COINSLOT_SCRATCH_DIR": _given("COINSLOT_SCRATCH_DIR") or str(data.scratch),
                 "COINSLOT_DATABASE_URL": _given("COINSLOT_DATABASE_URL")
                 or await postgres.start(
                     supervisor, cleanup, data.postgres, data.secret("postgres")
@@ -73,7 +75,15 @@ async def running(data: DataDir, port: int, report: Callable[[str], object]) -> 
                 )
                 for name in registry.SERVICES
             ]
-            await supervisor.start(*services, ready=lambda: answers(port, "/readyz"))
+            workers = [
+                Child(
+                    f"{name}.worker",
+                    [*_PYTHON, "coinslot", "serve", name, "--role", "worker"],
+                    env | {"COINSLOT_LISTEN": f"{LOOPBACK}:0", "COINSLOT_SERVICE_KEY": keys[name]},
+                )
+                for name in registry.WITH_WORKERS
+            ]
+            await supervisor.start(*services, *workers, ready=lambda: answers(port, "/readyz"))
             yield url
 
 

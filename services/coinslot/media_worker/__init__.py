@@ -1,0 +1,1 @@
+"""Projects of uploaded clips, and the jobs that transcribe, cut and export them."""

@@ -1,0 +1,74 @@
+"""The API role's wiring. The worker role's is in `worker/app.py`."""
+
+import asyncio
+from datetime import timedelta
+from uuid import UUID
+
+from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserSuspended
+from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
+from coinslot.api.entitlement.v1.usage_pb2_grpc import UsageServiceStub
+from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
+from coinslot.api.media.v1 import files_pb2, jobs_pb2, projects_pb2, timeline_pb2
+from coinslot.chassis.host import Host, Service
+from coinslot.media_worker.engine.scratch import Scratch
+from coinslot.media_worker.jobs.admission import Admission
+from coinslot.media_worker.jobs.desk import Desk
+from coinslot.media_worker.jobs.queue import Queue
+from coinslot.media_worker.jobs.rpc import JobServicer
+from coinslot.media_worker.jobs.settlement import POLL_SECONDS, Settlement
+from coinslot.media_worker.projects.library import Library
+from coinslot.media_worker.projects.rpc import ProjectServicer
+from coinslot.media_worker.projects.timeline_rpc import TimelineServicer
+from coinslot.media_worker.projects.uploads import Uploads
+from coinslot.media_worker.settings import Settings
+from coinslot.media_worker.storage.files import Files, objects_for
+from coinslot.media_worker.storage.rpc import FileServicer
+from coinslot.media_worker.tiers import Tiers
+
+
+async def wire(host: Host, settings: Settings) -> None:
+    database, clock = host.database, host.clock
+    tiers = Tiers(host.peers.stub(EntitlementServiceStub))
+    files = Files(objects_for(settings, clock), database, clock)
+    scratch = Scratch(settings.scratch_dir, settings.media_memory_bytes)
+
+    queue = Queue(database, host.outbox, clock, settings)
+    settlement = Settlement(database, host.peers.stub(LedgerServiceStub))
+    admission = Admission(database, queue, settlement, host.peers.stub(UsageServiceStub), clock)
+    desk = Desk(database, queue, admission, settlement, tiers, settings.watermark)
+    library = Library(database, files, queue, tiers, clock)
+    uploads = Uploads(database, files, queue, tiers, scratch, clock)
+
+    for protos, servicer in (
+        (projects_pb2, ProjectServicer(library, uploads, files)),
+        (timeline_pb2, TimelineServicer(database)),
+        (jobs_pb2, JobServicer(desk, files)),
+        (files_pb2, FileServicer(files.objects)),
+    ):
+        [service] = protos.DESCRIPTOR.services_by_name.values()
+        host.serve(service, servicer)
+
+    host.consume(UserSuspended, lambda event, _: desk.cancel_all(UUID(event.user_id)))
+    host.consume(UserDeleted, lambda event, _: library.erase(UUID(event.user_id)))
+
+    async def settle() -> None:
+        await queue.unsettled.wait(POLL_SECONDS)
+        await admission.clear_abandoned()
+        await settlement.catch_up()
+
+    host.gauge(
+        "coinslot.jobs.queued",
+        "Jobs that are waiting.",
+        "SELECT count(*) FROM jobs WHERE status = 'queued'",
+    )
+    host.gauge(
+        "coinslot.jobs.oldest_seconds",
+        "How long the job that has waited longest has waited.",
+        "SELECT extract(epoch FROM now() - min(due_at)) FROM jobs WHERE status = 'queued'",
+    )
+    host.background.repeat("settle", settle)
+    host.background.every(timedelta(minutes=10), "sweep", library.sweep)
+    host.background.spawn("tidy", asyncio.to_thread(scratch.tidy))
+
+
+SERVICE = Service("media-worker", Settings, wire)

@@ -1,0 +1,1 @@
+"""FFmpeg, in child processes. It works on local files, and knows nothing of users or jobs."""

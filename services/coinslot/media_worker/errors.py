@@ -1,0 +1,109 @@
+"""What can go wrong with media, by name."""
+
+from coinslot.chassis.errors import (
+    Conflict,
+    Contradictory,
+    Error,
+    Forbidden,
+    Invalid,
+    NotFound,
+    Unavailable,
+    UpstreamFailed,
+)
+
+
+class NoSuch(NotFound):
+    def __init__(self, thing: str) -> None:
+        super().__init__(f"{thing}_id is not one of your {thing}s.", field=f"{thing}_id")
+        self.code = f"{thing.upper()}_NOT_FOUND"
+
+
+class TierLimitReached(Forbidden):
+    code = "TIER_LIMIT_REACHED"
+
+
+class LimitReached(Conflict):
+    code = "LIMIT_REACHED"
+
+
+class EmptyProject(Conflict):
+    code = "EMPTY_PROJECT"
+    default_detail = "The project has no clips yet. Upload one and confirm it."
+
+
+class NotUploaded(Conflict):
+    code = "NOT_UPLOADED"
+    default_detail = "Nothing has been uploaded for this clip. PUT the file to its upload_url."
+
+
+class WrongSize(Invalid):
+    code = "WRONG_SIZE"
+
+    def __init__(self, declared_bytes: int, found: int | str) -> None:
+        super().__init__(f"size_bytes said {declared_bytes}, but the upload has {found} bytes.")
+
+
+class UnusableMedia(Invalid):
+    code = "UNUSABLE_MEDIA"
+
+
+class TooDemanding(Invalid):
+    code = "TOO_DEMANDING"
+    default_detail = "The media took longer to process than its length allows for."
+
+
+class BadLink(Forbidden):
+    code = "BAD_LINK"
+    default_detail = "The link has expired, or is not one that we gave out."
+
+
+class FileGone(NotFound):
+    code = "FILE_GONE"
+    default_detail = "The file has been deleted."
+
+
+class ModeMismatch(Contradictory):
+    code = "MODE_MISMATCH"
+
+
+class NoDirector(Conflict):
+    code = "DIRECTOR_UNAVAILABLE"
+    default_detail = "director_notes needs a language model, and this server has none."
+
+
+class NotTranscribed(Conflict):
+    code = "NOT_TRANSCRIBED"
+    default_detail = "The project has no captions or transcript yet. Analyse it first."
+
+
+class NothingLeft(Conflict):
+    code = "NOTHING_TO_EXPORT"
+    default_detail = "The cuts leave nothing of the project."
+
+
+class KeyReused(Conflict):
+    code = "IDEMPOTENCY_KEY_REUSED"
+    default_detail = "This Idempotency-Key was used for another request."
+
+
+class JobEnded(Conflict):
+    code = "JOB_ENDED"
+
+
+class ChildFailed(Error):
+    code = "PROCESSING_FAILED"
+    default_detail = "The media could not be processed."
+
+
+class ChildCrashed(ChildFailed):
+    pass
+
+
+class WorkerLost(Unavailable):
+    code = "WORKER_LOST"
+    default_detail = "The worker that had the job stopped answering."
+
+
+class TranscriptionFailed(UpstreamFailed):
+    code = "TRANSCRIPTION_FAILED"
+    default_detail = "The speech could not be transcribed."

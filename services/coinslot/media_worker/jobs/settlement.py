@@ -1,0 +1,66 @@
+"""Charges for jobs that completed, and gives back what was held for the others.
+
+A job's last status is committed first, and the ledger's calls can be repeated. So whichever
+process dies when, there is one result and one charge.
+"""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from uuid import UUID
+
+import sqlalchemy as sa
+
+from coinslot.api.ledger.v1.ledger_pb2 import CaptureHoldRequest, ReleaseHoldRequest
+from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
+from coinslot.chassis import tracing
+from coinslot.chassis.background import logging_failure
+from coinslot.chassis.database import Database
+from coinslot.chassis.errors import Conflict, NotFound
+from coinslot.media_worker.jobs.queue import ENDED, SUMMARY, Status
+from coinslot.media_worker.tables import Row, jobs
+
+log = logging.getLogger(__name__)
+
+# For what another process left unsettled. This one's own rings a doorbell.
+POLL_SECONDS = 5
+_BATCH = 200
+
+
+@dataclass(frozen=True)
+class Settlement:
+    database: Database
+    ledger: LedgerServiceStub
+
+    async def catch_up(self) -> None:
+        query = sa.select(*SUMMARY).where(~jobs.c.settled, jobs.c.status.in_(ENDED))
+        async with self.database.transaction() as tx:
+            ended = (await tx.execute(query.order_by(jobs.c.updated_at).limit(_BATCH))).all()
+        for job in ended:
+            with logging_failure("settle"), tracing.span("job.settle", parent=job.trace):
+                await self.settle(job)
+
+    async def settle(self, job: Row) -> None:
+        costs = job.costs if job.status == Status.COMPLETED else None
+        await self.end_holds(job.user_id, job.holds, costs)
+        async with self.database.transaction() as tx:
+            await tx.execute(jobs.update().values(settled=True).where(jobs.c.id == job.id))
+
+    async def end_holds(
+        self, user_id: UUID, holds: Mapping[str, str], costs: Mapping[str, int] | None = None
+    ) -> None:
+        for unit, hold_id in holds.items():
+            try:
+                if costs:
+                    await self.ledger.CaptureHold(
+                        CaptureHoldRequest(
+                            user_id=str(user_id), hold_id=hold_id, amount_milli=costs[unit]
+                        )
+                    )
+                else:
+                    await self.ledger.ReleaseHold(
+                        ReleaseHoldRequest(user_id=str(user_id), hold_id=hold_id)
+                    )
+            except (Conflict, NotFound) as error:
+                # An operator has ended it by hand, and asking again would change nothing.
+                log.warning("hold already ended", extra={"hold_id": hold_id, "code": error.code})

@@ -1,0 +1,1 @@
+"""What a user owns: projects, their clips, and the edits and captions on their timeline."""

@@ -1,0 +1,110 @@
+"""Runs attempts, a few at a time, and keeps their leases."""
+
+import asyncio
+import logging
+from typing import Any
+
+from opentelemetry.trace import SpanKind
+
+from coinslot.chassis import logs, tracing
+from coinslot.chassis.background import Background, logging_failure
+from coinslot.chassis.database import Database
+from coinslot.chassis.errors import Error
+from coinslot.media_worker.engine.sandbox import Progress
+from coinslot.media_worker.errors import ChildFailed
+from coinslot.media_worker.jobs.queue import Queue
+from coinslot.media_worker.jobs.specs import SPEC
+from coinslot.media_worker.projects import store
+from coinslot.media_worker.tables import Row
+from coinslot.media_worker.worker.tasks import Tasks
+from coinslot.media_worker.worker.tickets import Tickets
+
+log = logging.getLogger(__name__)
+
+# It also bounds how often progress is told, and how long a cancelled job runs on.
+_HEARTBEAT_SECONDS = 1
+
+
+class Superseded(Exception):
+    """The job was cancelled, or given to another worker."""
+
+
+class Runner:
+    def __init__(
+        self,
+        database: Database,
+        queue: Queue,
+        tasks: Tasks,
+        tickets: Tickets,
+        background: Background,
+        slots: int,
+    ) -> None:
+        self._database = database
+        self._queue = queue
+        self._tasks = tasks
+        self._tickets = tickets
+        self._background = background
+        self._slots = asyncio.Semaphore(slots)
+
+    async def start_next(self) -> None:
+        await self._slots.acquire()
+        try:
+            while not (claimed := await self._queue.claim()):
+                await self._tickets.wait()
+        except BaseException:
+            self._slots.release()
+            raise
+        attempt = self._background.spawn("job", self._attempt(*claimed))
+        attempt.add_done_callback(lambda _: self._slots.release())
+
+    async def _attempt(self, job: Row, spec: Any) -> None:
+        logs.support_id.set(job.correlation_id)
+        about = {"job_id": str(job.id), "kind": job.kind, "attempt": job.attempts}
+        attributes = about | {"support_id": job.correlation_id}
+        try:
+            with tracing.span(
+                "job.run", SpanKind.CONSUMER, parent=job.trace, attributes=attributes
+            ):
+                await self._work_with_heartbeats(job, spec)
+            log.info("job completed", extra=about)
+        except Superseded:
+            log.info("job superseded", extra=about)
+        except asyncio.CancelledError:
+            with logging_failure("hand_back"):
+                await self._queue.hand_back(job)
+            raise
+        except Error as error:
+            log.warning("job failed", extra=about | {"code": error.code, "cause": error.detail})
+            await self._queue.fail(job, error)
+        except Exception:
+            log.exception("job failed", extra=about)
+            await self._queue.fail(job, ChildFailed())
+
+    async def _work_with_heartbeats(self, job: Row, spec: Any) -> None:
+        done = told = 0.0
+
+        def progress(share: float) -> None:
+            nonlocal done
+            done = max(done, min(round(share, 2), 0.99))
+
+        work = asyncio.create_task(self._work(job, spec, progress))
+        try:
+            while not (await asyncio.wait([work], timeout=_HEARTBEAT_SECONDS))[0]:
+                ours, news = True, done
+                # The work goes on through an outage. Its result counts if the job is still ours.
+                with logging_failure("heartbeat"):
+                    ours = await self._queue.heartbeat(job, news if news > told else None)
+                    told = news
+                if not ours:
+                    raise Superseded
+            await work
+        finally:
+            work.cancel()
+            await asyncio.gather(work, return_exceptions=True)
+
+    async def _work(self, job: Row, spec: Any, progress: Progress) -> None:
+        record = await self._tasks.perform(job, SPEC.validate_python(spec), progress)
+        async with self._database.transaction() as tx:
+            project = await store.load(tx, job.user_id, job.project_id, lock=True)
+            if not await self._queue.complete(tx, job, await record(tx, project)):
+                raise Superseded

@@ -1,0 +1,41 @@
+"""A local S3 server: moto's. It keeps objects and serves ranges, and checks no signature."""
+
+import logging
+from contextlib import contextmanager
+
+import boto3
+from moto.server import ThreadedMotoServer
+
+from coinslot.local.ports import LOOPBACK, free_port
+
+BUCKET = "clips"
+
+
+class S3:
+    def __init__(self, port):
+        self.settings = {
+            "s3_url": f"http://{LOOPBACK}:{port}",
+            "s3_bucket": BUCKET,
+            "s3_region": "us-east-1",
+            "s3_access_key_id": "test-key",
+            "s3_secret_access_key": "test-secret",
+        }
+        session = boto3.Session("test-key", "test-secret", region_name="us-east-1")
+        self.client = session.client("s3", endpoint_url=self.settings["s3_url"])
+
+    def keys(self):
+        return {o["Key"] for o in self.client.list_objects_v2(Bucket=BUCKET).get("Contents", ())}
+
+
+@contextmanager
+def serving():
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    port = free_port()
+    server = ThreadedMotoServer(LOOPBACK, port, verbose=False)
+    server.start()
+    try:
+        s3 = S3(port)
+        s3.client.create_bucket(Bucket=BUCKET)
+        yield s3
+    finally:
+        server.stop()
