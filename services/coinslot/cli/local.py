@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from coinslot.chassis.errors import SetupError
 from coinslot.cli.target import DEFAULT_DATA_DIR
 
 app = typer.Typer()
@@ -18,6 +19,7 @@ _READY = """\
 Coinslot is ready at {url}
 
   Play a metered session   coinslot demo --url {url}
+  Cut and caption a video  coinslot demo --url {url} --video FILE
   Browse the API           {url}/docs
   Sign in                  curl {url}/auth/mock-login -d '{{"test_user_id": "me"}}'
   Read the logs            {logs}
@@ -52,20 +54,35 @@ def demo(
         "http://127.0.0.1:8000"
     ),
     loop: Annotated[Path | None, typer.Option(help="An audio file to jam on.")] = None,
-    out: Annotated[Path, typer.Option(help="Where the recording goes.")] = Path("jam.wav"),
+    video: Annotated[
+        Path | None, typer.Option(help="Cut and caption this video, and don't jam.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Where the result goes: jam.wav, or edited.mp4.")
+    ] = None,
     chunks: Annotated[int, typer.Option(help="How many chunks of four bars to fetch.")] = 4,
     bpm: Annotated[float, typer.Option(help="The loop's tempo.")] = 120,
     throwaway: Annotated[
         bool, typer.Option("--throwaway", help="Start a stack for the demo, and delete it after.")
     ] = False,
 ) -> None:
-    """Act as the app: sign in, jam with a live credit meter, and show what it cost."""
+    """Act as the app: sign in, jam with a live meter or edit a video, and show the cost."""
+    from coinslot.cli import demo_video
     from coinslot.cli.demo import play
+
+    result = out or Path("edited.mp4" if video else "jam.wav")
+    if video and loop:
+        raise SetupError("Choose one of --video and --loop.")
+    if video:
+        demo_video.check_files(video, result)
 
     async def run() -> None:
         async with contextlib.AsyncExitStack() as resources:
             target = await _throwaway_stack(resources) if throwaway else url.strip()
-            await play(target, loop=loop, out=out, chunks=chunks, bpm=bpm)
+            if video:
+                await demo_video.edit(target, video, result)
+            else:
+                await play(target, loop=loop, out=result, chunks=chunks, bpm=bpm)
 
     if not asyncio.run(_until_signalled(run())):
         raise typer.Abort
