@@ -8,6 +8,7 @@ from pydantic import SecretStr
 from coinslot.api.auth.v1.events_pb2 import AdminActed
 from coinslot.api.notifier.v1.events_pb2 import MailRequested
 from coinslot.chassis.sealing import Sealer
+from tests.auth.people import People
 from tests.billing_ledger.client import Client
 from tests.clock import eventually
 from tests.entitlement.world import (
@@ -124,3 +125,17 @@ async def test_an_invitation_must_be_brought_within_a_day_but_the_proof_may_foll
     await identify(stack, user_id, proved_email="slow@example.com")
     other = await identify(stack, beta_invite_digest=late, proved_email="late@example.com")
     assert [await is_tester(stack, each) for each in (user_id, other)] == [True, False]
+
+
+async def test_a_sign_up_with_an_invitation_joins_the_beta_once_it_is_verified(stack, admin):
+    people = People(stack, provider=None)
+    ok(await admin.post(f"{BETA}/invite", json={"email": "ada@example.com"}))
+    [mail] = await people.mail("beta_invite")
+    ada = await people.sign_up("Ada+app@example.com", beta_invite=mail["invite"])
+    assert (await billing(ada))["tier"] == "free"
+    refusal(await ada.post("/api/v1/users/me/trial"), 403, "IDENTITY_NOT_PROVED")
+
+    [proof] = await people.mail("verify_email")
+    ok(await ada.post("/auth/verify-email", json={"token": proof["token"]}))
+
+    assert (await credits_of(ada))["ai_minutes"] == 240 + 300 + 30

@@ -130,7 +130,7 @@ async def test_the_trial_starts_once_in_a_race_and_lapses_by_time_alone(stack, u
     refusal(await again.post(TRIAL), 409, "TRIAL_USED")
 
 
-async def test_a_trial_needs_a_proved_person_and_is_not_wasted_on_a_higher_tier(stack, user, admin):
+async def test_a_trial_is_not_wasted_on_a_higher_tier_nor_added_to_a_stores(stack, user, admin):
     grant_id = await give(admin, user, "viral")
     refusal(await user.post(TRIAL), 409, "ALREADY_ON_TIER")
     ok(await admin.delete(f"/api/v1/admin/users/{user.id}/tiers/{grant_id}"))
@@ -139,9 +139,6 @@ async def test_a_trial_needs_a_proved_person_and_is_not_wasted_on_a_higher_tier(
     await Subscription(stack, user).becomes(tier="hobby", standing="STANDING_TRIALING")
     assert (await billing(user))["reasons"] == ["trial"]
     refusal(await user.post(TRIAL), 409, "TRIAL_USED")
-
-    await stack.sql("entitlement", "UPDATE members SET person_keys = '{}'")
-    refusal(await admin.post(TRIAL), 403, "IDENTITY_NOT_PROVED")
 
 
 async def test_an_administrators_grant_is_checked_repeatable_and_audited(stack, user, admin):

@@ -9,7 +9,6 @@ from dateutil.relativedelta import relativedelta
 
 from coinslot.api.entitlement.v1 import usage_pb2
 from coinslot.api.entitlement.v1.usage_pb2_grpc import UsageServiceStub
-from coinslot.chassis import credentials
 from coinslot.chassis.errors import Invalid, PaymentRequired
 from tests.billing_ledger.client import Client
 from tests.clock import eventually
@@ -121,11 +120,12 @@ async def test_a_session_spends_the_allowance_first_and_its_402_says_when_more_c
     assert detail.startswith("A session needs 60 seconds of credit; you have 10. Your allowance")
 
 
-async def test_the_guides_example_meters_pages(stack, user, infrastructure):
+async def test_the_guides_example_meters_pages(stack, user, admin):
     example = {}
     exec(re.search(r"```python\n(.*?)```", GUIDE.read_text(), re.DOTALL)[1], example)
-    key = infrastructure.service_keys[credentials.OPERATOR]
-    token = credentials.Credential(credentials.OPERATOR, key, stack.clock).token_for("entitlement")
+    rpcs = re.findall(r"--rpc (\S+)", GUIDE.read_text())
+    issued = ok(await admin.post("/api/v1/admin/credentials", json={"name": "docs", "rpcs": rpcs}))
+    token = ok(await stack.http.post("/auth/token", json={"api_key": issued["api_key"]}))["token"]
     stored = []
 
     def full_disk():
