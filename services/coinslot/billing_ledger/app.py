@@ -1,22 +1,61 @@
-"""Wires billing-ledger."""
+"""Wires billing-ledger. A store's SDK is imported only if that store is set up."""
 
+from datetime import timedelta
+from functools import partial
+from uuid import UUID
+
+from coinslot.api.auth.v1.events_pb2 import UserDeleted
 from coinslot.api.ledger.v1 import admin_pb2, allowances_pb2, credits_pb2, ledger_pb2
+from coinslot.api.payments.v1 import (
+    app_store_pb2,
+    payments_admin_pb2,
+    payments_pb2,
+    promotions_pb2,
+    stripe_pb2,
+)
 from coinslot.billing_ledger.ledger.admin_rpc import CreditsAdminRpc
 from coinslot.billing_ledger.ledger.allowances_rpc import AllowanceRpc
+from coinslot.billing_ledger.ledger.balances import Arrivals
 from coinslot.billing_ledger.ledger.credits_rpc import CreditsRpc
 from coinslot.billing_ledger.ledger.ledger_rpc import LedgerRpc
+from coinslot.billing_ledger.payments import deleted_users
+from coinslot.billing_ledger.payments.admin_rpc import PaymentsAdminRpc
+from coinslot.billing_ledger.payments.errors import AppStoreNotConfigured, StripeNotConfigured
+from coinslot.billing_ledger.payments.gauges import GAUGES
+from coinslot.billing_ledger.payments.reconciliation import Part, Reconciliation
+from coinslot.billing_ledger.payments.rpc import PaymentsRpc, UnconfiguredRpc
+from coinslot.billing_ledger.payments.settings import PaymentSettings
+from coinslot.billing_ledger.payments.till import Till
+from coinslot.billing_ledger.stripe import departures
+from coinslot.chassis.events.consumer import Delivery
 from coinslot.chassis.host import Host, Service
 from coinslot.chassis.settings import ServiceSettings
 
+_STRIPE = stripe_pb2.DESCRIPTOR.services_by_name["StripeService"]
+_PROMOTIONS = promotions_pb2.DESCRIPTOR.services_by_name["PromotionService"]
+_APP_STORE = app_store_pb2.DESCRIPTOR.services_by_name["AppStoreService"]
 
-async def wire(host: Host, _: ServiceSettings) -> None:
+
+class Settings(ServiceSettings, PaymentSettings):
+    pass
+
+
+async def wire(host: Host, settings: Settings) -> None:
+    till = Till(host.database, host.outbox, host.catalog, host.clock)
+    _wire_ledger(host, till.inbox if settings.providers else None)
+    _wire_app_store(host, settings, till)
+    parts = await _wire_stripe(host, settings, till)
+    _wire_payments(host, settings, till, parts)
+
+
+def _wire_ledger(host: Host, arrivals: Arrivals | None) -> None:
     host.serve(
         ledger_pb2.DESCRIPTOR.services_by_name["LedgerService"],
-        LedgerRpc(host.database, host.catalog, host.clock),
+        LedgerRpc(host.database, host.catalog, host.clock, arrivals),
     )
     host.serve(
         allowances_pb2.DESCRIPTOR.services_by_name["AllowanceService"],
-        AllowanceRpc(host.database, host.clock),
+        AllowanceRpc(host.database, host.clock, arrivals),
     )
     host.serve(
         admin_pb2.DESCRIPTOR.services_by_name["CreditsAdminService"],
@@ -24,8 +63,70 @@ async def wire(host: Host, _: ServiceSettings) -> None:
     )
     host.serve(
         credits_pb2.DESCRIPTOR.services_by_name["CreditsService"],
-        CreditsRpc(host.database, host.catalog, host.clock),
+        CreditsRpc(host.database, host.catalog, host.clock, arrivals),
     )
 
 
-SERVICE = Service("billing-ledger", ServiceSettings, wire)
+def _wire_payments(host: Host, settings: Settings, till: Till, parts: dict[str, Part]) -> None:
+    reconciliation = Reconciliation(till, settings.database_url.get_secret_value(), parts)
+    host.serve(
+        payments_pb2.DESCRIPTOR.services_by_name["PaymentsService"],
+        PaymentsRpc(till, settings.providers),
+    )
+    host.serve(
+        payments_admin_pb2.DESCRIPTOR.services_by_name["PaymentsAdminService"],
+        PaymentsAdminRpc(till, reconciliation),
+    )
+
+    async def forget_user(event: UserDeleted, _: Delivery) -> None:
+        async with host.database.transaction() as tx:
+            await departures.queue(tx, till.inbox, UUID(event.user_id))
+            await deleted_users.erase(tx, UUID(event.user_id))
+
+    host.consume(UserDeleted, forget_user)
+    if settings.providers:
+        host.background.repeat("inbox", partial(till.inbox.work, complete=True))
+        host.background.repeat("inbox_fetching", partial(till.inbox.work, complete=False))
+        host.background.every(timedelta(days=1), "forget_inbox", till.inbox.forget_old)
+    if settings.reconcile_hours:
+        reconcile = partial(reconciliation.run_if_due, timedelta(hours=settings.reconcile_hours))
+        host.background.every(timedelta(hours=1), "reconcile", reconcile)
+    for name, (description, sql) in GAUGES.items():
+        host.gauge(name, description, sql)
+
+
+def _wire_app_store(host: Host, settings: Settings, till: Till) -> None:
+    if not settings.app_store_bundle_id:
+        host.serve(_APP_STORE, UnconfiguredRpc(AppStoreNotConfigured))
+        return
+    from coinslot.billing_ledger.app_store.rpc import AppStoreRpc
+    from coinslot.billing_ledger.app_store.sales import Sales
+    from coinslot.billing_ledger.app_store.verifier import Verifier
+
+    verifier = host.resources.enter_context(Verifier(settings))
+    sales = Sales(till, settings.app_store_sandbox_limit)
+    host.serve(_APP_STORE, AppStoreRpc(verifier, sales, host.clock))
+
+
+async def _wire_stripe(host: Host, settings: Settings, till: Till) -> dict[str, Part]:
+    """Returns its part of a reconciliation."""
+    if not settings.stripe_secret_key:
+        for service in (_STRIPE, _PROMOTIONS):
+            host.serve(service, UnconfiguredRpc(StripeNotConfigured))
+        return {}
+    from coinslot.billing_ledger.stripe.client import Stripe
+    from coinslot.billing_ledger.stripe.rpc import PromotionRpc, StripeRpc
+    from coinslot.billing_ledger.stripe.shop import Shop
+
+    stripe = await host.resources.enter_async_context(Stripe(settings, host.clock))
+    shop = Shop(till, stripe, settings)
+    host.serve(_STRIPE, StripeRpc(shop, host.clock))
+    host.serve(_PROMOTIONS, PromotionRpc(shop.promotions))
+    await shop.usage.start_counting()
+    if shop.usage.units:
+        host.background.every(timedelta(minutes=1), "cut_meter_events", shop.usage.cut_events)
+        host.background.repeat("meter_events", shop.usage.send_batch)
+    return {"stripe": shop.reconciliation}
+
+
+SERVICE = Service("billing-ledger", Settings, wire)

@@ -1,0 +1,1 @@
+"""What every store shares: the inbox, purchases, paid tiers and reconciliation."""

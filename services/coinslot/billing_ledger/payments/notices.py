@@ -1,0 +1,54 @@
+"""What a user is told. Notices are read off each change, so a repeated report sends none."""
+
+from collections.abc import Iterator
+from typing import Any
+from uuid import UUID
+
+from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
+from coinslot.billing_ledger.payments.records import PaidTier, Provider, Purchase, Status
+from coinslot.chassis.catalog import Catalog
+
+
+def of_purchase(catalog: Catalog, was: Purchase | None, now: Purchase) -> Iterator[NoticeIssued]:
+    product = catalog.products.get(now.product)
+    label = product.label if product else "your purchase"
+    data = {"purchase_id": str(now.id), "product": now.product, "provider": now.provider}
+
+    def notice(event: str, title: str, body: str) -> NoticeIssued:
+        return _notice(now.user_id, f"payment.{event}", data, title, body)
+
+    if now.status is Status.FAILED and (was is None or was.status is Status.PENDING):
+        yield notice("failed", "Payment failed", f"The payment for {label} did not go through.")
+    if not now.paid:
+        return
+    if not ((was and was.paid) or now.reversal.total):
+        if now.provider is Provider.CODE:
+            yield notice("received", "Code redeemed", "Its credit is in your balance.")
+        elif now.amount_milli or now.goods.credits or now.goods.tier:
+            yield notice("received", "Payment received", f"Thank you for buying {label}.")
+    share = now.reversal.part / now.reversal.whole
+    share_before = was.reversal.part / was.reversal.whole if was and was.paid else 0
+    if share > share_before:
+        extent = "in full" if now.reversal.total else "in part"
+        yield notice("refunded", "Payment refunded", f"The payment for {label} went back {extent}.")
+    elif share < share_before:
+        yield notice("restored", "Refund reversed", f"A refund for {label} was reversed.")
+
+
+def of_subscription(tier: PaidTier) -> NoticeIssued:
+    """With no title, so it refreshes an open app and is not stored."""
+    data = {
+        "subscription_id": str(tier.id),
+        "product": tier.product,
+        "status": tier.standing,
+        "cancel_at_period_end": tier.cancel_at_period_end,
+    }
+    return _notice(tier.user_id, "subscription.updated", data)
+
+
+def _notice(
+    user_id: UUID, event: str, data: dict[str, Any], title: str = "", body: str = ""
+) -> NoticeIssued:
+    notice = NoticeIssued(user_id=str(user_id), type=event, title=title, body=body)
+    notice.data.update(data)
+    return notice

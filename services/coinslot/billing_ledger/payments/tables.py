@@ -1,0 +1,93 @@
+"""The tables of payments, as queries see them. Their constraints are in the migrations."""
+
+import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import ARRAY, JSONB
+
+from coinslot.chassis.tables import Timestamp
+
+metadata = sa.MetaData()
+
+inbox = sa.Table(
+    "inbox",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True, server_default=sa.FetchedValue()),
+    sa.Column("position", sa.BigInteger, sa.Identity()),
+    sa.Column("key", sa.Text),
+    sa.Column("kind", sa.Text),
+    sa.Column("type", sa.Text),
+    sa.Column("user_id", sa.Uuid),
+    sa.Column("fact", JSONB),
+    sa.Column("complete", sa.Boolean),
+    sa.Column("status", sa.Text),
+    sa.Column("failures", sa.Integer),
+    sa.Column("error", sa.Text),
+    sa.Column("received_at", Timestamp),
+    sa.Column("due_at", Timestamp),
+)
+
+purchases = sa.Table(
+    "purchases",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    sa.Column("position", sa.BigInteger, sa.Identity()),
+    sa.Column("provider", sa.Text),
+    sa.Column("key", sa.Text),
+    sa.Column("user_id", sa.Uuid),
+    sa.Column("product", sa.Text),
+    sa.Column("quantity", sa.Integer),
+    sa.Column("status", sa.Text),
+    sa.Column("amount_milli", sa.BigInteger),
+    sa.Column("currency", sa.Text),
+    sa.Column("sandbox", sa.Boolean),
+    sa.Column("purchased_at", Timestamp),
+    sa.Column("credits", JSONB),
+    sa.Column("tier", sa.Text),
+    sa.Column("reversed_part", sa.BigInteger),
+    sa.Column("reversed_whole", sa.BigInteger),
+    sa.Column("reversed_as_of", sa.BigInteger),
+)
+
+paid_tiers = sa.Table(
+    "paid_tiers",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    sa.Column("provider", sa.Text),
+    sa.Column("key", sa.Text),
+    sa.Column("user_id", sa.Uuid),
+    sa.Column("version", sa.BigInteger),
+    sa.Column("subscription", sa.Boolean),
+    sa.Column("product", sa.Text),
+    sa.Column("tier", sa.Text),
+    sa.Column("standing", sa.Text),
+    sa.Column("renewed_at", Timestamp),
+    sa.Column("period_end", Timestamp),
+    sa.Column("cancel_at_period_end", sa.Boolean),
+    sa.Column("lapses_at", Timestamp),
+)
+
+credit_codes = sa.Table(
+    "credit_codes",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True, server_default=sa.FetchedValue()),
+    sa.Column("position", sa.BigInteger, sa.Identity()),
+    sa.Column("code", sa.Text),
+    sa.Column("credits", JSONB),
+    sa.Column("expires_at", Timestamp),
+    sa.Column("max_redemptions", sa.Integer),
+    sa.Column("redemptions", sa.Integer),
+)
+
+deleted_users = sa.Table("deleted_users", metadata, sa.Column("user_id", sa.Uuid, primary_key=True))
+
+reconciliations = sa.Table(
+    "reconciliations",
+    metadata,
+    sa.Column("position", sa.BigInteger, sa.Identity(), primary_key=True),
+    sa.Column("started_at", Timestamp),
+    sa.Column("finished_at", Timestamp),
+    sa.Column("parts", ARRAY(sa.Text)),
+    sa.Column("repair_count", sa.Integer),
+    sa.Column("repairs", ARRAY(sa.Text)),
+    sa.Column("problem_count", sa.Integer),
+    sa.Column("problems", ARRAY(sa.Text)),
+)

@@ -1,0 +1,38 @@
+"""What the code of a store works with."""
+
+from datetime import timedelta
+
+from opentelemetry import metrics
+
+from coinslot.billing_ledger.payments.errors import UnknownProduct
+from coinslot.billing_ledger.payments.inbox import Inbox
+from coinslot.billing_ledger.payments.paid_tiers import PaidTiers
+from coinslot.billing_ledger.payments.purchases import Purchases
+from coinslot.billing_ledger.payments.records import Provider
+from coinslot.chassis.catalog import Catalog
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.database import Database
+from coinslot.chassis.events.outbox import Outbox
+
+# How long a subscription that should renew keeps its tier while no word of that comes.
+RENEWAL_LEEWAY = {Provider.STRIPE: timedelta(days=3), Provider.APPLE: timedelta(hours=1)}
+
+_unknown = metrics.get_meter("coinslot").create_counter(
+    "coinslot.payments.unknown_products", description="Payments for what the catalog lacks."
+)
+
+
+class Till:
+    def __init__(self, database: Database, outbox: Outbox, catalog: Catalog, clock: Clock) -> None:
+        self.database = database
+        self.catalog = catalog
+        self.clock = clock
+        self.inbox = Inbox(database, clock)
+        self.tiers = PaidTiers(outbox)
+        self.purchases = Purchases(catalog, self.tiers, outbox, clock)
+
+
+def unknown_product(provider: Provider, store_id: str) -> UnknownProduct:
+    """The error that parks an entry. It is counted, because someone has paid and is waiting."""
+    _unknown.add(1, {"provider": provider.value})
+    return UnknownProduct(store_id)

@@ -1,0 +1,1 @@
+"""Checkout, subscriptions, refunds and usage meters at Stripe."""

@@ -1,0 +1,42 @@
+"""A circuit breaker: while Stripe is down, calls fail at once and don't pile up."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.errors import Transient, Unavailable
+
+FAILURES_TO_OPEN = 5
+OPEN_FOR = timedelta(seconds=15)
+
+
+class CircuitOpen(Unavailable):
+    code = "STRIPE_UNAVAILABLE"
+    default_detail = "Payments are unavailable. Try again shortly."
+
+
+class Breaker:
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._failures = 0
+        self._next_try_at = clock.now()
+
+    @contextmanager
+    def guarding(self) -> Iterator[None]:
+        if self._failures >= FAILURES_TO_OPEN:
+            if self._clock.now() < self._next_try_at:
+                raise CircuitOpen
+            # This call is the probe, and the others go on failing until it has an answer.
+            self._next_try_at = self._clock.now() + OPEN_FOR
+        try:
+            yield
+        except Transient:
+            self._failures += 1
+            self._next_try_at = self._clock.now() + OPEN_FOR
+            raise
+        except Exception:
+            # A refusal is an answer.
+            self._failures = 0
+            raise
+        self._failures = 0
