@@ -8,7 +8,7 @@ import sys
 import typer
 
 from coinslot.chassis.errors import Error, SetupError
-from coinslot.cli import admin, catalog, dead_letters, deploy, ledger, local
+from coinslot.cli import admin, billing, catalog, dead_letters, deploy, ledger, local, stripe
 
 app = typer.Typer(
     help="The backend for mobile apps that sell GPU time and media jobs for credits.",
@@ -22,6 +22,8 @@ app.add_typer(deploy.app)
 app.add_typer(admin.app, name="admin")
 app.add_typer(catalog.app, name="catalog")
 app.add_typer(ledger.app, name="ledger")
+app.add_typer(billing.app, name="billing")
+app.add_typer(stripe.app, name="stripe")
 app.add_typer(dead_letters.app, name="dead-letters")
 
 

@@ -9,11 +9,13 @@ from coinslot.cli.admin import (
     administrators,
     audit,
     beta,
+    codes,
     credentials,
     credit,
     dead_letters,
     flags,
     notifications,
+    payments,
     plan_requests,
     rate_limits,
     signing_keys,
@@ -37,3 +39,6 @@ app.add_typer(tiers.app, name="tiers")
 app.add_typer(beta.app, name="beta")
 app.add_typer(plan_requests.app, name="plan-requests")
 app.add_typer(flags.app, name="flags")
+app.add_typer(payments.app, name="payments")
+app.add_typer(codes.credit, name="credit-codes")
+app.add_typer(codes.promotion, name="promotion-codes")
