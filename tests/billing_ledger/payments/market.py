@@ -1,0 +1,152 @@
+"""A stack with both stores, and the steps that payment tests are made of."""
+
+from contextlib import contextmanager
+from unittest import mock
+
+from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
+from coinslot.api.payments.v1.events_pb2 import PaidTierChanged
+from coinslot.billing_ledger.payments.inbox import Inbox
+from coinslot.billing_ledger.payments.reconciliation import Reconciliation
+from coinslot.billing_ledger.payments.settings import PaymentSettings
+from coinslot.billing_ledger.payments.till import Till
+from coinslot.billing_ledger.stripe.client import Stripe
+from coinslot.billing_ledger.stripe.shop import Shop
+from tests.billing_ledger.client import Client
+from tests.clock import eventually
+from tests.fakes.stripe.server import post_event
+
+RETURN_URLS = "https://jam.example/shop,jam://paid"
+WELCOME = 600
+HOBBY, CREATOR = 1_800, 7_200
+CHECKOUT = "/api/v1/stripe/checkout"
+INBOX = "/api/v1/admin/payments/inbox"
+
+
+def ok(response):
+    assert response.status_code == 200, response.text
+    return response.json()
+
+
+async def seconds(user):
+    return ok(await user.get("/credits/balance"))["balance_seconds"]
+
+
+async def credit(user, unit="gpu_seconds"):
+    """What is available, and what is owed."""
+    [found] = [
+        one for one in ok(await user.get("/api/v1/credits"))["credits"] if one["unit"] == unit
+    ]
+    return found["available"], found["debt"]
+
+
+async def purchases(user):
+    return ok(await user.get("/api/v1/purchases"))["purchases"]
+
+
+async def subscription(user):
+    return ok(await user.get("/api/v1/subscriptions"))["subscriptions"][0]
+
+
+async def reaches(user, tier, gpu_seconds=None):
+    """Wait until entitlement has heard, and has told the ledger."""
+    seen = []
+
+    async def there():
+        billing = ok(await user.get("/api/v1/users/me/billing"))
+        seen[:] = billing["tier"], await seconds(user)
+        return seen[0] == tier and gpu_seconds in (None, seen[1]) and billing
+
+    try:
+        return await eventually(there, timeout=15)
+    except AssertionError:
+        raise AssertionError(f"{seen} is not {[tier, gpu_seconds]}") from None
+
+
+class Market:
+    def __init__(self, stack, stripe, apple):
+        self.stack, self.stripe, self.apple, self.clock = stack, stripe, apple, stack.clock
+
+    async def sign_in(self):
+        user = await self.stack.sign_in()
+        await reaches(user, "free", WELCOME)
+        return user
+
+    async def sql(self, sql, *arguments):
+        return await self.stack.sql("billing-ledger", sql, *arguments)
+
+    async def spend(self, user, amount, unit="gpu_seconds"):
+        return await Client(self.stack, user.id, unit).debit(round(amount * 1000))
+
+    async def checkout(self, user, product, **fields):
+        return ok(await user.post(CHECKOUT, json={"product": product, **fields}))["session_id"]
+
+    async def verify(self, user, session_id):
+        return await user.post(f"{CHECKOUT}/{session_id}/verify")
+
+    async def buy(self, user, product, **fields):
+        """Through Stripe, with every event delivered. Returns the session, or its subscription."""
+        session = self.stripe.pay(await self.checkout(user, product, **fields))
+        await self.deliver()
+        return self.stripe.get(session["subscription"] or session["id"])
+
+    async def post(self, events=None):
+        for event in self.stripe.take_events() if events is None else events:
+            ok(await post_event(self.stack.http, event))
+
+    async def deliver(self, events=None):
+        await self.post(events)
+        await self.processed()
+
+    async def submit(self, user, transaction):
+        signed = transaction if isinstance(transaction, str) else self.apple.sign(transaction)
+        return await user.post("/api/v1/apple/transactions", json={"signed_transaction": signed})
+
+    async def notify(self, *bodies):
+        for body in bodies:
+            ok(await self.stack.http.post("/api/v1/apple/notifications", json=body))
+            await self.processed()
+
+    async def processed(self):
+        """Wait until each entry has had its first try."""
+        untried = "SELECT FROM inbox WHERE status = 'pending' AND failures = 0 AND type <> $1"
+
+        async def none_left():
+            return not await self.sql(untried, "period_begins")
+
+        await eventually(none_left)
+
+    @contextmanager
+    def no_worker(self):
+        """Entries are stored and the worker finds none, as if its process had died."""
+        add = Inbox.add
+
+        async def add_for_later(inbox, tx, arrival, due_at=None):
+            await add(inbox, tx, arrival, due_at or self.clock.now().replace(year=2999))
+
+        with mock.patch.object(Inbox, "add", add_for_later):
+            yield
+
+    async def restart(self, **settings):
+        self.stack.settings |= settings
+        await self.stack.stop("billing-ledger")
+        await self.stack.start("billing-ledger")
+
+        async def answers():
+            return (await self.stack.http.get("/api/v1/products")).is_success
+
+        await eventually(answers)
+
+    async def reconcile(self):
+        host, settings = self.stack.hosts["billing-ledger"], PaymentSettings(**self.stack.settings)
+        till = Till(host.database, host.outbox, host.catalog, self.clock)
+        async with Stripe(settings, self.clock) as client:
+            parts = {"stripe": Shop(till, client, settings).reconciliation}
+            return await Reconciliation(till, self.stack.database_url, parts).run()
+
+    async def notices(self, user):
+        """The types of their payment notices."""
+        events = await self.stack.events(NoticeIssued)
+        return [e.type for e in events if e.user_id == user.id and e.type.startswith("payment.")]
+
+    async def tier_events(self, user):
+        return [e for e in await self.stack.events(PaidTierChanged) if e.user_id == user.id]
