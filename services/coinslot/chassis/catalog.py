@@ -19,6 +19,7 @@ from pydantic import (
 )
 
 from coinslot.chassis.errors import SetupError
+from coinslot.chassis.plans import ReservedSlots
 from coinslot.chassis.products import Product, check_products
 
 DEFAULT = Path(__file__).with_name("catalog.toml")
@@ -97,6 +98,7 @@ class Catalog(_Table):
     trial: Trial | None = None
     beta: Beta | None = None
     products: dict[Name, Product] = Field(default={}, max_length=500)
+    reserved_slots: ReservedSlots = ReservedSlots()
 
     @property
     def tiers_by_rank(self) -> list[str]:
