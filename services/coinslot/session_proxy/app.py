@@ -4,6 +4,7 @@ from uuid import UUID
 
 from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserSuspended
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
+from coinslot.api.invoicing.v1.events_pb2 import ResourceChanged
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.api.session.v1 import jam_pb2, sessions_pb2
 from coinslot.chassis.background import Doorbell
@@ -13,6 +14,7 @@ from coinslot.session_proxy.billing import Billing
 from coinslot.session_proxy.gauges import GAUGES
 from coinslot.session_proxy.ledger import Ledger
 from coinslot.session_proxy.lifecycle import Lifecycle
+from coinslot.session_proxy.reservations import Reservations
 from coinslot.session_proxy.rpc import JamServicer, SessionServicer
 from coinslot.session_proxy.settings import Settings
 from coinslot.session_proxy.slots import Slots
@@ -30,7 +32,8 @@ async def wire(host: Host, settings: Settings) -> None:
 
     work = Doorbell(clock)
     store = Store(host.database, host.outbox, clock, work)
-    slots = Slots(host.database, store, clock, settings.gpu_max_sessions)
+    reservations = Reservations(store, host.outbox, settings.gpu_max_sessions)
+    slots = Slots(host.database, store, clock, reservations)
     warmup = Warmup(store, backend, ledger, clock, min_start_milli)
     billing = Billing(store, slots, backend, ledger, clock, settings)
     worker = Worker(store, warmup, billing, host.background, clock, work)
@@ -41,6 +44,7 @@ async def wire(host: Host, settings: Settings) -> None:
         sessions_pb2.DESCRIPTOR.services_by_name["SessionService"],
         SessionServicer(lifecycle, store),
     )
+    host.consume(ResourceChanged, lambda change, _: slots.follow(change))
     host.consume(UserSuspended, lambda event, _: lifecycle.evict(UUID(event.user_id)))
     host.consume(UserDeleted, lambda event, _: lifecycle.evict(UUID(event.user_id)))
     host.background.repeat("sessions", worker.dispatch)
@@ -48,7 +52,7 @@ async def wire(host: Host, settings: Settings) -> None:
     host.background.repeat("changes", store.changes.run_batch)
     for name, (description, sql) in GAUGES.items():
         host.gauge(name, description, sql)
-    # This start may have raised the cap.
+    # This start may have changed the cap.
     await slots.fill()
 
 

@@ -73,7 +73,9 @@ class Billing:
                 _unenforced.add(1, {"unit": GPU_SECONDS})
 
     async def _observe(self, session: Session) -> Session:
-        contended = session.may_be_idle(self._clock.now()) and await self._slots.contended()
+        contended = session.may_be_idle(self._clock.now()) and await self._slots.contended(
+            session.user_id
+        )
         try:
             run = await self._backend.peek(session.id)
         except Transient as error:

@@ -124,7 +124,8 @@ class Lifecycle:
         balance = await self.ledger.balance(user_id)
         tier = await self.entitlement.GetEntitlements(GetEntitlementsRequest(user_id=str(user_id)))
         available, enforced = balance.available_milli, not tier.enforcement_off
-        if enforced and available < max(self.min_start_milli, 1):
+        short = enforced and available < max(self.min_start_milli, 1)
+        if short and not await self.slots.includes_time(user_id):
             raise errors.InsufficientCredits(self.min_start_milli, balance)
         return await self.slots.request(user_id, tier.priority, available, enforced=enforced)
 

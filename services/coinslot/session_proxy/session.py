@@ -79,6 +79,9 @@ class Session:
     # Whether the app has learned that the GPU is ready.
     claimed: bool = False
     meter: Meter | None = None
+    # While a reserved slot includes the time: the meter when that began. And its earlier spells.
+    included_from_milli: int | None = None
+    included_milli: int = 0
     unreachable_since: datetime | None = None
     readings_sent: int = 0
     last_receipt: int = 0
@@ -89,6 +92,20 @@ class Session:
     close_reason: CloseReason | None = None
     closed_at: datetime | None = None
     settled: bool = False
+
+    @property
+    def needs_credit(self) -> bool:
+        return self.enforced and self.included_from_milli is None
+
+    def with_time(self, *, included: bool) -> "Session":
+        """Stop or resume charging, from the last activity on."""
+        if self.state is State.CLOSED or included == (self.included_from_milli is not None):
+            return self
+        used = self.meter.used_milli if self.meter else 0
+        if self.included_from_milli is None:
+            return replace(self, included_from_milli=used, grace_ends_at=None)
+        spell = used - self.included_from_milli
+        return replace(self, included_from_milli=None, included_milli=self.included_milli + spell)
 
     # Waiting for a GPU.
 
@@ -176,9 +193,10 @@ class Session:
     def reading(self, now: datetime) -> Reading:
         if self.meter is None:
             return Reading(self.readings_sent, 0)
-        used = self.meter.used_milli
+        stopped_at = self.included_from_milli
+        used = (self.meter.used_milli if stopped_at is None else stopped_at) - self.included_milli
         if self.state is State.ACTIVE:
-            hold = self.meter.idle_milli(now) if self.claimed else 0
+            hold = self.meter.idle_milli(now) if self.claimed and stopped_at is None else 0
             return Reading(self.readings_sent, used, hold)
         if self.close_reason is CloseReason.INSUFFICIENT_CREDITS:
             # The grace stays free even if a top-up reaches the ledger before this reading does.
@@ -189,7 +207,7 @@ class Session:
         """The ledger has answered the reading that was taken at `now`."""
         if self.state is not State.ACTIVE or sequence <= self.last_receipt:
             return self
-        exhausted = self.enforced and receipt.available_milli <= 0
+        exhausted = self.needs_credit and receipt.available_milli <= 0
         grace_ends_at = (self.grace_ends_at or now + grace) if exhausted else None
         session = replace(
             self,
@@ -205,7 +223,7 @@ class Session:
         return session
 
     def warning_at(self, remaining_milli: int, *, in_grace: bool) -> CreditWarning:
-        if not self.enforced:
+        if not self.needs_credit:
             return CreditWarning.NONE
         return CreditWarning.at(remaining_milli, in_grace=in_grace)
 

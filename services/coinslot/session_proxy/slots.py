@@ -7,10 +7,12 @@ from uuid import UUID, uuid4
 
 import sqlalchemy as sa
 
+from coinslot.api.invoicing.v1.events_pb2 import ResourceChanged
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.database import Database, Transaction, advisory_lock
 from coinslot.session_proxy.errors import QueueFull
 from coinslot.session_proxy.metering import Run
+from coinslot.session_proxy.reservations import Reservations, held_by
 from coinslot.session_proxy.session import QUEUE_PATIENCE, Session, State
 from coinslot.session_proxy.store import Store, read, row_of
 from coinslot.session_proxy.tables import sessions
@@ -19,11 +21,13 @@ MAX_QUEUED = 10_000
 
 
 class Slots:
-    def __init__(self, database: Database, store: Store, clock: Clock, capacity: int) -> None:
+    def __init__(
+        self, database: Database, store: Store, clock: Clock, reservations: Reservations
+    ) -> None:
         self._database = database
         self._store = store
         self._clock = clock
-        self._capacity = capacity
+        self._reservations = reservations
 
     async def request(
         self, user_id: UUID, priority: int, funds_milli: int, *, enforced: bool = True
@@ -35,7 +39,8 @@ class Slots:
         async with self._turn() as tx:
             if existing := await read(tx, theirs):
                 return existing[0]
-            if await _count(tx, self._waiting()) >= MAX_QUEUED:
+            included = await tx.scalar(held_by(user_id))
+            if included is None and await _count(tx, self._waiting()) >= MAX_QUEUED:
                 raise QueueFull
             now = self._clock.now()
             new = Session(
@@ -47,7 +52,7 @@ class Slots:
                 now + QUEUE_PATIENCE,
                 funds_milli,
                 enforced=enforced,
-            )
+            ).with_time(included=bool(included))
             await tx.execute(sessions.insert().values(row_of(new)))
             await self._fill(tx, newcomer=new.id)
             return (await read(tx, theirs))[0]
@@ -63,8 +68,22 @@ class Slots:
         async with self._turn() as tx:
             await self._fill(tx)
 
-    async def contended(self) -> bool:
+    async def follow(self, change: ResourceChanged) -> None:
+        """Set a slot aside for a resource, or return it to the pool. It always answers."""
+        async with self._turn() as tx:
+            await self._reservations.note(tx, change, self._clock.now())
+            await self._fill(tx)
+            await self._reservations.report(tx, UUID(change.resource_id))
+
+    async def includes_time(self, user_id: UUID) -> bool:
         async with self._database.transaction() as tx:
+            return bool(await tx.scalar(held_by(user_id)))
+
+    async def contended(self, user_id: UUID) -> bool:
+        """Whether someone is waiting who could have this user's slot."""
+        async with self._database.transaction() as tx:
+            if await tx.scalar(held_by(user_id)) is not None:
+                return False
             return bool(await tx.scalar(sa.select(sa.exists().where(self._waiting()))))
 
     async def queue_position(self, session: Session) -> int:
@@ -83,14 +102,22 @@ class Slots:
             yield tx
 
     async def _fill(self, tx: Transaction, newcomer: UUID | None = None) -> None:
-        free = self._capacity - await _count(tx, sessions.c.holds_slot)
-        if free <= 0:
-            return
+        unused = self._reservations.capacity - await _count(tx, sessions.c.holds_slot)
+        free, owners = await self._reservations.set_aside(tx, unused)
+        if owners:
+            theirs = self._waiting() & sessions.c.user_id.in_(owners)
+            await self._admit(tx, theirs, len(owners), newcomer)
+        if free > 0:
+            await self._admit(tx, self._waiting(), free, newcomer)
+
+    async def _admit(
+        self, tx: Transaction, among: sa.ColumnElement[bool], most: int, newcomer: UUID | None
+    ) -> None:
         first = (
             sa.select(sessions.c.id)
-            .where(self._waiting())
+            .where(among)
             .order_by(sessions.c.priority.desc(), sessions.c.position)
-            .limit(free)
+            .limit(most)
             .with_for_update()
         )
         for session_id in await tx.scalars(first):

@@ -1,4 +1,4 @@
-"""The one table. `session.Session` says what its columns mean."""
+"""The tables. `session.Session` says what a session's columns mean."""
 
 import sqlalchemy as sa
 
@@ -33,6 +33,8 @@ sessions = sa.Table(
     sa.Column("scaledown_window", sa.Interval),
     sa.Column("jam_running", sa.Boolean),
     sa.Column("unreachable_since", Timestamp),
+    sa.Column("included_from_milli", sa.BigInteger),
+    sa.Column("included_milli", sa.BigInteger, nullable=False, server_default="0"),
     sa.Column("readings_sent", sa.BigInteger, nullable=False),
     sa.Column("last_receipt", sa.BigInteger, nullable=False),
     sa.Column("billed_at", Timestamp),
@@ -49,4 +51,20 @@ sessions = sa.Table(
     sa.Index("sessions_due", "due_at", postgresql_where=sa.text("due_at IS NOT NULL")),
     sa.Index("sessions_in_slots", "id", postgresql_where=sa.text("holds_slot")),
     sa.Index("sessions_queued", "position", postgresql_where=sa.text("state = 'queued'")),
+)
+
+# What billing-ledger last said of each resource. One that was given up stays, for its version.
+reservations = sa.Table(
+    "reservations",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    sa.Column("user_id", sa.Uuid, nullable=False),
+    sa.Column("version", sa.Integer, nullable=False),
+    sa.Column("time_included", sa.Boolean, nullable=False),
+    sa.Column("wanted_since", Timestamp),
+    # Whether a slot is set aside for it.
+    sa.Column("held", sa.Boolean, nullable=False),
+    sa.Index(
+        "reservations_wanted", "user_id", postgresql_where=sa.text("wanted_since IS NOT NULL")
+    ),
 )

@@ -51,7 +51,7 @@ class Warmup:
     async def _reason_not_to(self, session: Session) -> CloseReason | None:
         if session.warmup_attempts >= MAX_ATTEMPTS:
             return CloseReason.BACKEND_ERROR
-        if not session.waited or session.warmup_attempts or not session.enforced:
+        if not session.waited or session.warmup_attempts or not session.needs_credit:
             return None
         try:
             available = await self._ledger.available_milli(session.user_id)
