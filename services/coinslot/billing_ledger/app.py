@@ -2,6 +2,7 @@
 
 from datetime import timedelta
 from functools import partial
+from typing import TYPE_CHECKING
 from uuid import UUID
 
 from coinslot.api.auth.v1.events_pb2 import UserDeleted
@@ -13,6 +14,9 @@ from coinslot.api.payments.v1 import (
     promotions_pb2,
     stripe_pb2,
 )
+from coinslot.billing_ledger.invoices import wiring as invoicing
+from coinslot.billing_ledger.invoices.settings import InvoiceSettings
+from coinslot.billing_ledger.invoices.standing import Standing
 from coinslot.billing_ledger.ledger.admin_rpc import CreditsAdminRpc
 from coinslot.billing_ledger.ledger.allowances_rpc import AllowanceRpc
 from coinslot.billing_ledger.ledger.balances import Arrivals
@@ -31,12 +35,15 @@ from coinslot.chassis.events.consumer import Delivery
 from coinslot.chassis.host import Host, Service
 from coinslot.chassis.settings import ServiceSettings
 
+if TYPE_CHECKING:
+    from coinslot.billing_ledger.stripe.shop import Shop
+
 _STRIPE = stripe_pb2.DESCRIPTOR.services_by_name["StripeService"]
 _PROMOTIONS = promotions_pb2.DESCRIPTOR.services_by_name["PromotionService"]
 _APP_STORE = app_store_pb2.DESCRIPTOR.services_by_name["AppStoreService"]
 
 
-class Settings(ServiceSettings, PaymentSettings):
+class Settings(ServiceSettings, PaymentSettings, InvoiceSettings):
     pass
 
 
@@ -44,8 +51,11 @@ async def wire(host: Host, settings: Settings) -> None:
     till = Till(host.database, host.outbox, host.catalog, host.clock)
     _wire_ledger(host, till.inbox if settings.providers else None)
     _wire_app_store(host, settings, till)
-    parts = await _wire_stripe(host, settings, till)
-    _wire_payments(host, settings, till, parts)
+    shop = await _wire_stripe(host, settings, till)
+    standing = await invoicing.wire(
+        host, settings, shop.cards if shop else None, settings.public_url
+    )
+    _wire_payments(host, settings, till, {"stripe": shop.reconciliation} if shop else {}, standing)
 
 
 def _wire_ledger(host: Host, arrivals: Arrivals | None) -> None:
@@ -67,7 +77,9 @@ def _wire_ledger(host: Host, arrivals: Arrivals | None) -> None:
     )
 
 
-def _wire_payments(host: Host, settings: Settings, till: Till, parts: dict[str, Part]) -> None:
+def _wire_payments(
+    host: Host, settings: Settings, till: Till, parts: dict[str, Part], standing: Standing
+) -> None:
     reconciliation = Reconciliation(till, settings.database_url.get_secret_value(), parts)
     host.serve(
         payments_pb2.DESCRIPTOR.services_by_name["PaymentsService"],
@@ -80,6 +92,7 @@ def _wire_payments(host: Host, settings: Settings, till: Till, parts: dict[str, 
 
     async def forget_user(event: UserDeleted, _: Delivery) -> None:
         async with host.database.transaction() as tx:
+            await standing.forget(tx, UUID(event.user_id))
             await departures.queue(tx, till.inbox, UUID(event.user_id))
             await deleted_users.erase(tx, UUID(event.user_id))
 
@@ -108,12 +121,11 @@ def _wire_app_store(host: Host, settings: Settings, till: Till) -> None:
     host.serve(_APP_STORE, AppStoreRpc(verifier, sales, host.clock))
 
 
-async def _wire_stripe(host: Host, settings: Settings, till: Till) -> dict[str, Part]:
-    """Returns its part of a reconciliation."""
+async def _wire_stripe(host: Host, settings: Settings, till: Till) -> "Shop | None":
     if not settings.stripe_secret_key:
         for service in (_STRIPE, _PROMOTIONS):
             host.serve(service, UnconfiguredRpc(StripeNotConfigured))
-        return {}
+        return None
     from coinslot.billing_ledger.stripe.client import Stripe
     from coinslot.billing_ledger.stripe.rpc import PromotionRpc, StripeRpc
     from coinslot.billing_ledger.stripe.shop import Shop
@@ -126,7 +138,7 @@ async def _wire_stripe(host: Host, settings: Settings, till: Till) -> dict[str, 
     if shop.usage.units:
         host.background.every(timedelta(minutes=1), "cut_meter_events", shop.usage.cut_events)
         host.background.repeat("meter_events", shop.usage.send_batch)
-    return {"stripe": shop.reconciliation}
+    return shop
 
 
 SERVICE = Service("billing-ledger", Settings, wire)

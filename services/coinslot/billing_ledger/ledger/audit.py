@@ -10,6 +10,7 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
+from coinslot.billing_ledger.invoices.invariants import INVOICE_INVARIANTS
 from coinslot.billing_ledger.ledger import store, tables
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.chassis.database import Database, Transaction
@@ -204,7 +205,7 @@ async def verify(database: Database) -> list[Finding]:
     findings = []
     async with database.transaction() as tx:
         await tx.execute(sa.text("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY"))
-        for invariant, query in INVARIANTS.items():
+        for invariant, query in (INVARIANTS | INVOICE_INVARIANTS).items():
             sample = f"SELECT count(*) OVER (), * FROM ({query}) faults LIMIT {MAX_EXAMPLES}"
             rows = (await tx.execute(sa.text(_TRUTH + sample))).all()
             violations = rows[0][0] if rows else 0

@@ -25,6 +25,7 @@ _unknown = metrics.get_meter("coinslot").create_counter(
 class Till:
     def __init__(self, database: Database, outbox: Outbox, catalog: Catalog, clock: Clock) -> None:
         self.database = database
+        self.outbox = outbox
         self.catalog = catalog
         self.clock = clock
         self.inbox = Inbox(database, clock)

@@ -5,6 +5,7 @@ Each reads both the shape that Stripe has used since its API version 2025-03-31 
 
 from datetime import datetime
 from typing import Annotated, Any, Generic, TypeVar
+from uuid import UUID
 
 from pydantic import AliasChoices, AliasPath, BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -15,6 +16,7 @@ T = TypeVar("T")
 # The keys of our metadata.
 PRODUCT = "coinslot_product"
 QUANTITY = "coinslot_quantity"
+INVOICE = "coinslot_invoice"
 
 # A reference is an id, or the object itself when it was expanded.
 Id = Annotated[str, BeforeValidator(lambda to: to["id"] if isinstance(to, dict) else to)]
@@ -87,6 +89,12 @@ class Session(Object):
             return "paid"
         failed = self.intent_status in ("requires_payment_method", "canceled")
         return "failed" if failed else "pending"
+
+
+class Intent(Object):
+    status: str
+    invoice_id: UUID | None = _at(f"metadata.{INVOICE}")
+    error: str | None = _at("last_payment_error.code")
 
 
 class Item(Object):

@@ -11,12 +11,13 @@ from pydantic import AliasPath, BaseModel, Field, SecretStr, ValidationError
 from coinslot.billing_ledger.payments.errors import BadSignature, StripeNotConfigured
 from coinslot.billing_ledger.payments.inbox import Arrival, Inbox
 from coinslot.billing_ledger.stripe.customers import Customers
-from coinslot.billing_ledger.stripe.objects import Invoice, Object, Reversal, Session
+from coinslot.billing_ledger.stripe.objects import Intent, Invoice, Object, Reversal, Session
 from coinslot.chassis.errors import Invalid
 
 CHECKOUT = "stripe.checkout"
 SUBSCRIPTION = "stripe.subscription"
 CHARGE = "stripe.charge"
+INTENT = "stripe.intent"
 
 MAX_AGE_SECONDS = 300
 
@@ -62,6 +63,10 @@ class Webhook:
                 session.intent_status = "requires_payment_method"
             owner = await self.customers.owner(session.customer)
             return checkout_arrival(event.id, event.type, session, owner) if owner else None
+        if event.type == "payment_intent.succeeded":
+            intent = Intent.model_validate(event.subject)
+            arrival = Arrival(event.id, INTENT, event.type, intent, complete=True)
+            return arrival if intent.invoice_id else None
         if event.type.startswith("customer.subscription."):
             kind, about = SUBSCRIPTION, Object.model_validate(event.subject).id or None
         elif event.type in _INVOICE_EVENTS:

@@ -14,6 +14,7 @@ from coinslot.cli.admin import (
     credit,
     dead_letters,
     flags,
+    invoices,
     notifications,
     payments,
     plan_requests,
@@ -42,3 +43,5 @@ app.add_typer(flags.app, name="flags")
 app.add_typer(payments.app, name="payments")
 app.add_typer(codes.credit, name="credit-codes")
 app.add_typer(codes.promotion, name="promotion-codes")
+app.add_typer(invoices.customers, name="customers")
+app.add_typer(invoices.invoices, name="invoices")

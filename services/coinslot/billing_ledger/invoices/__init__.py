@@ -1,0 +1,1 @@
+"""Postpaid billing: items, renewal, invoices, their settlement and dunning."""

@@ -1,0 +1,85 @@
+"""InvoicingAdminService."""
+
+from dataclasses import dataclass
+from uuid import UUID
+
+from coinslot.api.invoicing.v1 import customers_pb2 as pb
+from coinslot.api.invoicing.v1.invoices_pb2 import Invoice
+from coinslot.billing_ledger.invoices import messages, store
+from coinslot.billing_ledger.invoices.books import Books
+from coinslot.billing_ledger.invoices.settlement import Settlement
+from coinslot.billing_ledger.invoices.standing import Standing
+from coinslot.billing_ledger.invoices.tables import invoices
+from coinslot.billing_ledger.resources.messages import resource
+from coinslot.billing_ledger.resources.store import newest
+from coinslot.billing_ledger.resources.tables import customers, resources
+from coinslot.chassis.call import Call
+from coinslot.chassis.paging import Page
+
+
+@dataclass(frozen=True)
+class InvoicingAdminRpc:
+    books: Books
+    standing: Standing
+    settlement: Settlement
+
+    async def approve_customer(
+        self, request: pb.ApproveCustomerRequest, call: Call
+    ) -> pb.ApproveCustomerResponse:
+        before, after = await self.standing.approve(UUID(request.user_id))
+        call.before = messages.customer(before) if before else None
+        return pb.ApproveCustomerResponse(customer=messages.customer(after))
+
+    async def withdraw_approval(
+        self, request: pb.WithdrawApprovalRequest, call: Call
+    ) -> pb.WithdrawApprovalResponse:
+        before, after = await self.standing.withdraw(UUID(request.user_id))
+        call.before = messages.customer(before)
+        return pb.WithdrawApprovalResponse(customer=messages.customer(after))
+
+    async def list_customers(
+        self, request: pb.ListCustomersRequest, _: Call
+    ) -> pb.ListCustomersResponse:
+        page = Page.of(request.cursor, request.limit)
+        async with self.books.database.transaction() as tx:
+            rows, cursor = await newest(tx, customers, page, status=request.status)
+        return pb.ListCustomersResponse(customers=map(messages.customer, rows), next_cursor=cursor)
+
+    async def list_all_resources(
+        self, request: pb.ListAllResourcesRequest, _: Call
+    ) -> pb.ListAllResourcesResponse:
+        page = Page.of(request.cursor, request.limit)
+        owner = request.user_id and UUID(request.user_id)
+        async with self.books.database.transaction() as tx:
+            rows, cursor = await newest(tx, resources, page, user_id=owner, status=request.status)
+        return pb.ListAllResourcesResponse(resources=map(resource, rows), next_cursor=cursor)
+
+    async def list_all_invoices(
+        self, request: pb.ListAllInvoicesRequest, _: Call
+    ) -> pb.ListAllInvoicesResponse:
+        page = Page.of(request.cursor, request.limit)
+        owner = request.user_id and UUID(request.user_id)
+        async with self.books.database.transaction() as tx:
+            rows, cursor = await newest(tx, invoices, page, user_id=owner, status=request.status)
+            listed = await messages.invoices(tx, rows, self.books.letters)
+        return pb.ListAllInvoicesResponse(invoices=listed, next_cursor=cursor)
+
+    async def mark_invoice_paid(
+        self, request: pb.MarkInvoicePaidRequest, call: Call
+    ) -> pb.MarkInvoicePaidResponse:
+        call.before = await self._invoice(request.id, call)
+        await self.settlement.mark_paid(UUID(request.id))
+        return pb.MarkInvoicePaidResponse(invoice=await self._invoice(request.id, call))
+
+    async def void_invoice(
+        self, request: pb.VoidInvoiceRequest, call: Call
+    ) -> pb.VoidInvoiceResponse:
+        call.before = await self._invoice(request.id, call)
+        await self.settlement.write_off(UUID(request.id))
+        return pb.VoidInvoiceResponse(invoice=await self._invoice(request.id, call))
+
+    async def _invoice(self, invoice_id: str, call: Call) -> Invoice:
+        async with self.books.database.transaction() as tx:
+            row = await store.find(tx, UUID(invoice_id))
+            call.affected_user_id = str(row.user_id)
+            return (await messages.invoices(tx, [row], self.books.letters))[0]

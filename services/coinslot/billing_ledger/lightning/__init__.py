@@ -1,0 +1,1 @@
+"""Payment of invoices over the Lightning Network, through an LND node."""
