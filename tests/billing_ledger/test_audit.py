@@ -81,7 +81,7 @@ async def test_verify_names_the_invariant_that_is_broken(stack, busy, broken_inv
 
 
 async def test_the_command_fails_on_a_broken_ledger_and_points_at_the_row(stack, busy):
-    assert await verify_command(stack) == (0, "The ledger is sound: all 14 invariants hold.\n")
+    assert await verify_command(stack) == (0, "The ledger is sound: all 20 invariants hold.\n")
 
     await stack.sql("billing-ledger", "UPDATE accounts SET available_milli = 1")
     status, output = await verify_command(stack)

@@ -1,5 +1,6 @@
 """What each call of Stripe's API does to the account."""
 
+from tests.fakes.stripe import cards
 from tests.fakes.stripe.account import DAY, Refusal, item_of
 
 KINDS = {
@@ -11,7 +12,14 @@ KINDS = {
         f"{kind}s": kind
         for kind in (
             *("charge", "coupon", "customer", "dispute", "invoice", "invoice_payment", "price"),
-            *("product", "promotion_code", "refund", "subscription"),
+            *(
+                "payment_intent",
+                "payment_method",
+                "product",
+                "promotion_code",
+                "refund",
+                "subscription",
+            ),
         )
     },
 }
@@ -41,6 +49,8 @@ def _act_on(account, found, verb, steps, params):
             return _summaries(account, found, params)
         case "POST", "checkout.session", ["expire"]:
             return account.expire(found["id"])
+        case "POST", "payment_intent", ["confirm"]:
+            return cards.confirm(account, found, params)
         case "POST", "subscription", []:
             return _update_subscription(account, found, params)
         case "POST", "product" | "promotion_code", []:
@@ -88,6 +98,8 @@ def _price(account, params):
 
 
 def _session(account, params):
+    if params["mode"] == "setup" or "price_data" in params["line_items"][0]:
+        return cards.page(account, params)
     [line] = params.pop("line_items")
     price = account.get(line["price"])
     if bool(price["recurring"]) != (params["mode"] == "subscription"):
@@ -155,6 +167,7 @@ _CREATE = {
     "checkout.session": _session,
     "coupon": _plain("coupon", "coupon"),
     "customer": _plain("customer", "cus"),
+    "payment_intent": _plain("payment_intent", "pi", status="requires_payment_method"),
     "price": _price,
     "product": _product,
     "promotion_code": _plain("promotion_code", "promo", active=True, times_redeemed=0),

@@ -21,7 +21,16 @@ WEBHOOK_SECRET = "whsec_of_the_fake"
 WEBHOOK = "/api/v1/stripe/webhook"
 
 _NUMBERS = {
-    *("amount_off", "duration_in_months", "end_time", "expires_at", "gte", "limit", "quantity"),
+    *(
+        "amount",
+        "amount_off",
+        "duration_in_months",
+        "end_time",
+        "expires_at",
+        "gte",
+        "limit",
+        "quantity",
+    ),
     *("max_redemptions", "start_time", "timestamp", "trial_period_days", "unit_amount"),
 }
 

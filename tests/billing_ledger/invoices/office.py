@@ -1,0 +1,27 @@
+"""The books with no service around them, so that nothing happens until a test does it."""
+
+from contextlib import asynccontextmanager
+from datetime import timedelta
+
+from coinslot.billing_ledger.invoices.books import Books
+from coinslot.billing_ledger.invoices.letters import Letters
+from coinslot.billing_ledger.invoices.standing import Standing
+from coinslot.billing_ledger.resources.rentals import Rentals
+from coinslot.chassis.database import Database
+from coinslot.chassis.events.bus import Bus
+from coinslot.chassis.events.outbox import Outbox
+from coinslot.chassis.plans import ReservedSlots
+from tests.clock import ManualClock
+
+PRICES = {"free": 0, "tiny": 7, "small": 30_001, "large": 149_999}
+PLANS = {name: {"label": name, "price": f"{minor}e-2"} for name, minor in PRICES.items()}
+
+
+@asynccontextmanager
+async def office(infrastructure, start):
+    async with infrastructure.database() as url, Database(url, "billing-ledger") as database:
+        clock = ManualClock(start)
+        outbox = Outbox(database, Bus(infrastructure.nats_url, "billing-ledger"), clock)
+        rentals = Rentals(database, outbox, clock, ReservedSlots(count=10, plans=PLANS))
+        books = Books(database, outbox, clock, Letters(), 50, timedelta(14))
+        yield books, Standing(database, clock, rentals)
