@@ -3,10 +3,10 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 
 .DEFAULT_GOAL := help
-.PHONY: help setup run demo test lint format protos bench lock wheel
+.PHONY: help setup run demo test lint format protos reference bench lock wheel
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "  make %-8s %s\n", $$1, $$2}' Makefile
+	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "  make %-9s %s\n", $$1, $$2}' Makefile
 
 setup: $(INSTALLED) ## Create .venv and install everything
 
@@ -34,6 +34,9 @@ format: setup ## Format Python and protos
 
 protos: setup ## Regenerate services/coinslot/api from protos/
 	$(BIN)/python -m scripts.protos generate
+
+reference: setup ## Regenerate docs/settings.md and the chart's list of settings
+	$(BIN)/python -m scripts.reference
 
 bench: setup ## Measure the speed ratios of docs/performance.md
 	$(BIN)/python -m tests.bench $(ARGS)

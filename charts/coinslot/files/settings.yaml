@@ -1,0 +1,188 @@
+# Written by `make reference`.
+gateway:
+  plain:
+  - COINSLOT_MODE
+  - COINSLOT_LOG_LEVEL
+  - COINSLOT_CATALOG
+  - COINSLOT_PUBLIC_URL
+  - COINSLOT_ADDRESSES
+  - COINSLOT_TLS_DIR
+  - COINSLOT_METRICS_LISTEN
+  - COINSLOT_GATEWAY_LISTEN
+  - COINSLOT_TRUSTED_PROXY_HOPS
+  secret: {}
+auth:
+  plain:
+  - COINSLOT_MODE
+  - COINSLOT_LOG_LEVEL
+  - COINSLOT_CATALOG
+  - COINSLOT_PUBLIC_URL
+  - COINSLOT_ADDRESSES
+  - COINSLOT_TLS_DIR
+  - COINSLOT_METRICS_LISTEN
+  - COINSLOT_DATABASE_POOL_SIZE
+  - COINSLOT_LISTEN
+  - COINSLOT_PROBE_LISTEN
+  - COINSLOT_RATE_LIMITS
+  - COINSLOT_ADMIN_NETWORKS
+  - COINSLOT_DRAIN_SECONDS
+  - COINSLOT_EVENT_RETRY_SECONDS
+  - COINSLOT_ACCESS_TOKEN_SECONDS
+  secret:
+    COINSLOT_DATABASE_URL:
+      in: database
+      optional: false
+    COINSLOT_NATS_URL:
+      in: nats
+      optional: false
+    COINSLOT_SERVICE_KEY:
+      in: keys
+      optional: false
+    COINSLOT_SERVICE_PUBLIC_KEYS:
+      in: keys
+      optional: false
+    COINSLOT_SECRET_KEY:
+      in: keys
+      optional: false
+billing-ledger:
+  plain:
+  - COINSLOT_MODE
+  - COINSLOT_LOG_LEVEL
+  - COINSLOT_CATALOG
+  - COINSLOT_PUBLIC_URL
+  - COINSLOT_ADDRESSES
+  - COINSLOT_TLS_DIR
+  - COINSLOT_METRICS_LISTEN
+  - COINSLOT_DATABASE_POOL_SIZE
+  - COINSLOT_LISTEN
+  - COINSLOT_PROBE_LISTEN
+  - COINSLOT_RATE_LIMITS
+  - COINSLOT_ADMIN_NETWORKS
+  - COINSLOT_DRAIN_SECONDS
+  - COINSLOT_EVENT_RETRY_SECONDS
+  secret:
+    COINSLOT_DATABASE_URL:
+      in: database
+      optional: false
+    COINSLOT_NATS_URL:
+      in: nats
+      optional: false
+    COINSLOT_SERVICE_KEY:
+      in: keys
+      optional: false
+    COINSLOT_SERVICE_PUBLIC_KEYS:
+      in: keys
+      optional: false
+entitlement:
+  plain:
+  - COINSLOT_MODE
+  - COINSLOT_LOG_LEVEL
+  - COINSLOT_CATALOG
+  - COINSLOT_PUBLIC_URL
+  - COINSLOT_ADDRESSES
+  - COINSLOT_TLS_DIR
+  - COINSLOT_METRICS_LISTEN
+  - COINSLOT_DATABASE_POOL_SIZE
+  - COINSLOT_LISTEN
+  - COINSLOT_PROBE_LISTEN
+  - COINSLOT_RATE_LIMITS
+  - COINSLOT_ADMIN_NETWORKS
+  - COINSLOT_DRAIN_SECONDS
+  - COINSLOT_EVENT_RETRY_SECONDS
+  secret:
+    COINSLOT_DATABASE_URL:
+      in: database
+      optional: false
+    COINSLOT_NATS_URL:
+      in: nats
+      optional: false
+    COINSLOT_SERVICE_KEY:
+      in: keys
+      optional: false
+    COINSLOT_SERVICE_PUBLIC_KEYS:
+      in: keys
+      optional: false
+session-proxy:
+  plain:
+  - COINSLOT_MODE
+  - COINSLOT_LOG_LEVEL
+  - COINSLOT_CATALOG
+  - COINSLOT_PUBLIC_URL
+  - COINSLOT_ADDRESSES
+  - COINSLOT_TLS_DIR
+  - COINSLOT_METRICS_LISTEN
+  - COINSLOT_DATABASE_POOL_SIZE
+  - COINSLOT_LISTEN
+  - COINSLOT_PROBE_LISTEN
+  - COINSLOT_RATE_LIMITS
+  - COINSLOT_ADMIN_NETWORKS
+  - COINSLOT_DRAIN_SECONDS
+  - COINSLOT_EVENT_RETRY_SECONDS
+  - COINSLOT_GPU_URL
+  - COINSLOT_GPU_MAX_SESSIONS
+  - COINSLOT_BILLING_TICK_SECONDS
+  - COINSLOT_GRACE_SECONDS
+  - COINSLOT_MIN_START_SECONDS
+  secret:
+    COINSLOT_DATABASE_URL:
+      in: database
+      optional: false
+    COINSLOT_NATS_URL:
+      in: nats
+      optional: false
+    COINSLOT_SERVICE_KEY:
+      in: keys
+      optional: false
+    COINSLOT_SERVICE_PUBLIC_KEYS:
+      in: keys
+      optional: false
+    COINSLOT_GPU_API_KEY:
+      in: providers
+      optional: false
+    COINSLOT_GPU_MODAL_KEY:
+      in: providers
+      optional: true
+    COINSLOT_GPU_MODAL_SECRET:
+      in: providers
+      optional: true
+notifier:
+  plain:
+  - COINSLOT_MODE
+  - COINSLOT_LOG_LEVEL
+  - COINSLOT_CATALOG
+  - COINSLOT_PUBLIC_URL
+  - COINSLOT_ADDRESSES
+  - COINSLOT_TLS_DIR
+  - COINSLOT_METRICS_LISTEN
+  - COINSLOT_DATABASE_POOL_SIZE
+  - COINSLOT_LISTEN
+  - COINSLOT_PROBE_LISTEN
+  - COINSLOT_RATE_LIMITS
+  - COINSLOT_ADMIN_NETWORKS
+  - COINSLOT_DRAIN_SECONDS
+  - COINSLOT_EVENT_RETRY_SECONDS
+  - COINSLOT_MAX_STREAMS_PER_USER
+  - COINSLOT_APP_NAME
+  - COINSLOT_MAIL_FROM
+  - COINSLOT_MAIL_DIR
+  - COINSLOT_MAIL_TEMPLATES
+  - COINSLOT_SUPPORT_EMAIL
+  secret:
+    COINSLOT_DATABASE_URL:
+      in: database
+      optional: false
+    COINSLOT_NATS_URL:
+      in: nats
+      optional: false
+    COINSLOT_SERVICE_KEY:
+      in: keys
+      optional: false
+    COINSLOT_SERVICE_PUBLIC_KEYS:
+      in: keys
+      optional: false
+    COINSLOT_SECRET_KEY:
+      in: keys
+      optional: false
+    COINSLOT_SMTP_URL:
+      in: providers
+      optional: true

@@ -1,0 +1,122 @@
+# docs/kubernetes.md takes you from an empty namespace to a running release.
+
+image:
+  # Where you pushed the images of deploy/Dockerfile. Required.
+  repository: ""
+  # Empty is the chart's appVersion. The media components add "-media" to it.
+  tag: ""
+  envoy: envoyproxy/envoy:distroless-v1.40.0
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+# Names of Secrets that you have made. A key is named as the setting is. They may all be one Secret.
+secrets:
+  # What `coinslot secrets` prints. Required.
+  keys: ""
+  # COINSLOT_DATABASE_URL_AUTH and so on, one for each service. Required.
+  database: ""
+  # COINSLOT_NATS_URL. Required.
+  nats: ""
+  # The keys of the object storage. Required.
+  storage: ""
+  # COINSLOT_GPU_API_KEY, and whichever of Stripe's, Apple's, Google's and SMTP's you use. Required.
+  providers: ""
+  # With tls.crt, tls.key and ca.crt, it turns on mutual TLS. The certificate is for the DNS name
+  # "coinslot", as both server and client.
+  tls: ""
+  # Files that settings name, such as Apple's root certificates. They appear in /etc/coinslot/files.
+  files: ""
+
+# With false, every service uses the one key COINSLOT_DATABASE_URL.
+databaseRolePerService: true
+
+# Any setting of docs/settings.md that is not a secret. Each goes to the components that read it.
+settings: {}
+#  COINSLOT_GPU_URL: https://you--jam.modal.run
+
+# The standard OTEL_* variables, for every component.
+otel: {}
+#  OTEL_EXPORTER_OTLP_ENDPOINT: http://collector.observability:4317
+
+# The text of your catalog: --set-file catalog=catalog.toml. Empty is the default one.
+catalog: ""
+
+# For every component, unless it says otherwise below.
+defaults:
+  replicas: 2
+  resources:
+    requests: {cpu: 100m, memory: 192Mi}
+    limits: {memory: 512Mi}
+  autoscaling: {enabled: false, maxReplicas: 10, cpuPercent: 70}
+  # How long calls under way get to finish when a pod stops.
+  drainSeconds: 30
+  # The size of /tmp, the one place where a pod can write.
+  scratch: 64Mi
+  podAnnotations: {}
+  nodeSelector: {}
+  tolerations: []
+
+components:
+  gateway:
+    # Envoy can't tell when it is idle, so a stopping pod waits this long in any case.
+    drainSeconds: 75
+    resources:
+      limits: {memory: 1Gi}
+  auth: {}
+  billing-ledger: {}
+  entitlement: {}
+  session-proxy:
+    # Longer than a usual warm-up. One that is cut short is carried on by another replica.
+    drainSeconds: 75
+    resources:
+      limits: {memory: 1Gi}
+  notifier: {}
+
+service:
+  type: ClusterIP
+  port: 80
+  annotations: {}
+
+ingress:
+  enabled: false
+  className: ""
+  host: ""
+  # Empty leaves TLS to the controller's default certificate, or to a load balancer before it.
+  tlsSecret: ""
+  # These suit ingress-nginx. Any controller must wait 330 s for a warm-up, and buffer neither event
+  # streams nor uploads. The gateway limits bodies itself, route by route.
+  annotations:
+    nginx.ingress.kubernetes.io/proxy-read-timeout: "360"
+    nginx.ingress.kubernetes.io/proxy-send-timeout: "360"
+    nginx.ingress.kubernetes.io/proxy-buffering: "off"
+    nginx.ingress.kubernetes.io/proxy-request-buffering: "off"
+    nginx.ingress.kubernetes.io/proxy-body-size: "0"
+
+# Everything is denied but the call graph, DNS, and what is listed here.
+networkPolicy:
+  enabled: true
+  # Who may reach the gateway, as NetworkPolicy peers. Empty is anyone.
+  clients: []
+  # Your own services, which may call Coinslot's over gRPC.
+  operators: []
+  # Who may read metrics.
+  scrapers:
+    - namespaceSelector:
+        matchLabels: {kubernetes.io/metadata.name: monitoring}
+  # Egress rules. Add `to` to narrow them to your servers.
+  database:
+    - ports: [{port: 5432}]
+  nats:
+    - ports: [{port: 4222}]
+  collector:
+    - ports: [{port: 4317}, {port: 4318}]
+  # The GPU, object storage, identity providers, stores and SMTP, for the components that use them.
+  outside:
+    - ports: [{port: 443}, {port: 465}, {port: 587}]
+
+# These need the Prometheus operator.
+monitoring:
+  serviceMonitor: false
+  prometheusRule: false
+  # What your Prometheus selects them by.
+  labels: {}

@@ -1,0 +1,139 @@
+import json
+
+import helm_python as helm
+import kubernetes_validate
+import pytest
+
+from coinslot.chassis import registry
+from scripts import reference
+from tests.deploy.chart import CHART, LEAST, containers, environment, merged, of_kind, pods, render
+
+EVERYTHING = {
+    "image": {"tag": "1.2", "pullSecrets": [{"name": "pull"}]},
+    "secrets": {"tls": "mesh", "files": "files"},
+    "settings": {"COINSLOT_GPU_MAX_SESSIONS": 1000000, "COINSLOT_APP_NAME": 'A "$(HOME)": app'},
+    "otel": {"OTEL_EXPORTER_OTLP_ENDPOINT": "http://collector:4317"},
+    "catalog": 'default_tier = "free"\r\n# {{ é }}\n',
+    "defaults": {"autoscaling": {"enabled": True}, "tolerations": [{"operator": "Exists"}]},
+    "components": {"auth": {"replicas": 3, "autoscaling": {"enabled": False}}},
+    "ingress": {"enabled": True, "host": "api.example.com", "tlsSecret": "web", "className": "x"},
+    "networkPolicy": {"operators": [{"podSelector": {"matchLabels": {"app": "ours"}}}]},
+    "monitoring": {"serviceMonitor": True, "prometheusRule": True, "labels": {"release": "p"}},
+}
+SMALL = {
+    "databaseRolePerService": False,
+    "defaults": {"replicas": 1},
+    "components": {"notifier": {"replicas": 0}},
+    "service": {"type": "LoadBalancer"},
+    "networkPolicy": {"enabled": False},
+}
+
+
+@pytest.mark.parametrize("changes", [{}, EVERYTHING, SMALL], ids=["least", "everything", "small"])
+def test_it_lints_and_renders_what_kubernetes_accepts(changes):
+    report = helm.lint(CHART, merged(LEAST, changes), strict=True, kube_version="v1.33.0")
+    assert not report["errors"], report
+    objects = render(changes, name="a-release-name-as-long-as-helm-allows-it-to-be-012345")
+    names = [(found["kind"], found["metadata"]["name"]) for found in objects]
+    assert len(set(names)) == len(names)
+    assert max(len(name) for _, name in names) <= 63
+    for found in objects:
+        if not found["apiVersion"].startswith("monitoring.coreos.com"):
+            kubernetes_validate.validate(found, "1.33", strict=True)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "named"),
+    [
+        ({"secrets": {"nats": ""}}, "nats"),
+        ({"secret": {"nats": "x"}}, "secret"),
+        ({"components": {"auht": {"replicas": 1}}}, "auht"),
+        ({"components": {"auth": {"replica": 1}}}, "replica"),
+        ({"defaults": {"replicas": "two"}}, "replicas"),
+        ({"settings": {"COINSLOT_GPU_MAX_SESSION": 3}}, "COINSLOT_GPU_MAX_SESSION"),
+        ({"settings": {"COINSLOT_GPU_API_KEY": "in the open"}}, "COINSLOT_GPU_API_KEY"),
+        ({"ingress": {"enabled": True}}, "host"),
+    ],
+)
+def test_a_missing_secret_or_a_typo_fails_at_render_time(mistake, named):
+    with pytest.raises(helm.HelmError, match=named):
+        render(mistake)
+
+
+def test_every_service_runs_and_is_migrated():
+    running = pods(render({}))
+    assert set(registry.SERVICES) <= running.keys()
+    migrated = {container["command"][-1] for container in running["migrate"]["containers"]}
+    assert migrated == set(registry.SERVICES)
+
+
+def test_values_reach_the_components_that_read_them_unchanged():
+    objects = render(EVERYTHING)
+    env = {name: environment(pod) for name, pod in pods(objects).items()}
+    assert env["session-proxy"]["COINSLOT_GPU_MAX_SESSIONS"] == "1000000"
+    assert env["notifier"]["COINSLOT_APP_NAME"] == 'A "$$(HOME)": app'
+    assert env["gateway"]["COINSLOT_TRUSTED_PROXY_HOPS"] == "1"
+    assert env["auth"]["COINSLOT_PUBLIC_URL"] == "https://api.example.com"
+    deployments = of_kind(objects, "Deployment")
+    assert deployments["auth"]["spec"]["replicas"] == 3
+    assert "replicas" not in deployments["gateway"]["spec"]
+    assert of_kind(objects, "HorizontalPodAutoscaler").keys() == deployments.keys() - {"auth"}
+    assert of_kind(render(SMALL), "Deployment")["notifier"]["spec"]["replicas"] == 0
+
+
+def test_a_component_gets_no_secret_but_its_own():
+    env = {name: environment(pod) for name, pod in pods(render({})).items()}
+    assert all(isinstance(value, str) for value in env["gateway"].values())
+    assert [name for name in env if "COINSLOT_GPU_API_KEY" in env[name]] == ["session-proxy"]
+    for setting in ("COINSLOT_SERVICE_KEY", "COINSLOT_DATABASE_URL"):
+        assert len({env[name][setting]["key"] for name in registry.SERVICES}) == len(
+            registry.SERVICES
+        )
+
+
+def test_no_container_is_root_or_can_write_to_its_image():
+    for pod in pods(render(EVERYTHING)).values():
+        assert pod["securityContext"]["runAsNonRoot"]
+        for container in containers(pod):
+            assert container["securityContext"]["readOnlyRootFilesystem"]
+            assert container["resources"]["limits"]["memory"]
+
+
+@pytest.mark.parametrize("upgrade", [False, True])
+def test_the_migration_needs_nothing_that_the_release_makes_after_it(upgrade):
+    objects = render(EVERYTHING, is_install=not upgrade, is_upgrade=upgrade)
+    job, policy = of_kind(objects, "Job")["migrate"], of_kind(objects, "NetworkPolicy")["migrate"]
+    for hook in (job, policy):
+        assert hook["metadata"]["annotations"]["helm.sh/hook"] == "pre-install,pre-upgrade"
+    assert "shop-coinslot" not in json.dumps(job["spec"])
+    assert {"ports": [{"port": 5432}]} in policy["spec"]["egress"]
+
+
+async def test_network_policies_allow_the_calls_that_the_code_makes_and_no_others(stack):
+    def peers(rules, side):
+        return {
+            peer["podSelector"]["matchLabels"]["app.kubernetes.io/component"]
+            for rule in rules
+            if rule["ports"] == [{"port": 50051}]
+            for peer in rule[side]
+        }
+
+    policies = {name: p["spec"] for name, p in of_kind(render({}), "NetworkPolicy").items()}
+    calls = {name: set(host.peers._channels) for name, host in stack.hosts.items()}
+    calls["gateway"] = set(registry.SERVICES)
+    for name, callees in calls.items():
+        assert peers(policies[name]["egress"], "to") == callees, name
+        callers = {caller for caller in calls if name in calls[caller]}
+        assert peers(policies[name]["ingress"], "from") & calls.keys() == callers, name
+    assert policies[None]["policyTypes"] == ["Ingress", "Egress"]
+    assert "ingress" not in policies[None]
+
+
+def test_what_is_generated_from_the_settings_is_current():
+    for path, text in reference.generated().items():
+        assert path.read_text() == text, "Run `make reference`."
+
+
+def test_every_setting_is_described():
+    settings = [setting for listed in reference.by_process().values() for setting in listed]
+    assert [setting.name for setting in settings if not setting.description] == []
