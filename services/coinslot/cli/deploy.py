@@ -25,7 +25,7 @@ class Role(StrEnum):
     WORKER = "worker"
 
 
-def _known(service: str) -> str:
+def known_service(service: str) -> str:
     name = service.strip().lower().replace("_", "-")
     if name not in SERVICES:
         raise SetupError(f"There is no service named {service!r}. Choose from: {_NAMES}.")
@@ -44,7 +44,7 @@ def serve(
 
     from coinslot.chassis import host, logs, metrics, settings, tracing
 
-    name, worker = _known(service), role is Role.WORKER
+    name, worker = known_service(service), role is Role.WORKER
     if worker and name not in WITH_WORKERS:
         raise SetupError(f"{name} has no worker role.")
     chosen = host.find_service(name, worker=worker)
@@ -67,7 +67,7 @@ def migrate(
     from coinslot.chassis import schema, settings
 
     url = settings.load(settings.DatabaseSettings).database_url.get_secret_value()
-    for service in [_known(name) for name in services or SERVICES]:
+    for service in [known_service(name) for name in services or SERVICES]:
         asyncio.run(schema.migrate(url, service))
         typer.echo(f"{service} is up to date.")
 
