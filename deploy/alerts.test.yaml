@@ -1,0 +1,260 @@
+# promtool test rules alerts.test.yaml
+rule_files: [alerts.yaml]
+evaluation_interval: 1m
+tests:
+  - name: CoinslotComponentDown fires when both replicas are down
+    interval: 1m
+    input_series:
+      - {series: 'up{job="coinslot",instance="a"}', values: 0x30}
+      - {series: 'up{job="coinslot",instance="b"}', values: 0x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotComponentDown", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotComponentDown is quiet when one replica is down
+    interval: 1m
+    input_series:
+      - {series: 'up{job="coinslot",instance="a"}', values: 0x30}
+      - {series: 'up{job="coinslot",instance="b"}', values: 1x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotComponentDown", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: []
+  - name: CoinslotApiSlow fires when a tenth of reads are slow
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_rpc_duration_seconds_bucket{rpc="CreditsService/GetBalance",le="0.3"}', values: 0+90x30}
+      - {series: 'coinslot_rpc_duration_seconds_bucket{rpc="CreditsService/GetBalance",le="1"}', values: 0+100x30}
+      - {series: 'coinslot_rpc_duration_seconds_bucket{rpc="CreditsService/GetBalance",le="+Inf"}', values: 0+100x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotApiSlow", alertstate="firing"})
+        eval_time: 15m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotApiSlow is quiet when only warm-ups are slow
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_rpc_duration_seconds_bucket{rpc="CreditsService/GetBalance",le="0.3"}', values: 0+99x30}
+      - {series: 'coinslot_rpc_duration_seconds_bucket{rpc="CreditsService/GetBalance",le="1"}', values: 0+100x30}
+      - {series: 'coinslot_rpc_duration_seconds_bucket{rpc="CreditsService/GetBalance",le="+Inf"}', values: 0+100x30}
+      - {series: 'coinslot_rpc_duration_seconds_bucket{rpc="JamService/WarmUp",le="0.3"}', values: 0+0x30}
+      - {series: 'coinslot_rpc_duration_seconds_bucket{rpc="JamService/WarmUp",le="1"}', values: 0+100x30}
+      - {series: 'coinslot_rpc_duration_seconds_bucket{rpc="JamService/WarmUp",le="+Inf"}', values: 0+100x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotApiSlow", alertstate="firing"})
+        eval_time: 15m
+        exp_samples: []
+  - name: CoinslotJobsFailing fires when a tenth fail
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_jobs_ended_total{status="failed"}', values: 0+1x30}
+      - {series: 'coinslot_jobs_ended_total{status="completed"}', values: 0+9x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotJobsFailing", alertstate="firing"})
+        eval_time: 15m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotJobsFailing is quiet when one in 50 fails
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_jobs_ended_total{status="failed"}', values: 0+1x30}
+      - {series: 'coinslot_jobs_ended_total{status="completed"}', values: 0+49x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotJobsFailing", alertstate="firing"})
+        eval_time: 15m
+        exp_samples: []
+  - name: CoinslotJobBacklog fires when the backlog stays
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_jobs_queued', values: 1001x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotJobBacklog", alertstate="firing"})
+        eval_time: 16m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotJobBacklog is quiet when a burst clears
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_jobs_queued', values: 0x5 5000x25}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotJobBacklog", alertstate="firing"})
+        eval_time: 16m
+        exp_samples: []
+  - name: CoinslotStripeCircuitOpen fires when it stays open
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_stripe_circuit_open', values: 1x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotStripeCircuitOpen", alertstate="firing"})
+        eval_time: 6m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotStripeCircuitOpen is quiet when it closed again
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_stripe_circuit_open', values: 1x3 0 1x20}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotStripeCircuitOpen", alertstate="firing"})
+        eval_time: 6m
+        exp_samples: []
+  - name: CoinslotReconciliationMissing fires when it never ran
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_payments_reconciled_at', values: 0x1600}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotReconciliationMissing", alertstate="firing"})
+        eval_time: 26h
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotReconciliationMissing is quiet when it ran 20 hours ago
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_payments_reconciled_at', values: 21600x1600}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotReconciliationMissing", alertstate="firing"})
+        eval_time: 26h
+        exp_samples: []
+  - name: CoinslotLedgerMismatch fires when an invariant is broken
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_ledger_broken_invariants', values: 0 1x5}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotLedgerMismatch", alertstate="firing"})
+        eval_time: 2m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotLedgerMismatch is quiet when all hold
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_ledger_broken_invariants', values: 0x6}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotLedgerMismatch", alertstate="firing"})
+        eval_time: 2m
+        exp_samples: []
+  - name: CoinslotInvalidTokens fires when gateway and services refuse 120 together
+    interval: 1m
+    input_series:
+      - {series: 'envoy_http_jwt_authn_denied{job="coinslot",component="gateway"}', values: 0+6x30}
+      - {series: 'coinslot_tokens_invalid_total{component="auth"}', values: 0+6x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotInvalidTokens", alertstate="firing"})
+        eval_time: 15m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotInvalidTokens is quiet when 60 are refused
+    interval: 1m
+    input_series:
+      - {series: 'envoy_http_jwt_authn_denied{job="coinslot"}', values: 0+6x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotInvalidTokens", alertstate="firing"})
+        eval_time: 15m
+        exp_samples: []
+  - name: CoinslotKeyRefreshFailing fires when refreshes keep failing
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_keys_refresh_failures_total', values: 0+1x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotKeyRefreshFailing", alertstate="firing"})
+        eval_time: 15m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotKeyRefreshFailing is quiet when one failed at start
+    interval: 1m
+    input_series:
+      - {series: 'envoy_http_jwt_authn_jwks_fetch_failed{job="coinslot"}', values: 0 3x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotKeyRefreshFailing", alertstate="firing"})
+        eval_time: 15m
+        exp_samples: []
+  - name: CoinslotBillingTickLate fires when ticks have stopped
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_sessions_unbilled_seconds', values: 0+60x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotBillingTickLate", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotBillingTickLate is quiet when ticks are on time
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_sessions_unbilled_seconds', values: 5x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotBillingTickLate", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: []
+  - name: CoinslotOutboxStuck fires when an event keeps ageing
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_outbox_oldest_seconds', values: 0+60x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotOutboxStuck", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotOutboxStuck is quiet when NATS was away for 3 minutes
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_outbox_oldest_seconds', values: 0x6 0+60x3 0x9}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotOutboxStuck", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: []
+  - name: CoinslotInboxStuck fires when an entry is parked
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_payments_parked', values: 1x30}
+      - {series: 'coinslot_payments_oldest_failing_seconds', values: 0x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotInboxStuck", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotInboxStuck is quiet when an entry is being retried
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_payments_parked', values: 0x30}
+      - {series: 'coinslot_payments_oldest_failing_seconds', values: 0+60x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotInboxStuck", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: []
+  - name: CoinslotDeadLetters fires when there is one
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_dead_letters', values: 0 1x5}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotDeadLetters", alertstate="firing"})
+        eval_time: 2m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotDeadLetters is quiet when it was replayed
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_dead_letters', values: 1 0x5}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotDeadLetters", alertstate="firing"})
+        eval_time: 2m
+        exp_samples: []
+  - name: CoinslotGpuBackendFailing fires when half of the calls fail
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_gpu_failures_total', values: 0+5x30}
+      - {series: 'coinslot_gpu_calls_total', values: 0+10x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotGpuBackendFailing", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotGpuBackendFailing is quiet when a tenth fail
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_gpu_failures_total', values: 0+1x30}
+      - {series: 'coinslot_gpu_calls_total', values: 0+10x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotGpuBackendFailing", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: []
+  - name: CoinslotLongQueueWait fires when someone waits on
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_sessions_longest_wait_seconds', values: 0+60x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotLongQueueWait", alertstate="firing"})
+        eval_time: 12m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotLongQueueWait is quiet when waits are short
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_sessions_longest_wait_seconds', values: 120x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotLongQueueWait", alertstate="firing"})
+        eval_time: 12m
+        exp_samples: []

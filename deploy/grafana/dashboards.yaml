@@ -1,0 +1,3 @@
+apiVersion: 1
+providers:
+  - {name: coinslot, type: file, options: {path: /etc/grafana/coinslot}}

@@ -1,0 +1,49 @@
+"""All that can be checked of the image and of Compose without a container engine."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import yaml
+
+from coinslot.chassis import credentials, registry, settings
+from coinslot.chassis.host import find_service
+from tests.processes import coinslot
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
+
+
+def passes(program, *arguments):
+    command = [Path(sys.executable).with_name(program), *arguments]
+    result = subprocess.run(command, cwd=DEPLOY, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_the_dockerfile_lints():
+    passes("hadolint", "Dockerfile")
+
+
+def test_the_compose_file_fits_the_specification_and_mounts_files_that_exist():
+    passes("check-jsonschema", "--builtin-schema", "vendor.compose-spec", "compose.yaml")
+    mounts = [m for service in SERVICES.values() for m in service.get("volumes", []) if m[0] == "."]
+    assert [mount for mount in mounts if not (DEPLOY / mount.split(":")[0]).is_file()] == []
+
+
+async def test_compose_gives_each_service_all_that_it_needs_under_its_default_address(monkeypatch):
+    _, printed = await coinslot("secrets")
+    dotenv = dict(line.split("=", 1) for line in printed.splitlines() if line[0] != "#")
+    dotenv |= {"POSTGRES_PASSWORD": "a", "NATS_PASSWORD": "b"}
+    own = {"COINSLOT_GPU_URL": "https://gpu.example.com", "COINSLOT_GPU_API_KEY": "key"}
+    for name in registry.SERVICES:
+        assert SERVICES[name]["command"] == ["serve", name]
+        given = {
+            variable: re.sub(r"\$\{(\w+):\?\}", lambda found: dotenv[found[1]], value)
+            for variable, value in SERVICES[name]["environment"].items()
+        }
+        monkeypatch.setattr(os, "environ", own | given)
+        values = settings.load(find_service(name).settings)
+        public = credentials.public_half(values.service_key.get_secret_value())
+        assert (values.mode, values.service_public_keys[name]) == ("production", public)
