@@ -16,7 +16,7 @@ run: setup ## Start the whole stack on http://127.0.0.1:8000 (ARGS="--port 9000"
 demo: setup ## Play one metered session on a throw-away stack, into jam.wav
 	@$(BIN)/coinslot demo --throwaway $(ARGS)
 
-test: lint ## Run every check and test (ARGS="-k grace")
+test: lint $(BIN)/promtool ## Run every check and test (ARGS="-k grace")
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: setup ## Run ruff, mypy, import-linter and buf
@@ -55,3 +55,7 @@ $(INSTALLED): pyproject.toml requirements.lock
 	@$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --requirement requirements.lock
 	@$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --editable .
 	@touch $@
+
+# The one program of the tests that no wheel has. It is unpacked here, and not installed.
+$(BIN)/promtool: | $(INSTALLED)
+	@scripts/fetch-promtool $@ || echo "Without promtool, the alerts' tests will be skipped."

@@ -112,7 +112,7 @@ tests:
   - name: CoinslotLedgerMismatch fires when an invariant is broken
     interval: 1m
     input_series:
-      - {series: 'coinslot_ledger_broken_invariants', values: 0 1x5}
+      - {series: 'coinslot_ledger_faults', values: 0 1x5}
     promql_expr_test:
       - expr: count(ALERTS{alertname="CoinslotLedgerMismatch", alertstate="firing"})
         eval_time: 2m
@@ -120,7 +120,7 @@ tests:
   - name: CoinslotLedgerMismatch is quiet when all hold
     interval: 1m
     input_series:
-      - {series: 'coinslot_ledger_broken_invariants', values: 0x6}
+      - {series: 'coinslot_ledger_faults', values: 0x6}
     promql_expr_test:
       - expr: count(ALERTS{alertname="CoinslotLedgerMismatch", alertstate="firing"})
         eval_time: 2m

@@ -46,10 +46,10 @@ groups:
         annotations:
           summary: No reconciliation has finished in 24 hours.
       - alert: CoinslotLedgerMismatch
-        expr: max(coinslot_ledger_broken_invariants) > 0
+        expr: max(coinslot_ledger_faults) > 0
         labels: {severity: critical}
         annotations:
-          summary: The ledger breaks one of its invariants.
+          summary: The last reconciliation found the ledger at odds with its journal.
       - alert: CoinslotInvalidTokens
         expr: |
           sum(

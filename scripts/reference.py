@@ -55,6 +55,12 @@ class Setting:
         bare = self.name.removeprefix(settings.PREFIX)
         return next(name for name, pattern in _KEPT_IN.items() if re.fullmatch(pattern, bare))
 
+    @property
+    def needed_in_chart(self) -> bool:
+        # Pods share no folder, so they need a bucket.
+        bucket = re.search("_S3_(BUCKET|URL|.*KEY.*)", self.name)
+        return self.field.is_required() or bool(bucket)
+
     def row(self) -> str:
         value = self.field.get_default(call_default_factory=True)
         if self.field.is_required():
@@ -112,7 +118,7 @@ def _for_chart(processes: dict[str, list[Setting]]) -> dict[str, Any]:
         name: {
             "plain": [s.name for s in listed if not s.secret],
             "secret": {
-                s.name: {"in": s.kept_in, "optional": not s.field.is_required()}
+                s.name: {"in": s.kept_in, "optional": not s.needed_in_chart}
                 for s in listed
                 if s.secret
             },
@@ -127,7 +133,7 @@ def generated() -> dict[Path, str]:
     schema = values_schema(
         yaml.safe_load((CHART / "values.yaml").read_text()),
         settings={name: setting.description for name, setting in plain.items()},
-        required=[name for name, setting in plain.items() if setting.field.is_required()],
+        required=[name for name, setting in plain.items() if setting.needed_in_chart],
     )
     for_chart = yaml.safe_dump(_for_chart(processes), sort_keys=False)
     return {

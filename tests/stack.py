@@ -213,7 +213,7 @@ def gateway_settings(settings):
 
 
 @asynccontextmanager
-async def _serving(gpu, faults):
+async def serving_gpu(gpu, faults):
     @web.middleware
     async def through_faults(request, handler):
         for fault in reversed(faults):
@@ -255,7 +255,7 @@ async def running(infrastructure, clock, overrides):
         database_url = await resources.enter_async_context(infrastructure.database())
         gpu, faults = Simulator(GPU_API_KEY, clock, warmup_seconds=0), []
         settings = service_settings(infrastructure, database_url) | {
-            "gpu_url": await resources.enter_async_context(_serving(gpu, faults)),
+            "gpu_url": await resources.enter_async_context(serving_gpu(gpu, faults)),
             "gpu_api_key": GPU_API_KEY,
             **overrides,
         }

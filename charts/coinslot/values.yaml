@@ -71,6 +71,17 @@ components:
     resources:
       limits: {memory: 1Gi}
   notifier: {}
+  media-worker:
+    # It fetches each upload to probe it.
+    scratch: 20Gi
+    resources:
+      limits: {memory: 2Gi}
+  # The same service in its worker role. A job that is cut short goes back to the queue.
+  media-jobs:
+    scratch: 50Gi
+    resources:
+      requests: {cpu: "2", memory: 2Gi}
+      limits: {memory: 8Gi}
 
 service:
   type: ClusterIP

@@ -10,7 +10,12 @@ CHART = Path(__file__).parents[2] / "charts" / "coinslot"
 LEAST = {
     "image": {"repository": "example.com/coinslot"},
     "secrets": {name: name for name in ("keys", "database", "nats", "storage", "providers")},
-    "settings": {"COINSLOT_GPU_URL": "https://gpu.example.com"},
+    "settings": {
+        "COINSLOT_GPU_URL": "https://gpu.example.com",
+        "COINSLOT_S3_URL": "https://s3.example.com",
+        "COINSLOT_S3_BUCKET": "media",
+        "COINSLOT_S3_ACCESS_KEY_ID": "id",
+    },
 }
 
 

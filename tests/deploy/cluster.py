@@ -5,12 +5,9 @@ DNS name and its wildcard listeners, and each volume a folder.
 """
 
 import base64
-import os
 import re
 import secrets
-import signal
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 
 import grpc
 import httpx
@@ -42,7 +39,9 @@ def tls_secret(name="coinslot"):
             now - timedelta(hours=1),
             now + timedelta(days=1),
         )
-        signed = builder.add_extension(extension, critical=True).sign(authority_key, hashes.SHA256())
+        signed = builder.add_extension(extension, critical=True).sign(
+            authority_key, hashes.SHA256()
+        )
         return signed.public_bytes(pem)
 
     return {
@@ -147,7 +146,9 @@ class Cluster:
     def _mount(self, pod, volume):
         folder = self._folder / pod / volume["name"]
         folder.mkdir(parents=True, exist_ok=True)
-        source = volume.get("secret", {}).get("secretName") or volume.get("configMap", {}).get("name")
+        source = volume.get("secret", {}).get("secretName") or volume.get("configMap", {}).get(
+            "name"
+        )
         for file, content in (self._data[source] if source else {}).items():
             (folder / file).write_bytes(content)
         return folder

@@ -13,7 +13,9 @@ from coinslot.cli import app
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
-ALERTS = [r["alert"] for r in yaml.safe_load((DEPLOY / "alerts.yaml").read_text())["groups"][0]["rules"]]
+ALERTS = [
+    r["alert"] for r in yaml.safe_load((DEPLOY / "alerts.yaml").read_text())["groups"][0]["rules"]
+]
 
 
 def promtool(*arguments):
@@ -24,9 +26,14 @@ def promtool(*arguments):
 
 
 def test_each_alert_fires_when_it_should_and_only_then():
-    cases = [case["name"] for case in yaml.safe_load((DEPLOY / "alerts.test.yaml").read_text())["tests"]]
+    cases = [
+        case["name"] for case in yaml.safe_load((DEPLOY / "alerts.test.yaml").read_text())["tests"]
+    ]
     for alert in ALERTS:
-        assert {case.split(" when ")[0] for case in cases} >= {f"{alert} fires", f"{alert} is quiet"}
+        assert {case.split(" when ")[0] for case in cases} >= {
+            f"{alert} fires",
+            f"{alert} is quiet",
+        }
     result = promtool("test", "rules", "alerts.test.yaml")
     assert result.returncode == 0, result.stdout + result.stderr
 

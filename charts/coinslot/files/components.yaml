@@ -6,3 +6,7 @@ billing-ledger: {service: billing-ledger, outside: true}
 entitlement: {service: entitlement, calls: [billing-ledger]}
 session-proxy: {service: session-proxy, calls: [billing-ledger], outside: true}
 notifier: {service: notifier, outside: true}
+media-worker: {service: media-worker, calls: [billing-ledger], outside: true, media: true}
+# The worker role serves nothing, so it calls neither auth nor entitlement.
+media-jobs:
+  {service: media-worker, args: [--role, worker], calls: [billing-ledger], outside: true, media: true}

@@ -70,33 +70,55 @@ def _redirect_uris(uris: list[str]) -> list[str]:
 
 
 class Settings(ServiceSettings):
+    # Seals stored secrets, from `coinslot secrets`. In a list, the first seals and any opens.
     secret_key: SecretKey
+    # How long an access token lasts.
     access_token_seconds: int = Field(default=3600, ge=10, le=86400)
+    # How long a sign-in lasts without a refresh.
     refresh_token_days: int = Field(default=90, ge=1, le=3650)
+    # How long an administrator's sign-in lasts.
     admin_session_seconds: int = Field(default=1800, ge=10, le=86400)
 
+    # Bundle ids and services ids. They turn on Sign in with Apple.
     apple_client_ids: Listed[str] = Field(default_factory=list)
+    # Apple's public keys.
     apple_jwks_url: WebUrl = "https://appleid.apple.com/auth/keys"
+    # Where an authorization code is traded.
     apple_token_url: WebUrl = "https://appleid.apple.com/auth/token"  # noqa: S105
+    # Where a deleted user's token is revoked.
     apple_revoke_url: WebUrl = "https://appleid.apple.com/auth/revoke"
+    # Your team, for revoking tokens.
     apple_team_id: str = ""
+    # The id of that private key.
     apple_key_id: str = ""
+    # The text of the `.p8` file. `\n` may stand for its line ends.
     apple_private_key: Annotated[SecretStr, AfterValidator(_apple_key)] | None = None
 
+    # Your apps' client ids. They turn on Google sign-in.
     google_client_ids: Listed[str] = Field(default_factory=list)
+    # Google's public keys.
     google_jwks_url: WebUrl = "https://www.googleapis.com/oauth2/v3/certs"
+    # Where the browser flow begins.
     google_authorize_url: WebUrl = "https://accounts.google.com/o/oauth2/v2/auth"
+    # Where the browser flow's code is traded.
     google_token_url: WebUrl = "https://oauth2.googleapis.com/token"  # noqa: S105
+    # The client of the browser flow.
     google_web_client_id: str = ""
+    # That client's secret.
     google_web_client_secret: SecretStr | None = None
+    # The only places where the browser flow may end.
     redirect_uris: Annotated[Listed[str], AfterValidator(_redirect_uris)] = Field(
         default_factory=list
     )
 
+    # The project's URL. It turns on Supabase sign-in.
     supabase_url: WebUrl | None = None
+    # Its public keys, if they are not under that URL.
     supabase_jwks_url: WebUrl | None = None
+    # What its word on an address is good for: `none`, `welcome` or `link`.
     supabase_email_trust: EmailTrust = "welcome"
 
+    # Other OpenID Connect issuers, as JSON. See docs/accounts.md.
     oidc_providers: Annotated[dict[str, OidcIssuer], NoDecode, BeforeValidator(_issuers)] = Field(
         default_factory=dict
     )

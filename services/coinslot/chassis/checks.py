@@ -23,7 +23,8 @@ _OLDEST_POSTGRES = 16
 _MAX_SKEW_SECONDS = 5
 _SERVER = """
     SELECT current_setting('server_version_num')::int / 10000 AS version,
-           current_setting('fsync')::bool AND current_setting('synchronous_commit') <> 'off' AS durable,
+           current_setting('fsync')::bool
+               AND current_setting('synchronous_commit') <> 'off' AS durable,
            current_setting('max_connections')::int AS allowed,
            (SELECT sum(numbackends) FROM pg_stat_database) AS open,
            extract(epoch FROM clock_timestamp())::float AS now,
@@ -51,7 +52,7 @@ def common(service: str, settings: ServiceSettings) -> Iterator[Check]:
         if {service, registry.EVERY} & set(rpc.access.services)
     }
     for callee in sorted(callees):
-        advice = f"Is it running? Check COINSLOT_ADDRESSES, and COINSLOT_TLS_DIR on both sides."
+        advice = "Is it running? Check COINSLOT_ADDRESSES, and COINSLOT_TLS_DIR on both sides."
         yield Check(f"calls to {callee}", partial(_peer, callee, settings), advice)
 
 

@@ -23,6 +23,11 @@ def generate() -> str:
     return base64.urlsafe_b64encode(Ed25519PrivateKey.generate().private_bytes_raw()).decode()
 
 
+def variable_of(name: str) -> str:
+    """Names a service's key where one file or shell holds them all."""
+    return f"COINSLOT_SERVICE_KEY_{name.upper().replace('-', '_')}"
+
+
 def public_half(key: str) -> str:
     return base64.urlsafe_b64encode(private_key(key).public_key().public_bytes_raw()).decode()
 

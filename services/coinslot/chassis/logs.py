@@ -2,12 +2,11 @@
 
 import json
 import logging
-from contextvars import ContextVar
 from datetime import UTC, datetime
 
 from coinslot.chassis import tracing
 
-support_id: ContextVar[str] = ContextVar("support_id", default="")
+support_id = tracing.support_id
 
 _BUILT_IN = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 

@@ -82,13 +82,19 @@ class Settings(BaseSettings):
         env_prefix=PREFIX, env_ignore_empty=True, extra="ignore", str_strip_whitespace=True
     )
 
+    # `development` adds the test routes. `coinslot up` defaults to it.
     mode: Annotated[Literal["development", "production"], CaseBlind] = "production"
+    # `debug`, `info`, `warning` or `error`.
     log_level: Annotated[Literal["debug", "info", "warning", "error"], CaseBlind] = "info"
+    # The path of your catalog. Unset is the one that ships.
     catalog: Path | None = None
     # Where clients reach the gateway, for links in mail and redirects.
     public_url: Annotated[str, url("https", "http")] = "http://127.0.0.1:8000"
+    # Where services listen, as `auth=host:port,…`. Unset is `<name>:50051`.
     addresses: Pairs = Field(default_factory=dict)
+    # A folder with `tls.crt`, `tls.key` and `ca.crt`. It turns on mutual TLS.
     tls_dir: Path | None = None
+    # Where to serve Prometheus, as `host:port`.
     metrics_listen: str = ""
 
     @property
@@ -101,21 +107,32 @@ class Settings(BaseSettings):
 
 
 class DatabaseSettings(Settings):
+    # PostgreSQL 16 or later, as `postgres://…?sslmode=…`.
     database_url: Annotated[SecretStr, url("postgres", "postgresql")]
+    # A process has two pools of up to this many connections.
     database_pool_size: int = Field(default=8, ge=1, le=200)
 
 
 class ServiceSettings(DatabaseSettings):
     """What every service reads. Each adds its own in a subclass."""
 
+    # NATS with JetStream. List a cluster's servers with commas.
     nats_url: Annotated[SecretStr, url("nats", "tls")]
+    # Where to serve gRPC.
     listen: str = "[::]:50051"
+    # A second address that serves only health, without TLS.
     probe_listen: str = ""
+    # This service's own key, from `coinslot secrets`.
     service_key: Annotated[SecretStr, AfterValidator(_service_key)]
+    # Every service's public key, from `coinslot secrets`.
     service_public_keys: Annotated[Pairs, AfterValidator(_public_keys)]
+    # `off` is for benchmarks.
     rate_limits: Annotated[bool, CaseBlind] = True
+    # The addresses or networks that administrators may call from. Unset is any.
     admin_networks: Listed[IPvAnyNetwork] = Field(default_factory=list)
+    # How long calls under way get to finish after SIGTERM.
     drain_seconds: float = Field(default=20, ge=0, le=3600)
+    # The first pause before a failed event is tried again. It doubles up to 30 s.
     event_retry_seconds: float = Field(default=1, gt=0, le=30)
 
 

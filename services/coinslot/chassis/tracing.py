@@ -19,6 +19,9 @@ Attributes = Mapping[str, str | int | bool]
 
 DEFAULT_ROUTINE_SHARE = 0.02
 
+# Of the call or the job under way.
+support_id: ContextVar[str] = ContextVar("support_id", default="")
+
 _UNTRACED = nullcontext(trace.INVALID_SPAN)
 _NOT_SAMPLED = "-00"
 _tracer: trace.Tracer | None = None
@@ -113,6 +116,8 @@ def client_span(name: str, attributes: Attributes) -> AbstractContextManager[Spa
     """A span for an outgoing call. It never starts a trace, so idle polling leaves none."""
     if _tracer is None or _unsampled.get() or not trace.get_current_span().is_recording():
         return _UNTRACED
+    if name.startswith("ext."):
+        attributes = {"correlation_id": support_id.get() or trace_id(), **attributes}
     return _recorded(_tracer, name, SpanKind.CLIENT, None, attributes)
 
 

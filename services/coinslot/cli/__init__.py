@@ -8,7 +8,17 @@ import sys
 import typer
 
 from coinslot.chassis.errors import Error, SetupError
-from coinslot.cli import admin, billing, catalog, dead_letters, deploy, ledger, local, stripe
+from coinslot.cli import (
+    admin,
+    billing,
+    catalog,
+    dead_letters,
+    deploy,
+    doctor,
+    ledger,
+    local,
+    stripe,
+)
 
 app = typer.Typer(
     help="The backend for mobile apps that sell GPU time and media jobs for credits.",
@@ -19,6 +29,7 @@ app = typer.Typer(
 )
 app.add_typer(local.app)
 app.add_typer(deploy.app)
+app.add_typer(doctor.app)
 app.add_typer(admin.app, name="admin")
 app.add_typer(catalog.app, name="catalog")
 app.add_typer(ledger.app, name="ledger")

@@ -49,9 +49,10 @@ def serve(
         raise SetupError(f"{name} has no worker role.")
     chosen = host.find_service(name, worker=worker)
     values = settings.load(chosen.settings)
-    logs.configure(chosen.name, values.log_level)
-    tracing.configure(chosen.name)
-    metrics.configure(chosen.name, values.metrics_listen)
+    process = f"{name}.worker" if worker else name
+    logs.configure(process, values.log_level)
+    tracing.configure(process)
+    metrics.configure(process, values.metrics_listen)
     # Many machines start a process with 1,024 descriptors, and allow it far more for the asking.
     with contextlib.suppress(ValueError, OSError):
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -83,7 +84,7 @@ def print_secrets() -> None:
     typer.echo(f"COINSLOT_SECRET_KEY={secrets.token_hex()}")
     typer.echo("# Each service gets its own, and no other, as COINSLOT_SERVICE_KEY.")
     for name, key in keys.items():
-        typer.echo(f"COINSLOT_SERVICE_KEY_{name.upper().replace('-', '_')}={key}")
+        typer.echo(f"{credentials.variable_of(name)}={key}")
 
 
 @gateway.command()

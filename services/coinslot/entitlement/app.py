@@ -37,6 +37,7 @@ from coinslot.entitlement.usage.rpc import UsageRpc
 
 
 class Settings(ServiceSettings):
+    # Seals stored secrets, from `coinslot secrets`. In a list, the first seals and any opens.
     secret_key: SecretKey
 
 

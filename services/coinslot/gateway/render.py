@@ -28,7 +28,9 @@ TEMPLATES = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[3] / "ga
 
 
 class GatewaySettings(Settings):
+    # Where to serve REST.
     gateway_listen: str = "0.0.0.0:8000"
+    # How many proxies stand before the gateway and add to `X-Forwarded-For`.
     trusted_proxy_hops: int = Field(default=0, ge=0, le=10)
 
 

@@ -1,9 +1,11 @@
 """The whole product on one machine, each part in a process of its own."""
 
+import json
 import os
 import sys
 from collections.abc import AsyncIterator, Callable
 from contextlib import ExitStack, asynccontextmanager
+from dataclasses import replace
 
 from coinslot.chassis import catalog, credentials, registry, settings
 from coinslot.gateway.render import GatewaySettings
@@ -61,7 +63,8 @@ async def running(data: DataDir, port: int, report: Callable[[str], object]) -> 
             if gateway.development and not _given("COINSLOT_GPU_URL"):
                 env |= await _start_simulator(supervisor, data)
             await supervisor.run(Child("migrate", [*_PYTHON, "coinslot", "migrate"], env))
-            data.publish(env | {"COINSLOT_SERVICE_KEY": keys[credentials.OPERATOR]})
+            own_keys = {credentials.variable_of(name): key for name, key in keys.items()}
+            data.publish(env | own_keys | {"COINSLOT_SERVICE_KEY": keys[credentials.OPERATOR]})
 
             # The gateway starts first so that it stops last, and carries the replies of a drain.
             await supervisor.start(
@@ -83,8 +86,25 @@ async def running(data: DataDir, port: int, report: Callable[[str], object]) -> 
                 )
                 for name in registry.WITH_WORKERS
             ]
-            await supervisor.start(*services, *workers, ready=lambda: answers(port, "/readyz"))
+            children = _with_own_metrics([*services, *workers], data, gateway.metrics_listen)
+            await supervisor.start(*children, ready=lambda: answers(port, "/readyz"))
             yield url
+
+
+def _with_own_metrics(children: list[Child], data: DataDir, gateways: str) -> list[Child]:
+    """The setting is the gateway's address. The others get a port each, listed for Prometheus."""
+    if not gateways:
+        return children
+    targets = {child.name: f"{LOOPBACK}:{free_port()}" for child in children}
+    listed = [
+        {"targets": [address], "labels": {"component": name}}
+        for name, address in ({"gateway": gateways} | targets).items()
+    ]
+    (data.path / "metrics.json").write_text(json.dumps(listed, indent=2))
+    return [
+        replace(child, env={**child.env, "COINSLOT_METRICS_LISTEN": targets[child.name]})
+        for child in children
+    ]
 
 
 async def _start_simulator(supervisor: Supervisor, data: DataDir) -> dict[str, str]:

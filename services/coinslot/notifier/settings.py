@@ -27,13 +27,21 @@ SmtpUrl = Annotated[SecretStr, url("smtp", "smtps"), AfterValidator(_smtp_server
 
 
 class Settings(ServiceSettings):
+    # Seals stored secrets, from `coinslot secrets`. In a list, the first seals and any opens.
     secret_key: SecretKey
+    # Open event streams, on one replica.
     max_streams_per_user: int = Field(default=20, ge=1, le=10_000)
+    # What mail calls your app.
     app_name: str = Field(default="Coinslot", max_length=100)
+    # `smtp://user:password@host:587`, or `smtps://`.
     smtp_url: SmtpUrl | None = None
+    # The sender, such as `Jam <hello@example.com>`.
     mail_from: Annotated[str, AfterValidator(_sender)] | None = None
+    # Where mail is written in development mode without SMTP.
     mail_dir: Path = Path(".coinslot/mail")
+    # A folder of templates that replace those that ship.
     mail_templates: DirectoryPath | None = None
+    # Where to mail news of support requests.
     support_email: Annotated[str, AfterValidator(mailbox)] | None = None
 
     @model_validator(mode="after")

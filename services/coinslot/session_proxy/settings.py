@@ -18,13 +18,21 @@ HeaderSecret = Annotated[SecretStr, AfterValidator(_fits_a_header)]
 
 
 class Settings(ServiceSettings):
+    # The GPU backend. `coinslot up` defaults to its simulator.
     gpu_url: Annotated[str, url("https", "http")]
+    # Sent to it as `X-API-Key`.
     gpu_api_key: HeaderSecret
+    # The id of a Modal proxy token.
     gpu_modal_key: HeaderSecret | None = None
+    # That token's secret.
     gpu_modal_secret: HeaderSecret | None = None
+    # Slots across all replicas. Give each the same value.
     gpu_max_sessions: int = Field(default=3, ge=1, le=10_000)
+    # How often each session is metered.
     billing_tick_seconds: float = Field(default=5, ge=0.05, le=300)
+    # How long a session outlives its credit.
     grace_seconds: float = Field(default=10, ge=0, le=3600)
+    # The credit that starting a session needs.
     min_start_seconds: float = Field(default=60, ge=0, le=86_400)
 
     @model_validator(mode="after")

@@ -33,7 +33,7 @@ class Verifier:
     def __init__(self, issuer: Issuer, clock: Clock) -> None:
         self._issuer = issuer
         self._clock = clock
-        self._keys = Keyring(self._fetch_keys, clock)
+        self._keys = Keyring(self.fetch_keys, clock)
 
     async def identify(self, token: str, nonce: str = "") -> tuple[Identity, Claims]:
         claims, now = await self.signed_claims(token), self._clock.now().timestamp()
@@ -92,7 +92,7 @@ class Verifier:
         if not given or held not in accepted:
             raise IdentityTokenRefused("does not match nonce")
 
-    async def _fetch_keys(self) -> list[dict[str, Any]]:
+    async def fetch_keys(self) -> list[dict[str, Any]]:
         label = "oidc" if "/" in self._issuer.name else self._issuer.name
         url = self._issuer.jwks_url
         if url is None:

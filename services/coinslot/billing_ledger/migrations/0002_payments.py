@@ -90,6 +90,7 @@ _STATEMENTS = (
         parts text[] NOT NULL,
         repair_count integer NOT NULL,
         repairs text[] NOT NULL,
+        ledger_faults integer NOT NULL,
         problem_count integer NOT NULL,
         problems text[] NOT NULL
     )

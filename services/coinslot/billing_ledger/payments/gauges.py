@@ -16,6 +16,10 @@ GAUGES = {
         "When a reconciliation last ran to its end, in Unix time.",
         "SELECT extract(epoch FROM max(finished_at)) FROM reconciliations",
     ),
+    "coinslot.ledger.faults": (
+        "What the last reconciliation found wrong in the ledger, repaired or not.",
+        "SELECT (SELECT ledger_faults FROM reconciliations ORDER BY position DESC LIMIT 1)",
+    ),
     "coinslot.payments.problems": (
         "What the last reconciliation left for an operator.",
         "SELECT (SELECT problem_count FROM reconciliations ORDER BY position DESC LIMIT 1)",

@@ -69,13 +69,14 @@ class Reconciliation:
         last = await self.last()
         # The ledger comes first, so that an outage at a store doesn't keep it from being checked.
         await self._check_ledger(report)
+        ledger_faults = {"ledger_faults": report.repair_count + report.problem_count}
         await self._check_inbox(report)
         for part in self._parts.values():
             await part(report, last.started_at if last else None)
         times = {"started_at": started_at, "finished_at": self._till.clock.now()}
         old = reconciliations.c.started_at < started_at - _REPORTS_KEPT
         async with self._till.database.transaction() as tx:
-            row = asdict(report) | times | {"parts": list(self._parts)}
+            row = asdict(report) | times | ledger_faults | {"parts": list(self._parts)}
             await tx.execute(reconciliations.insert(), row)
             await tx.execute(reconciliations.delete().where(old))
         level = logging.WARNING if report.problem_count else logging.INFO

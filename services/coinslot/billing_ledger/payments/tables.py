@@ -88,6 +88,7 @@ reconciliations = sa.Table(
     sa.Column("parts", ARRAY(sa.Text)),
     sa.Column("repair_count", sa.Integer),
     sa.Column("repairs", ARRAY(sa.Text)),
+    sa.Column("ledger_faults", sa.Integer),
     sa.Column("problem_count", sa.Integer),
     sa.Column("problems", ARRAY(sa.Text)),
 )

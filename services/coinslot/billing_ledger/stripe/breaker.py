@@ -4,11 +4,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
+from coinslot.chassis import metrics
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import Transient, Unavailable
 
 FAILURES_TO_OPEN = 5
 OPEN_FOR = timedelta(seconds=15)
+
+_open = metrics.meter.create_gauge(
+    "coinslot.stripe.circuit_open", description="1 while calls to Stripe are being held back."
+)
 
 
 class CircuitOpen(Unavailable):
@@ -21,6 +26,7 @@ class Breaker:
         self._clock = clock
         self._failures = 0
         self._next_try_at = clock.now()
+        _open.set(0)
 
     @contextmanager
     def guarding(self) -> Iterator[None]:
@@ -39,4 +45,7 @@ class Breaker:
             # A refusal is an answer.
             self._failures = 0
             raise
-        self._failures = 0
+        else:
+            self._failures = 0
+        finally:
+            _open.set(int(self._failures >= FAILURES_TO_OPEN))

@@ -48,7 +48,7 @@ class Sandbox:
         env: Mapping[str, str] | None = None,
     ) -> AsyncIterator[Pipes]:
         """The block reads the child's output to its end. If the block fails, the child dies."""
-        with tracing.client_span(f"child.{name}", {}):
+        with tracing.client_span(f"step.{name}", {}):
             process = await asyncio.create_subprocess_exec(
                 *(sys.executable, "-I", "-S", _CONFINE, str(os.getpid()), str(self.memory_bytes)),
                 *command,

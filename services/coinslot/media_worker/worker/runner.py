@@ -63,7 +63,7 @@ class Runner:
         attributes = about | {"support_id": job.correlation_id}
         try:
             with tracing.span(
-                "job.run", SpanKind.CONSUMER, parent=job.trace, attributes=attributes
+                f"job.{job.kind}", SpanKind.CONSUMER, parent=job.trace, attributes=attributes
             ):
                 await self._work_with_heartbeats(job, spec)
             log.info("job completed", extra=about)
@@ -103,7 +103,8 @@ class Runner:
             await asyncio.gather(work, return_exceptions=True)
 
     async def _work(self, job: Row, spec: Any, progress: Progress) -> None:
-        record = await self._tasks.perform(job, SPEC.validate_python(spec), progress)
+        with tracing.span(f"{job.kind}.pipeline", attributes={"job_id": str(job.id)}):
+            record = await self._tasks.perform(job, SPEC.validate_python(spec), progress)
         async with self._database.transaction() as tx:
             project = await store.load(tx, job.user_id, job.project_id, lock=True)
             if not await self._queue.complete(tx, job, await record(tx, project)):

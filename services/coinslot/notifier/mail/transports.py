@@ -69,6 +69,11 @@ class Smtp:
         except (aiosmtplib.SMTPException, OSError) as error:
             raise Unavailable(f"SMTP: {type(error).__name__}: {error}") from None
 
+    async def greet(self) -> None:
+        """Connect and log in, and send nothing."""
+        async with aiosmtplib.SMTP(**self._server):
+            pass
+
     async def _send(self, mail: Envelope) -> None:
         client = aiosmtplib.SMTP(**self._server)
         try:

@@ -8,6 +8,7 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
+from coinslot.chassis import tracing
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.database import Database, Transaction
 from coinslot.notifier import recipients
@@ -78,7 +79,8 @@ class EventLog:
     async def append(self, tx: Transaction, user_id: UUID, kind: str, data: str) -> None:
         """Add an event for a user whose row `tx` has locked."""
         values = {"user_id": user_id, "type": kind, "data": data, "now": self.clock.now()}
-        number = (await tx.execute(_APPEND, values)).scalar_one()
+        with tracing.span(f"sse.{kind}", attributes={"user_id": str(user_id)}):
+            number = (await tx.execute(_APPEND, values)).scalar_one()
         self.wakeups.wake_user(tx, user_id, number)
 
     async def start(self, user_id: UUID) -> int:

@@ -1,0 +1,38 @@
+"""For `coinslot doctor`."""
+
+import asyncio
+import importlib.util
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from uuid import uuid4
+
+from coinslot.chassis.checks import Check
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.errors import SetupError
+from coinslot.media_worker.settings import Settings
+from coinslot.media_worker.storage.files import objects_for
+
+
+def checks(settings: Settings) -> Iterator[Check]:
+    yield Check("FFmpeg and Whisper", _installed)
+    advice = "Check COINSLOT_STORAGE_DIR, or the COINSLOT_S3_* settings and the bucket's rights."
+    yield Check("storage", partial(_storage, settings), advice)
+
+
+async def _installed() -> str:
+    if not all(map(importlib.util.find_spec, ("av", "faster_whisper", "imageio_ffmpeg"))):
+        raise SetupError('Use the media image, or pip install "coinslot[media]".')
+    return "are installed"
+
+
+async def _storage(settings: Settings) -> str:
+    objects, key = objects_for(settings, Clock()), f"{uuid4()}.json"
+    with tempfile.TemporaryDirectory() as folder:
+        probe = Path(folder, key)
+        await asyncio.to_thread(probe.touch)
+        await objects.put(key, probe)
+    await objects.size(key)
+    await objects.remove(key)
+    return "takes a file, and removes it"
