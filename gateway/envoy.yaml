@@ -193,6 +193,8 @@ static_resources:
                           support_id: {{ support_id }}
                       {%- endif %}
                     {%- endfor %}
+                    - filter: {header_filter: {header: {name: ":path", string_match: {exact: /readyz}}}}
+                      body_format_override: {json_format: {ok: true}}
 
                 access_log:
                   - name: log
