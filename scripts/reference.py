@@ -87,7 +87,7 @@ def settings_of(kind: type[settings.Settings]) -> list[Setting]:
 
 def by_process() -> dict[str, list[Setting]]:
     services = {name: host.find_service(name).settings for name in registry.SERVICES}
-    kinds = {"gateway": GatewaySettings, **services}
+    kinds: dict[str, type[settings.Settings]] = {"gateway": GatewaySettings, **services}
     return {name: settings_of(kind) for name, kind in kinds.items()}
 
 

@@ -1,7 +1,9 @@
+import asyncio
 import gc
 import os
 
 import pytest
+import uvloop
 from opentelemetry import metrics
 from opentelemetry.sdk.metrics import MeterProvider
 from opentelemetry.sdk.metrics.export import InMemoryMetricReader
@@ -14,6 +16,9 @@ from tests.processes import Up
 # A developer's own settings must not point a test at a real database, GPU or collector.
 for name in [name for name in os.environ if name.upper().startswith(("COINSLOT_", "OTEL_"))]:
     del os.environ[name]
+
+# As in production.
+asyncio.set_event_loop_policy(uvloop.EventLoopPolicy())
 
 
 @pytest.fixture(scope="session")

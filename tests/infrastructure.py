@@ -1,5 +1,6 @@
 """What all tests share: one PostgreSQL, one NATS, and gateways, started once for the run."""
 
+import os
 import secrets
 from contextlib import ExitStack, asynccontextmanager
 from dataclasses import dataclass
@@ -92,15 +93,28 @@ class Infrastructure:
             await connection.close()
 
 
+def _in_containers(cleanup):
+    from testcontainers.community.nats import NatsContainer
+    from testcontainers.community.postgres import PostgresContainer
+
+    database = PostgresContainer("postgres:18", driver=None)
+    cleanup.enter_context(database.with_command("-c fsync=off -c max_connections=300"))
+    broker = cleanup.enter_context(NatsContainer("nats:2").with_command("--jetstream"))
+    return f"{database.get_connection_url()}?sslmode=disable", broker.nats_uri()
+
+
 @asynccontextmanager
 async def running(folder):
     with ExitStack() as cleanup:
         async with Supervisor(folder / "logs") as supervisor:
-            # These tests never stop the machine, so they need not wait for the disk.
-            postgres_url = await postgres.start(
-                supervisor, cleanup, folder / "postgres", secrets.token_hex(), fsync="off"
-            )
-            nats_url = await jetstream.start(supervisor, folder / "nats", secrets.token_hex())
+            if os.environ.get("TESTCONTAINERS", "").strip().lower() in ("1", "on", "true"):
+                postgres_url, nats_url = _in_containers(cleanup)
+            else:
+                # These tests never stop the machine, so they need not wait for the disk.
+                postgres_url = await postgres.start(
+                    supervisor, cleanup, folder / "postgres", secrets.token_hex(), fsync="off"
+                )
+                nats_url = await jetstream.start(supervisor, folder / "nats", secrets.token_hex())
             async with await nats.connect(nats_url) as client:
                 shared = Infrastructure(folder, supervisor, postgres_url, nats_url, client)
                 await shared.create_template()

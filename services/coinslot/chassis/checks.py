@@ -4,6 +4,7 @@ import time
 from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import grpc
 import nats
@@ -116,8 +117,9 @@ async def _nats(settings: ServiceSettings) -> str:
 async def _peer(service: str, settings: ServiceSettings) -> str:
     address = settings.address_of(service)
     async with open_channel(address, Tls.read(settings.tls_dir)) as channel:
+        health: Any = health_pb2_grpc.HealthStub(channel)
         try:
-            reply = await health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest())
+            reply = await health.Check(health_pb2.HealthCheckRequest())
         except grpc.aio.AioRpcError as failure:
             raise ConnectionError(f"{address} is {failure.code().name}") from None
     if reply.status != reply.SERVING:
