@@ -58,8 +58,9 @@ async def reaches(user, tier, gpu_seconds=None):
 
     try:
         return await eventually(there, timeout=15)
-    except AssertionError:
-        raise AssertionError(f"{seen} is not {[tier, gpu_seconds]}") from None
+    except AssertionError as failure:
+        failure.add_note(f"Last seen: {seen}. Wanted: {[tier, gpu_seconds]}.")
+        raise
 
 
 class Market:

@@ -36,5 +36,9 @@ async def test_a_kill_between_storing_and_processing_loses_nothing(stripe, tmp_p
                 return not await database.fetch("SELECT FROM inbox WHERE status <> 'done'")
 
             await eventually(all_done, timeout=60)
-        await up.ready()
+
+        async def entitlement_has_reconnected():
+            return (await user.get("/api/v1/users/me/billing")).is_success
+
+        await eventually(entitlement_has_reconnected)
         await reaches(user, "hobby", WELCOME + HOBBY + 600)

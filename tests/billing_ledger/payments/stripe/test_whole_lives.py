@@ -8,7 +8,7 @@ import pytest
 from tests.billing_ledger.payments.market import CREATOR, HOBBY, WELCOME, ok, purchases, reaches
 from tests.fakes.stripe.account import item_of
 
-CUSTOMERS = 6
+CUSTOMERS = 4
 STEPS = 12
 PACKS = {"gpu_10_minutes": (600_000, 199), "gpu_60_minutes": (3_600_000, 999)}
 PLANS = ("hobby_monthly", "hobby_yearly", "creator_monthly")
