@@ -137,6 +137,10 @@ static_resources:
                             cluster: {{ route.service }}
                             timeout: {{ 0 if route.rpc.method.server_streaming else route.rpc.timeout_seconds }}s
                             idle_timeout: {{ route.rpc.timeout_seconds + 45 }}s
+                            {%- if route.rpc.method.client_streaming %}
+                            # To be able to try again, Envoy would keep the upload in memory.
+                            retry_policy: {}
+                            {%- endif %}
                           typed_per_filter_config:
                             transcoder: { {{- type("config.route.v3.FilterConfig") }}, config: {}}
                             {#- An upload passes through as it arrives, and its handler bounds it. #}
