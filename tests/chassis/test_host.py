@@ -109,8 +109,8 @@ async def test_periodic_work_runs_on_one_replica_in_each_interval(stack):
     for replica in (stack, await stack.twin()):
         replica.hosts["auth"].background.every(timedelta(minutes=1), "count", work)
     for expected in (1, 2, 3):
-        await eventually(lambda expected=expected: len(runs) >= expected)
         stack.clock.advance(60)
+        await eventually(lambda expected=expected: len(runs) >= expected)
     assert len(set(runs)) == len(runs)
 
 

@@ -76,10 +76,11 @@ class Background:
         """Do `work` once in each interval, on whichever replica claims it first."""
 
         async def step() -> None:
+            # The wait comes first, so that a replica which has just started serves calls alone.
+            await self._clock.sleep(min(interval.total_seconds(), _MAX_POLL_SECONDS))
             if await self._claim(name, interval):
                 with tracing.periodic_span(f"periodic.{name}"):
                     await work()
-            await self._clock.sleep(min(interval.total_seconds(), _MAX_POLL_SECONDS))
 
         self.repeat(name, step)
 
