@@ -143,7 +143,10 @@ class Replica:
 
     async def __aenter__(self):
         try:
-            await asyncio.gather(*map(self.start, registry.SERVICES))
+            # A task group, so that a failure leaves no other service still starting.
+            async with asyncio.TaskGroup() as starting:
+                for name in registry.SERVICES:
+                    starting.create_task(self.start(name))
         except BaseException:
             await self.__aexit__()
             raise
