@@ -52,6 +52,7 @@ async def test_the_estimate_is_the_total_length_rounded_up_times_the_rate(projec
         ({}, "manual", 0),
     ):
         estimate = ok(await project.post("/analysis/estimate", **settings))
+        assert estimate.pop("tokens") == 0
         assert estimate == {"mode": mode, "minutes": 2, "rate": cost / 2, "ai_minutes": cost}
 
 

@@ -8,14 +8,38 @@ from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserSuspended
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
 from coinslot.api.entitlement.v1.usage_pb2_grpc import UsageServiceStub
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
-from coinslot.api.media.v1 import files_pb2, jobs_pb2, projects_pb2, timeline_pb2
+from coinslot.api.media.v1 import (
+    analyses_pb2,
+    assets_pb2,
+    drafts_pb2,
+    files_pb2,
+    imports_pb2,
+    jobs_pb2,
+    models_pb2,
+    presets_pb2,
+    projects_pb2,
+    timeline_pb2,
+)
 from coinslot.chassis.host import Host, Service
+from coinslot.chassis.sealing import Sealer
+from coinslot.media_worker import limits
+from coinslot.media_worker.assets.rpc import AssetServicer
+from coinslot.media_worker.assets.shelf import Shelf
+from coinslot.media_worker.director.models import Models
+from coinslot.media_worker.director.rpc import ModelServicer
+from coinslot.media_worker.drafts import choices
+from coinslot.media_worker.drafts.drafts import Drafts
+from coinslot.media_worker.drafts.presets import Presets
+from coinslot.media_worker.drafts.rpc import DraftServicer, PresetServicer
 from coinslot.media_worker.engine.scratch import Scratch
+from coinslot.media_worker.imports.requests import Imports
+from coinslot.media_worker.imports.rpc import ImportServicer
 from coinslot.media_worker.jobs.admission import Admission
 from coinslot.media_worker.jobs.desk import Desk
 from coinslot.media_worker.jobs.queue import Queue
 from coinslot.media_worker.jobs.rpc import JobServicer
 from coinslot.media_worker.jobs.settlement import POLL_SECONDS, Settlement
+from coinslot.media_worker.projects.analyses_rpc import AnalysisServicer
 from coinslot.media_worker.projects.library import Library
 from coinslot.media_worker.projects.rpc import ProjectServicer
 from coinslot.media_worker.projects.timeline_rpc import TimelineServicer
@@ -35,14 +59,26 @@ async def wire(host: Host, settings: Settings) -> None:
     queue = Queue(database, host.outbox, clock, settings)
     settlement = Settlement(database, host.peers.stub(LedgerServiceStub))
     admission = Admission(database, queue, settlement, host.peers.stub(UsageServiceStub), clock)
-    desk = Desk(database, queue, admission, settlement, tiers, settings.watermark)
+    desk = Desk(database, queue, admission, settlement, tiers, settings)
     library = Library(database, files, queue, tiers, clock)
     uploads = Uploads(database, files, queue, tiers, scratch, clock)
+    shelf = Shelf(database, files, admission, tiers, scratch, clock)
+    models = Models(database, Sealer(settings.secret_key), settings.allowed_networks)
+    presets = (
+        Presets(database, "analysis", limits.MAX_ANALYSIS_PRESETS, choices.analysis_settings),
+        Presets(database, "preview", limits.MAX_PREVIEW_PRESETS, choices.look),
+    )
 
     for protos, servicer in (
         (projects_pb2, ProjectServicer(library, uploads, files)),
         (timeline_pb2, TimelineServicer(database)),
-        (jobs_pb2, JobServicer(desk, files)),
+        (analyses_pb2, AnalysisServicer(database)),
+        (jobs_pb2, JobServicer(desk, files, *presets)),
+        (assets_pb2, AssetServicer(shelf, files)),
+        (drafts_pb2, DraftServicer(Drafts(database, clock))),
+        (presets_pb2, PresetServicer(*presets)),
+        (imports_pb2, ImportServicer(Imports(admission, files, tiers, settings))),
+        (models_pb2, ModelServicer(models)),
         (files_pb2, FileServicer(files.objects)),
     ):
         [service] = protos.DESCRIPTOR.services_by_name.values()

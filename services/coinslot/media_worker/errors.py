@@ -13,8 +13,9 @@ from coinslot.chassis.errors import (
 
 
 class NoSuch(NotFound):
-    def __init__(self, thing: str) -> None:
-        super().__init__(f"{thing}_id is not one of your {thing}s.", field=f"{thing}_id")
+    def __init__(self, thing: str, things: str = "") -> None:
+        things = things or f"{thing}s"
+        super().__init__(f"{thing}_id is not one of your {things}.", field=f"{thing}_id")
         self.code = f"{thing.upper()}_NOT_FOUND"
 
 
@@ -68,7 +69,7 @@ class ModeMismatch(Contradictory):
 
 class NoDirector(Conflict):
     code = "DIRECTOR_UNAVAILABLE"
-    default_detail = "director_notes needs a language model, and this server has none."
+    default_detail = "director_notes needs a language model, and none is configured."
 
 
 class NotTranscribed(Conflict):
@@ -107,3 +108,30 @@ class WorkerLost(Unavailable):
 class TranscriptionFailed(UpstreamFailed):
     code = "TRANSCRIPTION_FAILED"
     default_detail = "The speech could not be transcribed."
+
+
+class DirectorNotInTier(Forbidden):
+    code = "TIER_LIMIT_REACHED"
+    default_detail = "director_notes needs a tier that has the AI director."
+
+
+class NoRoom(Invalid):
+    code = "TIER_LIMIT_REACHED"
+
+
+class ImportsOff(Conflict):
+    code = "IMPORT_UNAVAILABLE"
+    default_detail = "url can't be imported: this server allows no hosts to import from."
+
+
+class AddressRefused(Invalid):
+    code = "ADDRESS_REFUSED"
+
+
+class ImportRefused(Invalid):
+    code = "IMPORT_REFUSED"
+
+
+class DownloadFailed(UpstreamFailed):
+    code = "DOWNLOAD_FAILED"
+    default_detail = "The video could not be downloaded."

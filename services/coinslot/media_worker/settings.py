@@ -1,12 +1,14 @@
 """What an operator can set. Both roles read the same."""
 
+from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from typing import Annotated, Self
 
 from pydantic import Field, SecretStr, model_validator
 
 from coinslot.chassis.sealing import SecretKey
-from coinslot.chassis.settings import ServiceSettings, url
+from coinslot.chassis.settings import Listed, ServiceSettings, url
+from coinslot.media_worker.limits import MAX_CLIP_BYTES, MAX_PROJECT_MS
 
 HttpUrl = Annotated[str, url("https", "http")]
 
@@ -57,6 +59,19 @@ class Settings(ServiceSettings):
     transcription_model: str = "whisper-1"
     # Its key.
     transcription_api_key: SecretStr = SecretStr("")
+
+    # The hosts, with their subdomains, that an import may contact. Empty turns imports off.
+    import_hosts: Listed[str] = Field(default_factory=list)
+    # The most bytes that one import may download.
+    import_max_bytes: int = Field(default=2 * 1024**3, ge=1, le=MAX_CLIP_BYTES)
+    # The longest video that may be imported.
+    import_max_seconds: int = Field(default=3600, ge=1, le=MAX_PROJECT_MS // 1000)
+    # Private networks, in CIDR form, that users' imports and own models may reach all the same.
+    allowed_networks: Listed[IPv4Network | IPv6Network] = Field(default_factory=list)
+    # How much of a transcript the AI director reads in one call. Lower it for a small model.
+    director_part_characters: int = Field(default=12_000, ge=50, le=1_000_000)
+    # How long the AI director's model may take over one call, with its retries.
+    director_timeout_seconds: float = Field(default=180, gt=0, le=3600)
 
     @property
     def media_memory_bytes(self) -> int:

@@ -79,6 +79,10 @@ edits = _track(
     sa.Column("kind", sa.Text, nullable=False),
     sa.Column("reason", sa.Text, nullable=False),
     sa.Column("enabled", sa.Boolean, nullable=False),
+    sa.Column("asset_id", sa.Uuid),
+    sa.Column("asset_offset_ms", sa.Integer, nullable=False),
+    sa.Column("box", JSONB(none_as_null=True)),
+    sa.Column("volume", sa.Double),
 )
 
 captions = _track("captions", sa.Column("text", sa.Text, nullable=False))
@@ -99,7 +103,8 @@ jobs = sa.Table(
     sa.Column("id", sa.Uuid, primary_key=True),
     sa.Column("position", sa.BigInteger, sa.Identity(), nullable=False),
     sa.Column("user_id", sa.Uuid, nullable=False),
-    sa.Column("project_id", sa.Uuid, nullable=False),
+    # Null for a job that makes an asset.
+    sa.Column("project_id", sa.Uuid),
     sa.Column("kind", sa.Text, nullable=False),
     sa.Column("mode", sa.Text, nullable=False),
     sa.Column("status", sa.Text, nullable=False),
@@ -124,4 +129,64 @@ jobs = sa.Table(
     sa.Column("trace", JSONB, nullable=False),
     sa.Column("created_at", Timestamp, nullable=False),
     sa.Column("updated_at", Timestamp, nullable=False),
+)
+
+assets = sa.Table(
+    "assets",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    sa.Column("position", sa.BigInteger, sa.Identity(), nullable=False),
+    sa.Column("user_id", sa.Uuid, nullable=False),
+    sa.Column("filename", sa.Text, nullable=False),
+    sa.Column("description", sa.Text, nullable=False),
+    sa.Column("size_bytes", sa.BigInteger, nullable=False),
+    # Null if a job made it.
+    sa.Column("upload_key", sa.Text),
+    # Until it is confirmed, its kind is empty and it has no file.
+    sa.Column("kind", sa.Text, nullable=False),
+    sa.Column("duration_ms", sa.Integer, nullable=False),
+    sa.Column("footage", JSONB),
+    sa.Column("file_key", sa.Text),
+    sa.Column("thumbnail_key", sa.Text),
+    sa.Column("refusal", sa.Text),
+    sa.Column("created_at", Timestamp, nullable=False),
+    sa.Column("deleted_at", Timestamp),
+)
+
+drafts = sa.Table(
+    "drafts",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    sa.Column("position", sa.BigInteger, sa.Identity(), nullable=False),
+    sa.Column("project_id", sa.Uuid, nullable=False),
+    sa.Column("name", sa.Text, nullable=False),
+    sa.Column("edit_overrides", JSONB, nullable=False),
+    sa.Column("export_settings", JSONB, nullable=False),
+    sa.Column("updated_at", Timestamp, nullable=False),
+)
+
+presets = sa.Table(
+    "presets",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    sa.Column("position", sa.BigInteger, sa.Identity(), nullable=False),
+    sa.Column("user_id", sa.Uuid, nullable=False),
+    sa.Column("kind", sa.Text, nullable=False),
+    sa.Column("name", sa.Text, nullable=False),
+    sa.Column("settings", JSONB, nullable=False),
+)
+
+models = sa.Table(
+    "models",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    sa.Column("position", sa.BigInteger, sa.Identity(), nullable=False),
+    # Null for a global one.
+    sa.Column("project_id", sa.Uuid),
+    sa.Column("name", sa.Text, nullable=False),
+    sa.Column("provider", sa.Text, nullable=False),
+    sa.Column("base_url", sa.Text, nullable=False),
+    sa.Column("model", sa.Text, nullable=False),
+    sa.Column("sealed_key", sa.LargeBinary),
+    sa.Column("is_default", sa.Boolean, nullable=False),
 )

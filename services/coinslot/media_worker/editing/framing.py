@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from coinslot.chassis.errors import Invalid
 
@@ -32,16 +32,21 @@ class Box(NamedTuple):
 class Crop:
     """A region of the upright picture, from its top left, with the whole as 1."""
 
+    FIELD: ClassVar[str] = "crop"
+
     x: float = 0
     y: float = 0
     width: float = 1
     height: float = 1
 
     def __post_init__(self) -> None:
+        name = self.FIELD
+        if min(self.x, self.y) < 0 or min(self.width, self.height) <= 0:
+            raise Invalid(f"{name} must be inside the picture, and not empty.", field=name)
         for start, length in (("x", "width"), ("y", "height")):
             # With some slack, because apps compute these in single precision.
             if getattr(self, start) + getattr(self, length) > 1.001:
-                raise Invalid(f"crop.{start} plus crop.{length} must be at most 1.", field="crop")
+                raise Invalid(f"{name}.{start} plus {name}.{length} must be at most 1.", field=name)
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from enum import StrEnum
 from fractions import Fraction
 from typing import NamedTuple
+from uuid import UUID
 
 from coinslot.chassis.errors import Invalid
+from coinslot.media_worker.editing.framing import Crop
 from coinslot.media_worker.errors import EmptyProject
 
 Span = tuple[int, int]
@@ -18,6 +20,9 @@ class EditKind(StrEnum):
     CUT = "cut"
     MUTE = "mute"
     BLEEP = "bleep"
+    OVERLAY = "overlay"
+    BROLL = "broll"
+    MUSIC = "music"
 
 
 class Word(NamedTuple):
@@ -31,12 +36,17 @@ class Edit(NamedTuple):
     end_ms: int
     kind: EditKind
     reason: str = "manual"
+    # The rest is for the kinds that place an asset.
+    asset_id: UUID | None = None
+    asset_offset_ms: int = 0
+    box: Crop | None = None
+    volume: float | None = None
 
 
-def check_span(start_ms: int, end_ms: int, duration_ms: int) -> None:
+def check_span(start_ms: int, end_ms: int, duration_ms: int, of: str = "project") -> None:
     if not duration_ms:
         raise EmptyProject
-    length = f"the project is {duration_ms} ms long"
+    length = f"the {of} is {duration_ms} ms long"
     if not 0 <= start_ms < duration_ms:
         raise Invalid(f"start_ms must be from 0 to {duration_ms - 1}: {length}.", field="start_ms")
     if not 0 < end_ms <= duration_ms:

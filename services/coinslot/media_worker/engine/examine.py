@@ -17,6 +17,7 @@ from coinslot.media_worker.engine.footage import FORMATS, GUARDS, Footage, Pictu
 
 _OPTIONS = GUARDS | {"max_pixels": str(limits.MAX_PIXELS)}
 _HDR_TRANSFERS = {16: "smpte2084", 18: "arib-std-b67"}
+_WEBM_ALPHA = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 _UNSPECIFIED = 2
 _MIN_MS = 100
 # Writers round the length that they declare, and encoders pad.
@@ -111,6 +112,8 @@ def _picture(path: str, stream: av.VideoStream, frames_per_second: float) -> Pic
     frame = _first_frame(path, stream.index)
     if round(frame.rotation / 90) % 2:
         width, height = height, width
+    tags = {name.lower(): value for name, value in stream.metadata.items()}
+    decoder = _WEBM_ALPHA.get(context.name, "") if tags.get("alpha_mode") == "1" else ""
     return Picture(
         stream=stream.index,
         width=width,
@@ -118,6 +121,8 @@ def _picture(path: str, stream: av.VideoStream, frames_per_second: float) -> Pic
         frames_per_second=frames_per_second,
         hdr=_HDR_TRANSFERS.get(context.color_trc, ""),
         names_its_matrix=context.colorspace != _UNSPECIFIED,
+        alpha=bool(decoder) or any(part.is_alpha for part in frame.format.components),
+        decoder=decoder,
     )
 
 

@@ -2,19 +2,23 @@
 
 Each clip's picture is decoded and encoded once, by an FFmpeg of its own, and the parts are joined
 without another encoding. So memory depends on neither the number of clips nor that of cuts.
+A clip with many placements is done in several parts, for the same reason.
 """
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
+from uuid import UUID
 
-from coinslot.media_worker.editing import captions, subtitles
+from coinslot.media_worker.editing import captions, placements, subtitles
 from coinslot.media_worker.editing.captions import Caption
 from coinslot.media_worker.editing.framing import Framing, Size
 from coinslot.media_worker.editing.timeline import Edit, EditKind, Piece, Timeline, spans_of
-from coinslot.media_worker.engine import ffmpeg, sound
+from coinslot.media_worker.engine import ffmpeg, music, sound
 from coinslot.media_worker.engine.footage import Footage, Picture, Source, frame_rate
+from coinslot.media_worker.engine.layers import Layers
 from coinslot.media_worker.engine.sandbox import Progress, Sandbox, together
 
 # With `stitchable`, every part has the same headers.
@@ -22,6 +26,8 @@ ENCODER = (*ffmpeg.h264("veryfast", 21), "-x264-params", "stitchable=1")
 
 # What a project of sound alone is given.
 _BLANK = Size(1280, 720)
+# Enough for frames that are stored out of order.
+_RUN_UP_MS = 500
 _SCRIPT, _FONTS, _SOUND, _PARTS = "text.ass", "fonts", "sound.m4a", "parts.txt"
 
 
@@ -49,14 +55,25 @@ def timeline_of(footages: list[Footage], edits: Sequence[Edit]) -> Timeline:
 
 
 async def render(
-    sandbox: Sandbox, sources: Sequence[Source], composition: Composition, progress: Progress
+    sandbox: Sandbox,
+    sources: Sequence[Source],
+    composition: Composition,
+    progress: Progress,
+    assets: Mapping[UUID, Source] | None = None,
 ) -> Rendered:
     timeline = timeline_of([source.footage for source in sources], composition.edits)
     pictures = [source.footage.picture for source in sources if source.footage.picture]
     canvas = composition.framing.canvas(pictures[0].size if pictures else _BLANK)
-    parts = _Parts(sandbox, timeline, composition, canvas, progress)
+    assets = assets or {}
+    lengths_ms = {asset_id: asset.footage.duration_ms for asset_id, asset in assets.items()}
+    shown = list(placements.showings(composition.edits, timeline, lengths_ms))
+    seen = [showing for showing in shown if showing.edit.kind in placements.PICTURES]
+    heard = [showing for showing in shown if showing.edit.kind is EditKind.MUSIC]
+    layers = Layers(seen, assets, canvas, timeline.rate)
+    mix = music.mixed_in(heard, assets, timeline.rate, sound.RATE)
     await together(
-        parts.render(sources), sound.render(sandbox, sources, timeline, composition.edits, _SOUND)
+        _Parts(sandbox, timeline, composition, canvas, layers, progress).render(sources),
+        sound.render(sandbox, sources, timeline, composition.edits, mix, _SOUND),
     )
     inputs = ("-f", "concat", "-auto_convert", "0", "-i", _PARTS, "-i", _SOUND)
     await ffmpeg.run(sandbox, [*inputs, "-c", "copy", *ffmpeg.FAST_START, "export.mp4"])
@@ -69,18 +86,32 @@ class _Parts:
     timeline: Timeline
     composition: Composition
     canvas: Size
+    layers: Layers
     progress: Progress
 
     async def render(self, sources: Sequence[Source]) -> None:
         lettering = self._lettering()
-        listing = []
+        listing = list[str]()
         for clip, source in enumerate(sources):
-            if pieces := self.timeline.pieces_of(clip):
-                frames = sum(piece.frames for piece in pieces)
-                await self._render_part(source, pieces, frames, lettering, f"part{clip}.mp4")
-                seconds = float(frames / self.timeline.rate)
-                listing.append(f"file part{clip}.mp4\nduration {seconds:.6f}\n")
+            for pieces in self._runs(self.timeline.pieces_of(clip)):
+                frames, out = sum(piece.frames for piece in pieces), f"part{len(listing)}.mp4"
+                await self._render_part(source, pieces, frames, lettering, out)
+                listing.append(f"file {out}\nduration {float(frames / self.timeline.rate):.6f}\n")
         (self.sandbox.folder / _PARTS).write_text("".join(listing))
+
+    def _runs(self, pieces: list[Piece]) -> Iterator[list[Piece]]:
+        """A clip's pieces, for one FFmpeg at a time."""
+        if not pieces:
+            return
+        whole = pieces[0].position, pieces[-1].position + pieces[-1].frames
+        for first, end in self.layers.runs(*whole):
+            run = []
+            for piece in pieces:
+                start, stop = max(piece.position, first), min(piece.position + piece.frames, end)
+                if start < stop:
+                    moved = {"first": piece.first + start - piece.position, "position": start}
+                    run.append(dataclasses.replace(piece, frames=stop - start, **moved))
+            yield run
 
     def _lettering(self) -> list[str]:
         """The filter that draws captions and watermark. Their text is in a file that it reads."""
@@ -99,7 +130,11 @@ class _Parts:
     ) -> None:
         rate, position = self.timeline.rate, pieces[0].position
         if picture := source.footage.picture:
-            inputs = [*ffmpeg.untrusted(source.path), "-map", f"0:{picture.stream}"]
+            inputs = ffmpeg.untrusted(source.path)
+            resumed = position != self.timeline.pieces_of(pieces[0].clip)[0].position
+            if resumed and (ms := self.timeline.ms(pieces[0].first) - _RUN_UP_MS) > 0:
+                # Frames keep their times, and `fps` fills in those before, so numbers hold.
+                inputs[:0] = "-copyts", "-start_at_zero", "-noaccurate_seek", "-ss", f"{ms}ms"
             filters = [
                 f"fps={rate}:start_time=0",
                 # The sound may outlast the picture, whose last frame then stays.
@@ -113,12 +148,15 @@ class _Parts:
             inputs = ["-f", "lavfi", "-i", f"color=black:{width}x{height}:rate={rate}"]
             filters = [f"trim=end_frame={frames}", "format=yuv420p", ffmpeg.BT709]
         # Whatever is laid over the picture sees the export's clock.
-        filters += [f"setpts=N+{position}", *lettering, "setpts=N"]
+        placed, laid_over = self.layers.over(position, position + frames)
+        filters += [f"setpts=N+{position}", *laid_over, *lettering, "setpts=N"]
+        graph = f"[0:{picture.stream if picture else 0}]{','.join(filters)}[out]"
         # In a file, because thousands of cuts would not fit on a command line.
-        (self.sandbox.folder / "filters.txt").write_text(",".join(filters))
+        (self.sandbox.folder / "filters.txt").write_text(graph)
+        output = "-map", "[out]", "-r", str(rate), "-frames:v", str(frames), *ENCODER, *ffmpeg.BARE
         await ffmpeg.run(
             self.sandbox,
-            [*inputs, "-/filter:v", "filters.txt", "-r", str(rate), *ENCODER, *ffmpeg.BARE, out],
+            [*inputs, *placed, "-/filter_complex", "filters.txt", *output, out],
             lambda share: self.progress((position + share * frames) / self.timeline.frames),
             self.timeline.ms(frames),
         )

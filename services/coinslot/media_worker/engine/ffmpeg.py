@@ -30,9 +30,11 @@ def h264(preset: str, crf: int) -> tuple[str, ...]:
     return "-c:v", "libx264", "-preset", preset, "-crf", str(crf), "-pix_fmt", "yuv420p", *THREADS
 
 
-def untrusted(path: Path) -> list[str]:
-    """The arguments that read an upload."""
+def untrusted(path: Path, see_through: Picture | None = None) -> list[str]:
+    """The arguments that read an upload, and the transparency of a picture that is given."""
     guards = [text for name, value in GUARDS.items() for text in (f"-{name}", value)]
+    if see_through and see_through.decoder:
+        guards += ["-c:v", see_through.decoder]
     return [
         *(*guards, "-max_pixels", str(limits.MAX_PIXELS), *THREADS),
         # A recording that changes size part-way would restart the filters, and their counts.
@@ -49,11 +51,12 @@ def as_shown(picture: Picture) -> list[str]:
     return filters
 
 
-def resized(picture: Picture, width: int, height: int) -> list[str]:
+def resized(picture: Picture, width: int, height: int, *, keep_alpha: bool = False) -> list[str]:
     """Filters that end in 8-bit BT.709. HDR is tone-mapped after shrinking, where it is cheap."""
     if not picture.hdr:
         scale = f"scale={width}:{height}:out_color_matrix=bt709:out_range=tv"
-        return [scale, "format=yuv420p", BT709, "setsar=1"]
+        pixels = "yuva420p" if keep_alpha and picture.alpha else "yuv420p"
+        return [scale, f"format={pixels}", BT709, "setsar=1"]
     return [
         f"scale={width}:{height}",
         f"zscale=tin={picture.hdr}:pin=bt2020:min=bt2020nc:t=linear:npl=203",

@@ -26,6 +26,9 @@ class Picture:
     # zscale's name for the transfer function, if the picture is HDR.
     hdr: str
     names_its_matrix: bool
+    alpha: bool = False
+    # One other than FFmpeg's own, where that would drop the transparency.
+    decoder: str = ""
 
     @property
     def size(self) -> Size:

@@ -53,15 +53,21 @@ class _Samples:
 
 
 async def render(
-    sandbox: Sandbox, sources: Sequence[Source], timeline: Timeline, edits: Sequence[Edit], out: str
+    sandbox: Sandbox,
+    sources: Sequence[Source],
+    timeline: Timeline,
+    edits: Sequence[Edit],
+    music: Sequence[str],
+    out: str,
 ) -> None:
+    """`music` is the encoder's other inputs, and how it mixes them in."""
     # Bleeps come last, so one is heard where it overlaps a mute.
     censors = [
         (filler, [(start * _PER_MS, end * _PER_MS) for start, end in spans_of(edits, kind)])
         for kind, filler in ((EditKind.MUTE, bytes(len(_BLEEP))), (EditKind.BLEEP, _BLEEP))
     ]
     raw = ("-f", "s16le", "-ar", str(RATE), "-ch_layout", "stereo", "-i", "pipe:0")
-    async with ffmpeg.started(sandbox, *raw, *ffmpeg.AAC, out, fed=True) as encoder:
+    async with ffmpeg.started(sandbox, *raw, *music, *ffmpeg.AAC, out, fed=True) as encoder:
         with contextlib.closing(encoder.stdin):
             for clip, source in enumerate(sources):
                 if not (pieces := timeline.pieces_of(clip)):

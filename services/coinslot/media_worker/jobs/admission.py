@@ -8,6 +8,7 @@ import contextlib
 import hashlib
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 from uuid import UUID
 
 import sqlalchemy as sa
@@ -25,13 +26,12 @@ from coinslot.chassis.errors import (
     Transient,
     Unavailable,
 )
-from coinslot.media_worker.errors import EmptyProject, KeyReused, LimitReached
+from coinslot.media_worker.errors import KeyReused, LimitReached
 from coinslot.media_worker.jobs.queue import HIDDEN, OPEN, SUMMARY, Queue, Status
 from coinslot.media_worker.jobs.settlement import Settlement
 from coinslot.media_worker.jobs.specs import Previews, Spec
 from coinslot.media_worker.limits import MAX_OPEN_JOBS
 from coinslot.media_worker.projects import store
-from coinslot.media_worker.projects.store import Project
 from coinslot.media_worker.tables import Row, jobs
 
 _ONE_JOB = {"jobs": 1000}
@@ -39,14 +39,14 @@ _HOLD_SECONDS = 7 * 86_400
 _MAX_KEY_LENGTH = 255
 _BATCH = 200
 
-# Makes a job's spec and its costs, from the project as it is under its lock.
-Plan = Callable[[Transaction, Project], Awaitable[tuple[Spec, Mapping[str, int]]]]
+# Makes a job's spec and its costs, from the project as it is under its lock, if it has one.
+Plan = Callable[[Transaction, Any], Awaitable[tuple[Spec, Mapping[str, int]]]]
 
 
 @dataclass(frozen=True)
 class Submission:
     user_id: UUID
-    project_id: UUID
+    project_id: UUID | None
     idempotency_key: str
 
     def __post_init__(self) -> None:
@@ -66,15 +66,17 @@ class Admission:
         """`asked` is what a repeat of the request must share with it."""
         fingerprint = hashlib.sha256(repr((submission.project_id, asked)).encode()).hexdigest()
         async with self.database.transaction() as tx:
-            project = await store.load(tx, submission.user_id, submission.project_id, lock=True)
+            user_id, project_id = submission.user_id, submission.project_id
+            project = await store.load(tx, user_id, project_id, lock=True) if project_id else None
             await advisory_lock(tx, f"jobs of {submission.user_id}")
             job = await _submitted_before(tx, submission)
             if job is None:
-                await _check_room(tx, project)
+                await _check_room(tx, user_id)
                 spec, costs = await plan(tx, project)
                 job = await self.queue.add(
                     tx,
-                    project,
+                    user_id,
+                    project_id,
                     spec,
                     priority,
                     fingerprint=fingerprint,
@@ -133,7 +135,7 @@ class Admission:
             unit=unit,
             amount_milli=job.costs[unit],
             ttl_seconds=_HOLD_SECONDS,
-            reason=f"Video {job.kind}",
+            reason=f"Video {job.kind}".replace("_", " "),
             reference=str(job.id),
             idempotency_key=f"job:{job.id}:{unit}",
         )
@@ -149,11 +151,9 @@ async def _submitted_before(tx: Transaction, submission: Submission) -> Row | No
     return (await tx.execute(query)).first()
 
 
-async def _check_room(tx: Transaction, project: Project) -> None:
-    if not project.confirmed:
-        raise EmptyProject
+async def _check_room(tx: Transaction, user_id: UUID) -> None:
     count = sa.select(sa.func.count()).where(
-        jobs.c.user_id == project.row.user_id, jobs.c.status.in_(OPEN), jobs.c.kind != Previews.kind
+        jobs.c.user_id == user_id, jobs.c.status.in_(OPEN), jobs.c.kind != Previews.kind
     )
     if (await tx.execute(count)).scalar_one() >= MAX_OPEN_JOBS:
         raise LimitReached(f"You can have {MAX_OPEN_JOBS} jobs under way. Wait for one to end.")

@@ -9,21 +9,40 @@ import sqlalchemy as sa
 from coinslot.chassis.background import logging_failure
 from coinslot.chassis.database import Database, Transaction
 from coinslot.chassis.paging import Page
-from coinslot.media_worker.editing import modes
-from coinslot.media_worker.editing.framing import Framing
+from coinslot.media_worker.assets import store as asset_store
+from coinslot.media_worker.director import models, script
+from coinslot.media_worker.director.script import Direction, Prop
+from coinslot.media_worker.drafts import choices, drafts, overrides
+from coinslot.media_worker.drafts.choices import Saved
+from coinslot.media_worker.editing import modes, placements
 from coinslot.media_worker.editing.modes import AnalysisSettings, Mode
 from coinslot.media_worker.engine.export import Composition, timeline_of
-from coinslot.media_worker.errors import JobEnded, NoDirector, NoSuch, NothingLeft
+from coinslot.media_worker.errors import (
+    DirectorNotInTier,
+    EmptyProject,
+    JobEnded,
+    NoSuch,
+    NothingLeft,
+)
 from coinslot.media_worker.jobs.admission import Admission, Submission
 from coinslot.media_worker.jobs.queue import HIDDEN, SUMMARY, Queue, Status, Which
 from coinslot.media_worker.jobs.settlement import Settlement
-from coinslot.media_worker.jobs.specs import Analysis, Export, Input, Spec
+from coinslot.media_worker.jobs.specs import AI_MINUTES, TOKENS, Analysis, Export, Input, Spec
 from coinslot.media_worker.projects import store, tracks
 from coinslot.media_worker.projects.store import Project
+from coinslot.media_worker.settings import Settings
 from coinslot.media_worker.tables import Row, jobs, projects
 from coinslot.media_worker.tiers import Tiers
 
-AI_MINUTES = "ai_minutes"
+
+@dataclass(frozen=True)
+class ExportOrder:
+    """A request's own settings come before its draft's, and those before its preset's."""
+
+    preset: Saved
+    draft_id: UUID | None
+    settings: Saved
+    edit_overrides: Sequence[Saved]
 
 
 @dataclass(frozen=True)
@@ -33,39 +52,72 @@ class Desk:
     admission: Admission
     settlement: Settlement
     tiers: Tiers
-    watermark: str
+    settings: Settings
 
-    async def duration_ms(self, user_id: UUID, project_id: UUID) -> int:
+    async def estimate(
+        self, user_id: UUID, project_id: UUID, settings: AnalysisSettings
+    ) -> tuple[int, int]:
+        """The project's length, and the tokens that would be held."""
         async with self.database.transaction() as tx:
-            return (await store.load(tx, user_id, project_id)).duration_ms
+            project = await store.load(tx, user_id, project_id)
+            direction = await self._direction(tx, project, settings)
+        length_ms = project.duration_ms
+        return length_ms, script.most_tokens(direction, length_ms) if direction else 0
 
     async def analyse(self, submission: Submission, settings: AnalysisSettings, mode: Mode) -> Row:
         tier = await self.tiers.of(submission.user_id)
 
-        async def plan(_: Transaction, project: Project) -> tuple[Spec, Mapping[str, int]]:
-            if settings.director_notes:
-                raise NoDirector
-            spec = Analysis([Input.of(clip) for clip in project.confirmed], mode, settings)
-            return spec, {AI_MINUTES: modes.cost_milli(mode, project.duration_ms)}
+        async def plan(tx: Transaction, project: Project) -> tuple[Spec, Mapping[str, int]]:
+            inputs = _inputs(project)
+            costs = {AI_MINUTES: modes.cost_milli(mode, project.duration_ms)}
+            if direction := await self._direction(tx, project, settings):
+                if not tier.limits.ai_director:
+                    raise DirectorNotInTier
+                costs[TOKENS] = 1000 * script.most_tokens(direction, project.duration_ms)
+            return Analysis(inputs, mode, settings, direction), costs
 
         return await self.admission.submit(submission, (mode, settings), tier.priority, plan)
 
-    async def export(self, submission: Submission, framing: Framing, *, captioned: bool) -> Row:
+    async def _direction(
+        self, tx: Transaction, project: Project, settings: AnalysisSettings
+    ) -> Direction | None:
+        if not (settings.director_notes or settings.model_id):
+            return None
+        model = await models.chosen(tx, project.id, settings.model_id)
+        assets = await asset_store.newest(tx, project.row.user_id, script.MAX_ASSETS)
+        library = asset_store.materials(assets)
+        props = [Prop(a.id, a.filename, a.description, library[a.id]) for a in assets]
+        size = self.settings.director_part_characters
+        return Direction(model.id, settings.director_notes, props, size)
+
+    async def export(self, submission: Submission, order: ExportOrder) -> Row:
         tier = await self.tiers.of(submission.user_id)
 
         async def plan(tx: Transaction, project: Project) -> tuple[Spec, Mapping[str, int]]:
+            inputs = _inputs(project)
+            draft = await drafts.find(tx, project, order.draft_id) if order.draft_id else None
+            framing, captioned = choices.look(
+                {**order.preset, **(draft.export_settings if draft else {}), **order.settings}
+            )
+            cut = await overrides.applied(
+                tx, project, order.edit_overrides, draft.edit_overrides if draft else ()
+            )
+            timeline = timeline_of(project.footages, cut.edits)
+            if not timeline.frames:
+                raise NothingLeft
+            lengths_ms = {asset.id: asset.duration_ms for asset in cut.assets}
+            placements.check_load(placements.showings(cut.edits, timeline, lengths_ms))
             composition = Composition(
-                edits=await tracks.enabled_edits(tx, project),
+                edits=cut.edits,
                 captions=await tracks.caption_lines(tx, project) if captioned else [],
                 framing=framing,
-                watermark="" if tier.watermark_free else self.watermark,
+                watermark="" if tier.watermark_free else self.settings.watermark,
             )
-            if not timeline_of(project.footages, composition.edits).frames:
-                raise NothingLeft
-            inputs = [Input.of(clip) for clip in project.confirmed]
-            return Export(inputs, composition, tier.limits.export_retention_days), {}
+            assets = [Input.of(asset) for asset in cut.assets]
+            return Export(inputs, composition, tier.limits.export_retention_days, assets), {}
 
-        return await self.admission.submit(submission, (framing, captioned), tier.priority, plan)
+        asked = order.settings, order.edit_overrides
+        return await self.admission.submit(submission, asked, tier.priority, plan)
 
     async def get(self, user_id: UUID, job_id: UUID) -> Row:
         async with self.database.transaction() as tx:
@@ -99,9 +151,16 @@ class Desk:
             await self.queue.cancel(tx, jobs.c.user_id == user_id)
 
 
+def _inputs(project: Project) -> list[Input]:
+    if not project.confirmed:
+        raise EmptyProject
+    return [Input.of(clip) for clip in project.confirmed]
+
+
 def _shown_to(user_id: UUID) -> Which:
     in_live_project = jobs.c.project_id.in_(sa.select(projects.c.id).where(store.owned_by(user_id)))
-    return sa.and_(jobs.c.user_id == user_id, jobs.c.status.not_in(HIDDEN), in_live_project)
+    live = sa.or_(jobs.c.project_id.is_(None), in_live_project)
+    return sa.and_(jobs.c.user_id == user_id, jobs.c.status.not_in(HIDDEN), live)
 
 
 async def _find(tx: Transaction, user_id: UUID, job_id: UUID) -> Row:

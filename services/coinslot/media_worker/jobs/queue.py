@@ -24,10 +24,9 @@ from coinslot.chassis.clock import Clock
 from coinslot.chassis.database import Database, Transaction, after_commit
 from coinslot.chassis.errors import Error, Invalid, NotFound
 from coinslot.chassis.events.outbox import Outbox
-from coinslot.media_worker.errors import WorkerLost
+from coinslot.media_worker.errors import LimitReached, WorkerLost
 from coinslot.media_worker.jobs.specs import SPEC, Analysis, Previews, Spec
 from coinslot.media_worker.limits import MAX_ATTEMPTS
-from coinslot.media_worker.projects.store import Project
 from coinslot.media_worker.settings import Settings
 from coinslot.media_worker.tables import Row, jobs
 
@@ -75,7 +74,8 @@ class Queue:
     async def add(
         self,
         tx: Transaction,
-        project: Project,
+        user_id: UUID,
+        project_id: UUID | None,
         spec: Spec,
         priority: int,
         *,
@@ -87,8 +87,8 @@ class Queue:
         now = self._clock.now()
         insert = jobs.insert().values(
             id=uuid4(),
-            user_id=project.row.user_id,
-            project_id=project.id,
+            user_id=user_id,
+            project_id=project_id,
             kind=spec.kind,
             mode=spec.mode if isinstance(spec, Analysis) else "",
             status=Status.PENDING if costs else Status.QUEUED,
@@ -184,7 +184,7 @@ class Queue:
 
     async def _fail(self, tx: Transaction, job: Row, error: Error) -> None:
         # The media's own fault is told as it is, and no other attempt would go better.
-        hopeless = isinstance(error, Invalid | NotFound)
+        hopeless = isinstance(error, Invalid | NotFound | LimitReached)
         values: dict[str, Any] = {
             "status": Status.FAILED,
             "error_code": error.code,
@@ -224,10 +224,12 @@ def _events(job: Row) -> Iterator[Message]:
     notice = NoticeIssued(user_id=str(job.user_id), type="job.updated")
     shown = ("kind", "status", "progress", "attempts", "last_error", "error_code", "correlation_id")
     notice.data.update({name: getattr(job, name) for name in shown})
-    notice.data.update({"id": str(job.id), "project_id": str(job.project_id)})
+    notice.data.update({"id": str(job.id), "project_id": str(job.project_id or "")})
     notice.data["updated_at"] = job.updated_at.isoformat().replace("+00:00", "Z")
+    name = job.kind.replace("_", " ")
     if job.kind != Previews.kind and job.status == Status.COMPLETED:
-        notice.title = f"Your {job.kind} is ready"
+        notice.title = f"Your {name} is ready"
+        notice.body = (job.result or {}).get("director", {}).get("detail", "")
     elif job.kind != Previews.kind and job.status == Status.FAILED:
-        notice.title, notice.body = f"Your {job.kind} failed", f"{job.last_error} It cost nothing."
+        notice.title, notice.body = f"Your {name} failed", f"{job.last_error} It cost nothing."
     yield notice

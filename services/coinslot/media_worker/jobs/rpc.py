@@ -1,19 +1,17 @@
 """The routes of jobs."""
 
 from dataclasses import dataclass
-from datetime import datetime
 from uuid import UUID
 
 from coinslot.api.media.v1 import jobs_pb2 as pb
 from coinslot.chassis.call import Call
 from coinslot.chassis.paging import Page
-from coinslot.chassis.wire import timestamp
+from coinslot.media_worker.drafts import choices
+from coinslot.media_worker.drafts.presets import Presets
 from coinslot.media_worker.editing import modes
-from coinslot.media_worker.editing.framing import ASPECT_RATIOS, ORIGINAL, Crop, Framing
 from coinslot.media_worker.editing.modes import AnalysisSettings, Mode
-from coinslot.media_worker.editing.timeline import EditKind
-from coinslot.media_worker.jobs.admission import Submission
-from coinslot.media_worker.jobs.desk import AI_MINUTES, Desk
+from coinslot.media_worker.jobs.desk import Desk, ExportOrder
+from coinslot.media_worker.jobs.messages import accepted, message_of, submission_of
 from coinslot.media_worker.jobs.specs import KINDS
 from coinslot.media_worker.storage.files import Files
 from coinslot.media_worker.tables import Row
@@ -24,35 +22,38 @@ from coinslot.media_worker.wire import choice
 class JobServicer:
     desk: Desk
     files: Files
+    analysis_presets: Presets
+    preview_presets: Presets
 
     async def estimate_analysis(
         self, request: pb.AnalysisRequest, call: Call
     ) -> pb.EstimateAnalysisResponse:
-        _, mode = _analysis(request)
-        duration_ms = await self.desk.duration_ms(call.user_id, UUID(request.project_id))
+        settings, mode = await self._analysis(request, call)
+        duration_ms, tokens = await self.desk.estimate(
+            call.user_id, UUID(request.project_id), settings
+        )
         return pb.EstimateAnalysisResponse(
             mode=mode,
             minutes=modes.minutes_of(duration_ms),
             rate=modes.RATES_MILLI[mode] / 1000,
             ai_minutes=modes.cost_milli(mode, duration_ms) / 1000,
+            tokens=tokens,
         )
 
     async def start_analysis(self, request: pb.AnalysisRequest, call: Call) -> pb.Job:
-        job = await self.desk.analyse(_submission(request.project_id, call), *_analysis(request))
-        call.answer_with(202)
-        return self._job(job)
+        submission = submission_of(call, request.project_id)
+        job = await self.desk.analyse(submission, *await self._analysis(request, call))
+        return accepted(call, job)
 
     async def start_export(self, request: pb.StartExportRequest, call: Call) -> pb.Job:
-        crop = request.crop
-        framing = Framing(
-            choice(request, "aspect_ratio", ASPECT_RATIOS) or ORIGINAL,
-            Crop(crop.x, crop.y, crop.width, crop.height) if request.HasField("crop") else Crop(),
-            request.resolution,
+        order = ExportOrder(
+            await self.preview_presets.settings(call.user_id, request.preset_id),
+            UUID(request.draft_id) if request.draft_id else None,
+            choices.saved(request),
+            choices.overrides(request.edit_overrides),
         )
-        submission = _submission(request.project_id, call)
-        job = await self.desk.export(submission, framing, captioned=request.burn_captions)
-        call.answer_with(202)
-        return self._job(job)
+        job = await self.desk.export(submission_of(call, request.project_id), order)
+        return accepted(call, job, self.files)
 
     async def list_jobs(self, request: pb.ListJobsRequest, call: Call) -> pb.ListJobsResponse:
         rows, cursor = await self.desk.page(
@@ -70,44 +71,11 @@ class JobServicer:
         return self._job(await self.desk.cancel(call.user_id, UUID(request.job_id)))
 
     def _job(self, job: Row) -> pb.Job:
-        return pb.Job(
-            id=str(job.id),
-            project_id=str(job.project_id),
-            kind=job.kind,
-            status=job.status,
-            progress=job.progress,
-            attempts=job.attempts,
-            last_error=job.last_error,
-            error_code=job.error_code,
-            correlation_id=job.correlation_id,
-            priority=job.priority,
-            mode=job.mode,
-            ai_minutes=job.costs.get(AI_MINUTES, 0) / 1000,
-            export=self._export(job) if job.result else None,
-            created_at=timestamp(job.created_at),
-            updated_at=timestamp(job.updated_at),
-        )
+        return message_of(job, self.files)
 
-    def _export(self, job: Row) -> pb.Export:
-        facts = dict(job.result)
-        key, expires_at = facts.pop("key"), datetime.fromisoformat(facts.pop("expires_at"))
-        url = self.files.url(key, expires_at)
-        return pb.Export(url=url, expires_at=timestamp(expires_at), **facts)
-
-
-def _submission(project_id: str, call: Call) -> Submission:
-    key = call.metadata.get("idempotency-key", "").strip()
-    return Submission(call.user_id, UUID(project_id), key)
-
-
-def _analysis(request: pb.AnalysisRequest) -> tuple[AnalysisSettings, Mode]:
-    settings = AnalysisSettings(
-        language=modes.language_named(request.language),
-        pacing_level=request.pacing_level,
-        false_start_sensitivity=request.false_start_sensitivity,
-        censor_words=tuple(filter(None, map(str.strip, request.censor_words))),
-        censor_with=choice(request, "censor_with", (EditKind.BLEEP, EditKind.MUTE))
-        or EditKind.BLEEP,
-        director_notes=request.director_notes.strip(),
-    )
-    return settings, modes.mode_of(settings, choice(request, "mode", list(Mode)))
+    async def _analysis(
+        self, request: pb.AnalysisRequest, call: Call
+    ) -> tuple[AnalysisSettings, Mode]:
+        preset = await self.analysis_presets.settings(call.user_id, request.preset_id)
+        settings = choices.analysis_settings(preset | choices.saved(request))
+        return settings, modes.mode_of(settings, choice(request, "mode", list(Mode)))

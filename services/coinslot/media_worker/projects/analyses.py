@@ -1,17 +1,22 @@
-"""What an analysis found. Earlier ones stay in the tables, and the project names the latest."""
+"""What an analysis found. All are kept, and the project names the one in force."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 from uuid import UUID
 
 import sqlalchemy as sa
 
 from coinslot.chassis.database import Transaction
+from coinslot.chassis.paging import Page
 from coinslot.media_worker.editing.captions import Caption
+from coinslot.media_worker.editing.placements import values_of
 from coinslot.media_worker.editing.timeline import Edit, Word
-from coinslot.media_worker.errors import NotTranscribed
+from coinslot.media_worker.errors import NoSuch, NotTranscribed
+from coinslot.media_worker.jobs.queue import Status
+from coinslot.media_worker.jobs.specs import Analysis as AnalysisSpec
 from coinslot.media_worker.projects.store import Project
-from coinslot.media_worker.tables import captions, edits, projects, transcripts
+from coinslot.media_worker.tables import Row, captions, edits, jobs, projects, transcripts
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,7 @@ async def record(
             transcripts.insert(), {"clip_id": clip.id, "analysis_id": analysis_id} | heard
         )
         for table, rows in (
-            (edits, [edit._asdict() | {"enabled": True} for edit in found.edits]),
+            (edits, [values_of(edit) | {"enabled": True} for edit in found.edits]),
             (captions, [caption._asdict() for caption in found.captions]),
         ):
             for row in rows:
@@ -43,8 +48,37 @@ async def record(
                 row.update(start_ms=row["start_ms"] + offset_ms, end_ms=row["end_ms"] + offset_ms)
             if rows:
                 await tx.execute(table.insert(), rows)
-    latest = projects.update().values(analysis_id=analysis_id)
-    await tx.execute(latest.where(projects.c.id == project.id))
+    # A manual analysis finds nothing, and does not hide what the user has paid for.
+    if by_clip or project.row.analysis_id is None:
+        await _put_in_force(tx, project, analysis_id)
+
+
+async def _put_in_force(tx: Transaction, project: Project, analysis_id: UUID) -> None:
+    update = projects.update().values(analysis_id=analysis_id)
+    await tx.execute(update.where(projects.c.id == project.id))
+
+
+def _runs(project: Project, active_id: UUID | None) -> Any:
+    c = jobs.c
+    shown = c.spec["settings"].label("settings"), (c.id == active_id).label("active")
+    return sa.select(c.id, c.position, c.mode, c.created_at, *shown).where(
+        c.project_id == project.id, c.kind == AnalysisSpec.kind, c.status == Status.COMPLETED
+    )
+
+
+async def runs(tx: Transaction, project: Project, page: Page) -> tuple[Sequence[Row], str]:
+    query = _runs(project, project.row.analysis_id).where(jobs.c.position < page.before)
+    rows = await tx.execute(query.order_by(jobs.c.position.desc()).limit(page.rows_to_read))
+    return page.cut(rows.all(), lambda row: row.position)
+
+
+async def activate(tx: Transaction, project: Project, analysis_id: UUID) -> Row:
+    query = _runs(project, analysis_id).where(jobs.c.id == analysis_id)
+    run: Row | None = (await tx.execute(query)).first()
+    if run is None:
+        raise NoSuch("analysis", "analyses")
+    await _put_in_force(tx, project, analysis_id)
+    return run
 
 
 async def transcript(tx: Transaction, project: Project) -> tuple[str, list[Word]]:

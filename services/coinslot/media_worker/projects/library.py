@@ -14,7 +14,7 @@ from coinslot.media_worker.jobs.queue import Queue
 from coinslot.media_worker.projects import store
 from coinslot.media_worker.projects.store import Project
 from coinslot.media_worker.storage.files import DELETED_LIFE, UNUSED_LIFE, Files
-from coinslot.media_worker.tables import clips, files, jobs, projects
+from coinslot.media_worker.tables import assets, clips, files, jobs, presets, projects
 from coinslot.media_worker.tiers import Tiers
 
 _UNTITLED = "Untitled"
@@ -74,24 +74,29 @@ class Library:
         async with self.database.transaction() as tx:
             await self._mark_deleted(tx, store.owned_by(user_id))
             await self.queue.cancel(tx, jobs.c.user_id == user_id)
+            for table in (assets, presets):
+                await tx.execute(table.delete().where(table.c.user_id == user_id))
         await self.files.erase(user_id)
         theirs = projects.c.user_id == user_id
         async with self.database.transaction() as tx:
             await _purge(tx, theirs)
-            remaining = await tx.scalar(sa.select(sa.exists().where(theirs)))
+            their_jobs = jobs.c.user_id == user_id
+            await tx.execute(jobs.delete().where(their_jobs, jobs.c.settled))
+            left = sa.exists().where(theirs) | sa.exists().where(their_jobs)
+            remaining = await tx.scalar(sa.select(left))
         if remaining:
             raise Unavailable("A deleted user's jobs are not settled yet.")
 
     async def sweep(self) -> None:
         await self.files.sweep()
         now = self.clock.now()
-        never_confirmed = sa.and_(
-            clips.c.file_key.is_(None), clips.c.created_at <= now - UNUSED_LIFE
-        )
         async with self.database.transaction() as tx:
             await _purge(tx, projects.c.deleted_at <= now - DELETED_LIFE)
-            await tx.execute(clips.delete().where(clips.c.deleted_at <= now - DELETED_LIFE))
-            await tx.execute(clips.delete().where(never_confirmed))
+            for table in (clips, assets):
+                c = table.c
+                never_confirmed = c.file_key.is_(None), c.created_at <= now - UNUSED_LIFE
+                await tx.execute(table.delete().where(c.deleted_at <= now - DELETED_LIFE))
+                await tx.execute(table.delete().where(*never_confirmed))
 
     async def _mark_deleted(self, tx: Transaction, which: sa.ColumnElement[bool]) -> None:
         await tx.execute(projects.update().values(deleted_at=self.clock.now()).where(which))

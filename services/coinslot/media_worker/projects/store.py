@@ -8,9 +8,10 @@ from uuid import UUID
 import sqlalchemy as sa
 
 from coinslot.chassis.database import Transaction
+from coinslot.media_worker import limits
 from coinslot.media_worker.engine.footage import Footage
 from coinslot.media_worker.engine.probe import FOOTAGE
-from coinslot.media_worker.errors import NoSuch
+from coinslot.media_worker.errors import LimitReached, NoSuch
 from coinslot.media_worker.tables import Row, clips, projects
 
 
@@ -53,6 +54,11 @@ class Project:
             if clip.id == clip_id:
                 return start_ms, clip
         raise NoSuch("clip")
+
+
+def check_room_for_clip(project: Project) -> None:
+    if len(project.clips) >= limits.MAX_CLIPS:
+        raise LimitReached(f"A project can have at most {limits.MAX_CLIPS} clips.")
 
 
 def owned_by(user_id: UUID) -> sa.ColumnElement[bool]:

@@ -10,8 +10,8 @@ from coinslot.chassis.call import Call
 from coinslot.chassis.database import Database
 from coinslot.chassis.errors import Invalid
 from coinslot.chassis.paging import Page
+from coinslot.media_worker.drafts.choices import edit_fields
 from coinslot.media_worker.editing import captions, subtitles
-from coinslot.media_worker.editing.timeline import EditKind
 from coinslot.media_worker.projects.timelines import ProjectTimeline
 from coinslot.media_worker.projects.tracks import CAPTIONS, EDITS
 from coinslot.media_worker.tables import Row
@@ -33,21 +33,12 @@ class TimelineServicer:
         return pb.ListEditsResponse(edits=map(_edit, rows), next_cursor=cursor)
 
     async def create_edit(self, request: pb.CreateEditRequest, call: Call) -> pb.Edit:
-        values = {
-            "start_ms": request.start_ms,
-            "end_ms": request.end_ms,
-            "kind": choice(request, "kind", list(EditKind)) or EditKind.CUT,
-            "reason": "manual",
-            "enabled": True,
-        } | given(request, "enabled")
-        row = await self._of(request.project_id, call).add(EDITS, values)
+        row = await self._of(request.project_id, call).add(EDITS, edit_fields(request))
         call.answer_with(201)
         return _edit(row)
 
     async def update_edit(self, request: pb.UpdateEditRequest, call: Call) -> pb.Edit:
-        changes = given(request, "start_ms", "end_ms", "enabled")
-        if kind := choice(request, "kind", list(EditKind)):
-            changes["kind"] = kind
+        changes = edit_fields(request)
         timeline = self._of(request.project_id, call)
         return _edit(await timeline.change(EDITS, UUID(request.edit_id), changes))
 
@@ -117,6 +108,10 @@ def _edit(row: Row) -> pb.Edit:
         end_ms=row.end_ms,
         enabled=row.enabled,
         reason=row.reason,
+        asset_id=str(row.asset_id or ""),
+        asset_offset_ms=row.asset_offset_ms,
+        box=row.box,
+        volume=row.volume,
     )
 
 

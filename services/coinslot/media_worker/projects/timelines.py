@@ -56,3 +56,13 @@ class ProjectTimeline:
             return await analyses.transcript(
                 tx, await store.load(tx, self.user_id, self.project_id)
             )
+
+    async def runs(self, page: Page) -> tuple[Sequence[Row], str]:
+        async with self.database.transaction() as tx:
+            project = await store.load(tx, self.user_id, self.project_id)
+            return await analyses.runs(tx, project, page)
+
+    async def activate(self, analysis_id: UUID) -> Row:
+        async with self.database.transaction() as tx:
+            project = await store.load(tx, self.user_id, self.project_id, lock=True)
+            return await analyses.activate(tx, project, analysis_id)

@@ -10,8 +10,10 @@ import sqlalchemy as sa
 from coinslot.chassis.database import Transaction
 from coinslot.chassis.paging import Page
 from coinslot.media_worker import limits, tables
+from coinslot.media_worker.assets import store as asset_store
+from coinslot.media_worker.editing import placements
 from coinslot.media_worker.editing.captions import Caption
-from coinslot.media_worker.editing.timeline import Edit, EditKind, check_span
+from coinslot.media_worker.editing.timeline import Edit, check_span
 from coinslot.media_worker.errors import LimitReached, NoSuch
 from coinslot.media_worker.projects.store import Project
 from coinslot.media_worker.tables import Row
@@ -30,6 +32,18 @@ class Track:
         latest = c.analysis_id == project.row.analysis_id
         return sa.and_(c.project_id == project.id, sa.or_(c.analysis_id.is_(None), latest))
 
+    async def _checked(
+        self, _tx: Transaction, project: Project, before: Values, changes: Values
+    ) -> Values:
+        """The columns to write."""
+        after = {**before, **changes}
+        check_span(after["start_ms"], after["end_ms"], project.duration_ms)
+        return {"start_ms": after["start_ms"], **changes}
+
+    def _tail(self, _at_ms: int) -> dict[str, sa.ColumnElement[Any]]:
+        """How the second half of a span that is split differs from the first, beside its start."""
+        return {}
+
     async def all(self, tx: Transaction, project: Project) -> Sequence[Row]:
         query = sa.select(self.table).where(self._in_force(project))
         return (await tx.execute(query.order_by("start_ms", "position"))).all()
@@ -46,7 +60,7 @@ class Track:
         return page.cut(rows.all(), lambda row: row.rank)
 
     async def add(self, tx: Transaction, project: Project, values: Values) -> Row:
-        check_span(values["start_ms"], values["end_ms"], project.duration_ms)
+        values = await self._checked(tx, project, {}, values)
         c = self.table.c
         own = sa.select(sa.func.count()).where(c.project_id == project.id, c.analysis_id.is_(None))
         if (await tx.execute(own)).scalar_one() >= self.max_own:
@@ -59,8 +73,7 @@ class Track:
         row = (await tx.execute(sa.select(self.table).where(this))).first()
         if row is None:
             raise NoSuch(self.thing)
-        values = {"start_ms": row.start_ms, "end_ms": row.end_ms, **changes}
-        check_span(values["start_ms"], values["end_ms"], project.duration_ms)
+        values = await self._checked(tx, project, row._asdict(), changes)
         update = self.table.update().values(values).where(this)
         return (await tx.execute(update.returning(self.table))).one()
 
@@ -75,7 +88,9 @@ class Track:
         ours = c.project_id == project_id
         across = sa.and_(ours, c.start_ms < at_ms, c.end_ms > at_ms)
         copied = [column for column in c if column.name not in ("id", "position", "start_ms")]
-        tails = sa.select(*copied, sa.literal(at_ms)).where(across)
+        tails = sa.select(
+            *(self._tail(at_ms).get(k.name, k) for k in copied), sa.literal(at_ms)
+        ).where(across)
         await tx.execute(table.insert().from_select([*copied, c.start_ms], tails))
         await tx.execute(table.update().values(end_ms=at_ms).where(across))
         later = table.update().values(start_ms=c.start_ms + gap_ms, end_ms=c.end_ms + gap_ms)
@@ -95,14 +110,41 @@ class Track:
         await tx.execute(table.update().values(moved).where(ours, c.end_ms > at_ms))
 
 
-EDITS = Track(tables.edits, "edit", limits.MAX_OWN_EDITS)
+class _Edits(Track):
+    async def _checked(
+        self, tx: Transaction, project: Project, before: Values, changes: Values
+    ) -> Values:
+        after = changed(before, changes)
+        edit = placements.edit_of(after)
+        assets = await asset_store.ready(tx, project.row.user_id, [edit.asset_id])
+        edit = placements.checked(edit, project.duration_ms, asset_store.materials(assets))
+        return placements.values_of(edit) | {"enabled": after["enabled"]}
+
+    def _tail(self, at_ms: int) -> dict[str, sa.ColumnElement[Any]]:
+        c, assets = self.table.c, tables.assets.c
+        last = sa.select(assets.duration_ms - 1).where(assets.id == c.asset_id).scalar_subquery()
+        played = c.asset_offset_ms + at_ms - c.start_ms
+        return {"asset_offset_ms": sa.func.least(played, sa.func.greatest(last, 0))}
+
+
+def changed(before: Values, changes: Values) -> dict[str, Any]:
+    """An edit that is given a kind with no asset, or another asset, lets go of the old one."""
+    after = {"enabled": True, **before}
+    if changes.get("kind") not in (None, *placements.PLACEMENTS):
+        after["asset_id"] = None
+    if changes.get("asset_id", "").lower() not in ("", str(before.get("asset_id"))):
+        after["asset_offset_ms"] = 0
+    return after | dict(changes)
+
+
+EDITS = _Edits(tables.edits, "edit", limits.MAX_OWN_EDITS)
 CAPTIONS = Track(tables.captions, "caption", limits.MAX_OWN_CAPTIONS)
 TRACKS = (EDITS, CAPTIONS)
 
 
 async def enabled_edits(tx: Transaction, project: Project) -> list[Edit]:
     rows = await EDITS.all(tx, project)
-    return [Edit(r.start_ms, r.end_ms, EditKind(r.kind), r.reason) for r in rows if r.enabled]
+    return [placements.edit_of(row._asdict()) for row in rows if row.enabled]
 
 
 async def caption_lines(tx: Transaction, project: Project) -> list[Caption]:

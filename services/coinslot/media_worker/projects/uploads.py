@@ -16,7 +16,6 @@ from coinslot.media_worker.engine.probe import FOOTAGE, probe
 from coinslot.media_worker.engine.scratch import Scratch
 from coinslot.media_worker.errors import (
     FileGone,
-    LimitReached,
     NotUploaded,
     TooDemanding,
     UnusableMedia,
@@ -53,8 +52,7 @@ class Uploads:
         now = self.clock.now()
         async with self.database.transaction() as tx:
             project = await store.load(tx, user_id, project_id, lock=True)
-            if len(project.clips) >= limits.MAX_CLIPS:
-                raise LimitReached(f"A project can have at most {limits.MAX_CLIPS} clips.")
+            store.check_room_for_clip(project)
             key = await self.files.register(tx, user_id, project_id)
             await self.files.reserve(tx, user_id, key, size_bytes, limit_bytes)
             insert = clips.insert().values(
@@ -167,7 +165,9 @@ class Uploads:
         under_way = sa.exists().where(_previews_of(clip), jobs.c.status.in_(OPEN))
         if not clip.proxy_key and not await tx.scalar(sa.select(under_way)):
             spec = Previews([Input.of(clip)])
-            await self.queue.add(tx, project, spec, priority, fingerprint=str(clip.id))
+            await self.queue.add(
+                tx, project.row.user_id, project.id, spec, priority, fingerprint=str(clip.id)
+            )
 
 
 def _previews_of(clip: Row) -> sa.ColumnElement[bool]:

@@ -57,16 +57,19 @@ class Files:
         await tx.execute(files.insert(), row | {"delete_at": self._clock.now() + UNUSED_LIFE})
         return key
 
+    async def used_bytes(self, tx: Transaction, user_id: UUID) -> int:
+        total = sa.select(sa.func.sum(files.c.counted_bytes)).where(files.c.user_id == user_id)
+        return int(await tx.scalar(total) or 0)
+
     async def reserve(
         self, tx: Transaction, user_id: UUID, key: str, size_bytes: int, limit_bytes: int
     ) -> None:
         await advisory_lock(tx, f"storage of {user_id}")
-        total = sa.select(sa.func.sum(files.c.counted_bytes)).where(files.c.user_id == user_id)
-        used_bytes = int(await tx.scalar(total) or 0)
+        used_bytes = await self.used_bytes(tx, user_id)
         if used_bytes + size_bytes > limit_bytes:
             raise TierLimitReached(
                 f"size_bytes is {size_bytes:,}, and {max(limit_bytes - used_bytes, 0):,} of your "
-                f"{limit_bytes:,} bytes of storage are free. Delete a clip, or upgrade."
+                f"{limit_bytes:,} bytes of storage are free. Delete something, or upgrade."
             )
         await tx.execute(files.update().values(counted_bytes=size_bytes).where(files.c.key == key))
 

@@ -4,7 +4,14 @@ from datetime import datetime
 from pathlib import Path
 from typing import Protocol
 
-_TYPES = {".mp4": "video/mp4", ".jpg": "image/jpeg", ".json": "application/json"}
+_TYPES = {
+    ".mp4": "video/mp4",
+    ".jpg": "image/jpeg",
+    ".json": "application/json",
+    ".png": "image/png",
+    ".m4a": "audio/mp4",
+    ".mov": "video/quicktime",
+}
 
 
 def content_type(key: str) -> str:

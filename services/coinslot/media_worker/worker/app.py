@@ -6,12 +6,14 @@ from pathlib import Path
 
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.chassis.host import Host, Service
+from coinslot.media_worker.director.directing import Director
 from coinslot.media_worker.engine.scratch import Scratch
 from coinslot.media_worker.jobs.queue import Queue
 from coinslot.media_worker.jobs.settlement import POLL_SECONDS, Settlement
 from coinslot.media_worker.settings import Settings
 from coinslot.media_worker.speech.order import Endpoint, Model
 from coinslot.media_worker.storage.files import Files, objects_for
+from coinslot.media_worker.worker.arrivals import Arrivals
 from coinslot.media_worker.worker.runner import Runner
 from coinslot.media_worker.worker.tasks import Tasks
 from coinslot.media_worker.worker.tickets import Tickets
@@ -39,7 +41,10 @@ async def wire(host: Host, settings: Settings) -> None:
     queue = Queue(database, host.outbox, clock, settings)
     settlement = Settlement(database, host.peers.stub(LedgerServiceStub))
     tickets = Tickets(host.bus, clock)
-    tasks = Tasks(files, scratch, _recogniser(settings), settings.media_time_factor, clock)
+    director, arrivals = Director(database, settings), Arrivals(files, queue, settings, clock)
+    tasks = Tasks(
+        files, scratch, _recogniser(settings), director, arrivals, settings.media_time_factor, clock
+    )
     runner = Runner(database, queue, tasks, tickets, host.background, settings.job_slots)
 
     async def recover() -> None:

@@ -106,6 +106,7 @@ class Runner:
         with tracing.span(f"{job.kind}.pipeline", attributes={"job_id": str(job.id)}):
             record = await self._tasks.perform(job, SPEC.validate_python(spec), progress)
         async with self._database.transaction() as tx:
-            project = await store.load(tx, job.user_id, job.project_id, lock=True)
+            ids = job.user_id, job.project_id
+            project = await store.load(tx, *ids, lock=True) if job.project_id else None
             if not await self._queue.complete(tx, job, await record(tx, project)):
                 raise Superseded

@@ -5,44 +5,47 @@ that completes the job.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from itertools import accumulate, pairwise
 from typing import Any
+from uuid import UUID
 
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.database import Transaction
-from coinslot.media_worker.editing import captions, proposals
+from coinslot.media_worker.director.directing import Director
+from coinslot.media_worker.director.script import Direction
+from coinslot.media_worker.editing import captions, placements, proposals
+from coinslot.media_worker.editing.captions import Caption
 from coinslot.media_worker.editing.modes import AnalysisSettings, Mode
 from coinslot.media_worker.editing.proposals import Speech
 from coinslot.media_worker.engine import export, previews
 from coinslot.media_worker.engine.footage import Source
 from coinslot.media_worker.engine.sandbox import Progress, Sandbox
 from coinslot.media_worker.engine.scratch import Scratch
-from coinslot.media_worker.jobs.specs import Analysis, Export, Previews, Spec
+from coinslot.media_worker.jobs.specs import (
+    TOKENS,
+    Analysis,
+    AssetEdit,
+    Export,
+    Import,
+    Input,
+    Previews,
+    Spec,
+)
 from coinslot.media_worker.projects import analyses
 from coinslot.media_worker.projects.analyses import Findings
 from coinslot.media_worker.projects.store import Project
 from coinslot.media_worker.speech.order import Endpoint, Model
 from coinslot.media_worker.speech.transcription import transcribe
 from coinslot.media_worker.storage.files import Files
-from coinslot.media_worker.tables import Row, clips
-
-# It returns what the job's own row keeps of the result.
-Record = Callable[[Transaction, Project], Awaitable[dict[str, Any] | None]]
+from coinslot.media_worker.tables import Row, clips, jobs
+from coinslot.media_worker.worker.arrivals import Arrivals
+from coinslot.media_worker.worker.bench import Bench, Record
 
 # Enough to download and convert a model, too.
 _BASE_SECONDS = 600
-
-
-@dataclass(frozen=True)
-class _Bench:
-    """What every task works with."""
-
-    job: Row
-    sandbox: Sandbox
-    sources: list[Source]
-    progress: Progress
 
 
 @dataclass(frozen=True)
@@ -50,19 +53,22 @@ class Tasks:
     files: Files
     scratch: Scratch
     recogniser: Model | Endpoint
+    director: Director
+    arrivals: Arrivals
     time_factor: float
     clock: Clock
 
     async def perform(self, job: Row, spec: Spec, progress: Progress) -> Record:
         if isinstance(spec, Analysis) and spec.mode is Mode.MANUAL:
-            return _nothing
+            # The user makes the edits, and nothing is transcribed.
+            return lambda tx, project: analyses.record(tx, project, job.id, {})
         length_seconds = sum(item.footage.duration_ms for item in spec.inputs) / 1000
-        async with self.scratch.sandbox(_BASE_SECONDS + self.time_factor * length_seconds) as box:
-            sources = [
-                Source(await self.files.objects.fetch(item.key, box.folder), item.footage)
-                for item in spec.inputs
-            ]
-            bench = _Bench(job, box, sources, progress)
+        # A download may be as slow as watching it.
+        seconds = (
+            spec.max_seconds if isinstance(spec, Import) else self.time_factor * length_seconds
+        )
+        async with self.scratch.sandbox(_BASE_SECONDS + seconds) as box:
+            bench = Bench(job, box, [await self._fetch(i, box) for i in spec.inputs], progress)
             match spec:
                 case Previews():
                     return await self._preview(bench, spec)
@@ -70,8 +76,15 @@ class Tasks:
                     return await self._analyse(bench, spec)
                 case Export():
                     return await self._export(bench, spec)
+                case AssetEdit():
+                    return await self.arrivals.edited(bench, spec)
+                case Import():
+                    return await self.arrivals.imported(bench, spec)
 
-    async def _preview(self, bench: _Bench, spec: Previews) -> Record:
+    async def _fetch(self, item: Input, sandbox: Sandbox) -> Source:
+        return Source(await self.files.objects.fetch(item.key, sandbox.folder), item.footage)
+
+    async def _preview(self, bench: Bench, spec: Previews) -> Record:
         [source], [clip] = bench.sources, spec.inputs
         made = {
             "thumbnail_key": await previews.thumbnail(bench.sandbox, source),
@@ -91,7 +104,7 @@ class Tasks:
 
         return record
 
-    async def _analyse(self, bench: _Bench, spec: Analysis) -> Record:
+    async def _analyse(self, bench: Bench, spec: Analysis) -> Record:
         settings = spec.settings
         heard = await transcribe(
             bench.sandbox, bench.sources, self.recogniser, settings.language, bench.progress
@@ -100,10 +113,47 @@ class Tasks:
             clip.id: await asyncio.to_thread(_findings, speech, clip.footage.duration_ms, settings)
             for clip, speech in zip(spec.inputs, heard, strict=True)
         }
+        if spec.direction:
+            return await self._direct(bench, spec.inputs, spec.direction, by_clip)
         return lambda tx, project: analyses.record(tx, project, bench.job.id, by_clip)
 
-    async def _export(self, bench: _Bench, spec: Export) -> Record:
-        video = await export.render(bench.sandbox, bench.sources, spec.composition, bench.progress)
+    async def _direct(
+        self,
+        bench: Bench,
+        inputs: Sequence[Input],
+        direction: Direction,
+        found: dict[UUID, Findings],
+    ) -> Record:
+        """The director sees one timeline, and its edits are kept by clip as the others are."""
+        job, edges = bench.job, [0, *accumulate(clip.footage.duration_ms for clip in inputs)]
+        spans = {clip.id: span for clip, span in zip(inputs, pairwise(edges), strict=True)}
+        lines = [
+            Caption(start_ms + offset_ms, end_ms + offset_ms, text)
+            for clip_id, (offset_ms, _) in spans.items()
+            for start_ms, end_ms, text in found[clip_id].captions
+        ]
+        outcome = await self.director.direct(bench.sandbox, direction, lines, edges[-1])
+        lengths_ms = {prop.id: prop.material.duration_ms for prop in direction.props}
+        for edit in outcome.edits:
+            length_ms = lengths_ms[edit.asset_id] if edit.asset_id else 0
+            for clip_id, span in spans.items():
+                if part := placements.part_within(edit, span, length_ms):
+                    found[clip_id].edits.append(part)
+
+        async def record(tx: Transaction, project: Project) -> dict[str, Any]:
+            await analyses.record(tx, project, job.id, found)
+            # It commits with the result, and settlement captures it once, whoever dies when.
+            costs = job.costs | {TOKENS: min(1000 * outcome.tokens, job.costs[TOKENS])}
+            await tx.execute(jobs.update().values(costs=costs).where(jobs.c.id == job.id))
+            return {"director": outcome.report()}
+
+        return record
+
+    async def _export(self, bench: Bench, spec: Export) -> Record:
+        assets = {asset.id: await self._fetch(asset, bench.sandbox) for asset in spec.assets}
+        video = await export.render(
+            bench.sandbox, bench.sources, spec.composition, bench.progress, assets
+        )
         size_bytes = video.path.stat().st_size
         key = await self.files.store(bench.job.user_id, bench.job.project_id, video.path)
 
@@ -120,10 +170,6 @@ class Tasks:
             }
 
         return record
-
-
-async def _nothing(_tx: Transaction, _project: Project) -> None:
-    """In the manual mode the user makes the edits, and nothing is transcribed."""
 
 
 def _findings(speech: Speech, duration_ms: int, settings: AnalysisSettings) -> Findings:

@@ -23,12 +23,13 @@ _sym_db = _symbol_database.Default()
 
 
 from coinslot.api.buf.validate import validate_pb2 as buf_dot_validate_dot_validate__pb2
+from coinslot.api.media.v1 import choices_pb2 as coinslot_dot_api_dot_media_dot_v1_dot_choices__pb2
 from coinslot.api.options.v1 import options_pb2 as coinslot_dot_api_dot_options_dot_v1_dot_options__pb2
 from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n coinslot/api/media/v1/jobs.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xea\x02\n\x03Job\x12\n\n\x02id\x18\x01 \x01(\t\x12\x12\n\nproject_id\x18\x02 \x01(\t\x12\x0c\n\x04kind\x18\x03 \x01(\t\x12\x0e\n\x06status\x18\x04 \x01(\t\x12\x10\n\x08progress\x18\x05 \x01(\x01\x12\x10\n\x08\x61ttempts\x18\x06 \x01(\r\x12\x12\n\nlast_error\x18\x07 \x01(\t\x12\x12\n\nerror_code\x18\x08 \x01(\t\x12\x16\n\x0e\x63orrelation_id\x18\t \x01(\t\x12\x10\n\x08priority\x18\n \x01(\r\x12\x0c\n\x04mode\x18\x0b \x01(\t\x12\x12\n\nai_minutes\x18\x0c \x01(\x01\x12-\n\x06\x65xport\x18\r \x01(\x0b\x32\x1d.coinslot.api.media.v1.Export\x12.\n\ncreated_at\x18\x0e \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nupdated_at\x18\x0f \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xa2\x01\n\x06\x45xport\x12\x0b\n\x03url\x18\x01 \x01(\t\x12\x12\n\nsize_bytes\x18\x02 \x01(\x01\x12\x13\n\x0b\x64uration_ms\x18\x03 \x01(\r\x12\r\n\x05width\x18\x04 \x01(\r\x12\x0e\n\x06height\x18\x05 \x01(\r\x12\x13\n\x0bwatermarked\x18\x06 \x01(\x08\x12.\n\nexpires_at\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\x91\x02\n\x0f\x41nalysisRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x15\n\x04mode\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\x19\n\x08language\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\x1d\n\x0cpacing_level\x18\x04 \x01(\rB\x07\xbaH\x04*\x02\x18\x64\x12(\n\x17\x66\x61lse_start_sensitivity\x18\x05 \x01(\rB\x07\xbaH\x04*\x02\x18\x64\x12%\n\x0c\x63\x65nsor_words\x18\x06 \x03(\tB\x0f\xbaH\x0c\x92\x01\t\x10\xd0\x0f\"\x04r\x02\x18\x64\x12\x1c\n\x0b\x63\x65nsor_with\x18\x07 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12 \n\x0e\x64irector_notes\x18\x08 \x01(\tB\x08\xbaH\x05r\x03\x18\xa0\x1f\"[\n\x18\x45stimateAnalysisResponse\x12\x0c\n\x04mode\x18\x01 \x01(\t\x12\x0f\n\x07minutes\x18\x02 \x01(\r\x12\x0c\n\x04rate\x18\x03 \x01(\x01\x12\x12\n\nai_minutes\x18\x04 \x01(\x01\"\x9f\x01\n\x04\x43rop\x12\"\n\x01x\x18\x01 \x01(\x01\x42\x17\xbaH\x14\x12\x12\x19\x00\x00\x00\x00\x00\x00\xf0?)\x00\x00\x00\x00\x00\x00\x00\x00\x12\"\n\x01y\x18\x02 \x01(\x01\x42\x17\xbaH\x14\x12\x12\x19\x00\x00\x00\x00\x00\x00\xf0?)\x00\x00\x00\x00\x00\x00\x00\x00\x12&\n\x05width\x18\x03 \x01(\x01\x42\x17\xbaH\x14\x12\x12\x19\x00\x00\x00\x00\x00\x00\xf0?!\x00\x00\x00\x00\x00\x00\x00\x00\x12\'\n\x06height\x18\x04 \x01(\x01\x42\x17\xbaH\x14\x12\x12\x19\x00\x00\x00\x00\x00\x00\xf0?!\x00\x00\x00\x00\x00\x00\x00\x00\"\xb7\x01\n\x12StartExportRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x15\n\rburn_captions\x18\x02 \x01(\x08\x12\x1d\n\x0c\x61spect_ratio\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12)\n\x04\x63rop\x18\x04 \x01(\x0b\x32\x1b.coinslot.api.media.v1.Crop\x12\"\n\nresolution\x18\x05 \x01(\rB\x0e\xbaH\x0b*\x06\x18\xf0\x10(\x90\x01\xd8\x01\x01\"{\n\x0fListJobsRequest\x12\x1f\n\nproject_id\x18\x01 \x01(\tB\x0b\xbaH\x08r\x03\xb0\x01\x01\xd8\x01\x01\x12\x15\n\x04kind\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\x17\n\x05limit\x18\x03 \x01(\rB\x08\xbaH\x05*\x03\x18\xc8\x01\x12\x17\n\x06\x63ursor\x18\x04 \x01(\tB\x07\xbaH\x04r\x02\x18@\"Q\n\x10ListJobsResponse\x12(\n\x04jobs\x18\x01 \x03(\x0b\x32\x1a.coinslot.api.media.v1.Job\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\")\n\rGetJobRequest\x12\x18\n\x06job_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\",\n\x10\x43\x61ncelJobRequest\x12\x18\n\x06job_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x32\xd7\x06\n\nJobService\x12\xad\x01\n\x10\x45stimateAnalysis\x12&.coinslot.api.media.v1.AnalysisRequest\x1a/.coinslot.api.media.v1.EstimateAnalysisResponse\"@\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x34\"//api/v1/projects/{project_id}/analysis/estimate:\x01*\x12\x8c\x01\n\rStartAnalysis\x12&.coinslot.api.media.v1.AnalysisRequest\x1a\x1a.coinslot.api.media.v1.Job\"7\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02+\"&/api/v1/projects/{project_id}/analysis:\x01*\x12\x8c\x01\n\x0bStartExport\x12).coinslot.api.media.v1.StartExportRequest\x1a\x1a.coinslot.api.media.v1.Job\"6\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02*\"%/api/v1/projects/{project_id}/exports:\x01*\x12w\n\x08ListJobs\x12&.coinslot.api.media.v1.ListJobsRequest\x1a\'.coinslot.api.media.v1.ListJobsResponse\"\x1a\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x0e\x12\x0c/api/v1/jobs\x12o\n\x06GetJob\x12$.coinslot.api.media.v1.GetJobRequest\x1a\x1a.coinslot.api.media.v1.Job\"#\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x17\x12\x15/api/v1/jobs/{job_id}\x12\x7f\n\tCancelJob\x12\'.coinslot.api.media.v1.CancelJobRequest\x1a\x1a.coinslot.api.media.v1.Job\"-\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02!\"\x1c/api/v1/jobs/{job_id}/cancel:\x01*\x1a\x10\xc2\xf3\x18\x0cmedia-workerb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n coinslot/api/media/v1/jobs.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a#coinslot/api/media/v1/choices.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd6\x03\n\x03Job\x12\n\n\x02id\x18\x01 \x01(\t\x12\x12\n\nproject_id\x18\x02 \x01(\t\x12\x0c\n\x04kind\x18\x03 \x01(\t\x12\x0e\n\x06status\x18\x04 \x01(\t\x12\x10\n\x08progress\x18\x05 \x01(\x01\x12\x10\n\x08\x61ttempts\x18\x06 \x01(\r\x12\x12\n\nlast_error\x18\x07 \x01(\t\x12\x12\n\nerror_code\x18\x08 \x01(\t\x12\x16\n\x0e\x63orrelation_id\x18\t \x01(\t\x12\x10\n\x08priority\x18\n \x01(\r\x12\x0c\n\x04mode\x18\x0b \x01(\t\x12\x12\n\nai_minutes\x18\x0c \x01(\x01\x12-\n\x06\x65xport\x18\r \x01(\x0b\x32\x1d.coinslot.api.media.v1.Export\x12.\n\ncreated_at\x18\x0e \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nupdated_at\x18\x0f \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06tokens\x18\x10 \x01(\x01\x12\x37\n\x08\x64irector\x18\x11 \x01(\x0b\x32%.coinslot.api.media.v1.DirectorReport\x12\x10\n\x08\x61sset_id\x18\x12 \x01(\t\x12\x0f\n\x07\x63lip_id\x18\x13 \x01(\t\"T\n\x0e\x44irectorReport\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x02 \x01(\t\x12\x10\n\x08\x61\x63\x63\x65pted\x18\x03 \x01(\r\x12\x10\n\x08rejected\x18\x04 \x01(\r\"\xa2\x01\n\x06\x45xport\x12\x0b\n\x03url\x18\x01 \x01(\t\x12\x12\n\nsize_bytes\x18\x02 \x01(\x01\x12\x13\n\x0b\x64uration_ms\x18\x03 \x01(\r\x12\r\n\x05width\x18\x04 \x01(\r\x12\x0e\n\x06height\x18\x05 \x01(\r\x12\x13\n\x0bwatermarked\x18\x06 \x01(\x08\x12.\n\nexpires_at\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\x9f\x03\n\x0f\x41nalysisRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x15\n\x04mode\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\x19\n\x08language\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\"\n\x0cpacing_level\x18\x04 \x01(\rB\x07\xbaH\x04*\x02\x18\x64H\x00\x88\x01\x01\x12-\n\x17\x66\x61lse_start_sensitivity\x18\x05 \x01(\rB\x07\xbaH\x04*\x02\x18\x64H\x01\x88\x01\x01\x12%\n\x0c\x63\x65nsor_words\x18\x06 \x03(\tB\x0f\xbaH\x0c\x92\x01\t\x10\xd0\x0f\"\x04r\x02\x18\x64\x12\x1c\n\x0b\x63\x65nsor_with\x18\x07 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12%\n\x0e\x64irector_notes\x18\x08 \x01(\tB\x08\xbaH\x05r\x03\x18\xa0\x1fH\x02\x88\x01\x01\x12\x1d\n\x08model_id\x18\t \x01(\tB\x0b\xbaH\x08r\x03\xb0\x01\x01\xd8\x01\x01\x12\x1e\n\tpreset_id\x18\n \x01(\tB\x0b\xbaH\x08r\x03\xb0\x01\x01\xd8\x01\x01\x42\x0f\n\r_pacing_levelB\x1a\n\x18_false_start_sensitivityB\x11\n\x0f_director_notes\"k\n\x18\x45stimateAnalysisResponse\x12\x0c\n\x04mode\x18\x01 \x01(\t\x12\x0f\n\x07minutes\x18\x02 \x01(\r\x12\x0c\n\x04rate\x18\x03 \x01(\x01\x12\x12\n\nai_minutes\x18\x04 \x01(\x01\x12\x0e\n\x06tokens\x18\x05 \x01(\x01\"\xd5\x02\n\x12StartExportRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\rburn_captions\x18\x02 \x01(\x08H\x00\x88\x01\x01\x12\x1d\n\x0c\x61spect_ratio\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12)\n\x04\x63rop\x18\x04 \x01(\x0b\x32\x1b.coinslot.api.media.v1.Crop\x12\"\n\nresolution\x18\x05 \x01(\rB\x0e\xbaH\x0b*\x06\x18\xf0\x10(\x90\x01\xd8\x01\x01\x12\x1d\n\x08\x64raft_id\x18\x06 \x01(\tB\x0b\xbaH\x08r\x03\xb0\x01\x01\xd8\x01\x01\x12\x1e\n\tpreset_id\x18\x07 \x01(\tB\x0b\xbaH\x08r\x03\xb0\x01\x01\xd8\x01\x01\x12\x46\n\x0e\x65\x64it_overrides\x18\x08 \x03(\x0b\x32#.coinslot.api.media.v1.EditOverrideB\t\xbaH\x06\x92\x01\x03\x10\xd0\x0f\x42\x10\n\x0e_burn_captions\"{\n\x0fListJobsRequest\x12\x1f\n\nproject_id\x18\x01 \x01(\tB\x0b\xbaH\x08r\x03\xb0\x01\x01\xd8\x01\x01\x12\x15\n\x04kind\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\x17\n\x05limit\x18\x03 \x01(\rB\x08\xbaH\x05*\x03\x18\xc8\x01\x12\x17\n\x06\x63ursor\x18\x04 \x01(\tB\x07\xbaH\x04r\x02\x18@\"Q\n\x10ListJobsResponse\x12(\n\x04jobs\x18\x01 \x03(\x0b\x32\x1a.coinslot.api.media.v1.Job\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\")\n\rGetJobRequest\x12\x18\n\x06job_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\",\n\x10\x43\x61ncelJobRequest\x12\x18\n\x06job_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x32\xd7\x06\n\nJobService\x12\xad\x01\n\x10\x45stimateAnalysis\x12&.coinslot.api.media.v1.AnalysisRequest\x1a/.coinslot.api.media.v1.EstimateAnalysisResponse\"@\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x34\"//api/v1/projects/{project_id}/analysis/estimate:\x01*\x12\x8c\x01\n\rStartAnalysis\x12&.coinslot.api.media.v1.AnalysisRequest\x1a\x1a.coinslot.api.media.v1.Job\"7\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02+\"&/api/v1/projects/{project_id}/analysis:\x01*\x12\x8c\x01\n\x0bStartExport\x12).coinslot.api.media.v1.StartExportRequest\x1a\x1a.coinslot.api.media.v1.Job\"6\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02*\"%/api/v1/projects/{project_id}/exports:\x01*\x12w\n\x08ListJobs\x12&.coinslot.api.media.v1.ListJobsRequest\x1a\'.coinslot.api.media.v1.ListJobsResponse\"\x1a\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x0e\x12\x0c/api/v1/jobs\x12o\n\x06GetJob\x12$.coinslot.api.media.v1.GetJobRequest\x1a\x1a.coinslot.api.media.v1.Job\"#\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x17\x12\x15/api/v1/jobs/{job_id}\x12\x7f\n\tCancelJob\x12\'.coinslot.api.media.v1.CancelJobRequest\x1a\x1a.coinslot.api.media.v1.Job\"-\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02!\"\x1c/api/v1/jobs/{job_id}/cancel:\x01*\x1a\x10\xc2\xf3\x18\x0cmedia-workerb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -51,20 +52,22 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ANALYSISREQUEST'].fields_by_name['censor_with']._serialized_options = b'\272H\004r\002\030 '
   _globals['_ANALYSISREQUEST'].fields_by_name['director_notes']._loaded_options = None
   _globals['_ANALYSISREQUEST'].fields_by_name['director_notes']._serialized_options = b'\272H\005r\003\030\240\037'
-  _globals['_CROP'].fields_by_name['x']._loaded_options = None
-  _globals['_CROP'].fields_by_name['x']._serialized_options = b'\272H\024\022\022\031\000\000\000\000\000\000\360?)\000\000\000\000\000\000\000\000'
-  _globals['_CROP'].fields_by_name['y']._loaded_options = None
-  _globals['_CROP'].fields_by_name['y']._serialized_options = b'\272H\024\022\022\031\000\000\000\000\000\000\360?)\000\000\000\000\000\000\000\000'
-  _globals['_CROP'].fields_by_name['width']._loaded_options = None
-  _globals['_CROP'].fields_by_name['width']._serialized_options = b'\272H\024\022\022\031\000\000\000\000\000\000\360?!\000\000\000\000\000\000\000\000'
-  _globals['_CROP'].fields_by_name['height']._loaded_options = None
-  _globals['_CROP'].fields_by_name['height']._serialized_options = b'\272H\024\022\022\031\000\000\000\000\000\000\360?!\000\000\000\000\000\000\000\000'
+  _globals['_ANALYSISREQUEST'].fields_by_name['model_id']._loaded_options = None
+  _globals['_ANALYSISREQUEST'].fields_by_name['model_id']._serialized_options = b'\272H\010r\003\260\001\001\330\001\001'
+  _globals['_ANALYSISREQUEST'].fields_by_name['preset_id']._loaded_options = None
+  _globals['_ANALYSISREQUEST'].fields_by_name['preset_id']._serialized_options = b'\272H\010r\003\260\001\001\330\001\001'
   _globals['_STARTEXPORTREQUEST'].fields_by_name['project_id']._loaded_options = None
   _globals['_STARTEXPORTREQUEST'].fields_by_name['project_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_STARTEXPORTREQUEST'].fields_by_name['aspect_ratio']._loaded_options = None
   _globals['_STARTEXPORTREQUEST'].fields_by_name['aspect_ratio']._serialized_options = b'\272H\004r\002\030 '
   _globals['_STARTEXPORTREQUEST'].fields_by_name['resolution']._loaded_options = None
   _globals['_STARTEXPORTREQUEST'].fields_by_name['resolution']._serialized_options = b'\272H\013*\006\030\360\020(\220\001\330\001\001'
+  _globals['_STARTEXPORTREQUEST'].fields_by_name['draft_id']._loaded_options = None
+  _globals['_STARTEXPORTREQUEST'].fields_by_name['draft_id']._serialized_options = b'\272H\010r\003\260\001\001\330\001\001'
+  _globals['_STARTEXPORTREQUEST'].fields_by_name['preset_id']._loaded_options = None
+  _globals['_STARTEXPORTREQUEST'].fields_by_name['preset_id']._serialized_options = b'\272H\010r\003\260\001\001\330\001\001'
+  _globals['_STARTEXPORTREQUEST'].fields_by_name['edit_overrides']._loaded_options = None
+  _globals['_STARTEXPORTREQUEST'].fields_by_name['edit_overrides']._serialized_options = b'\272H\006\222\001\003\020\320\017'
   _globals['_LISTJOBSREQUEST'].fields_by_name['project_id']._loaded_options = None
   _globals['_LISTJOBSREQUEST'].fields_by_name['project_id']._serialized_options = b'\272H\010r\003\260\001\001\330\001\001'
   _globals['_LISTJOBSREQUEST'].fields_by_name['kind']._loaded_options = None
@@ -91,26 +94,26 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_JOBSERVICE'].methods_by_name['GetJob']._serialized_options = b'\302\363\030\002\020\001\202\323\344\223\002\027\022\025/api/v1/jobs/{job_id}'
   _globals['_JOBSERVICE'].methods_by_name['CancelJob']._loaded_options = None
   _globals['_JOBSERVICE'].methods_by_name['CancelJob']._serialized_options = b'\302\363\030\002\020\001\202\323\344\223\002!\"\034/api/v1/jobs/{job_id}/cancel:\001*'
-  _globals['_JOB']._serialized_start=191
-  _globals['_JOB']._serialized_end=553
-  _globals['_EXPORT']._serialized_start=556
-  _globals['_EXPORT']._serialized_end=718
-  _globals['_ANALYSISREQUEST']._serialized_start=721
-  _globals['_ANALYSISREQUEST']._serialized_end=994
-  _globals['_ESTIMATEANALYSISRESPONSE']._serialized_start=996
-  _globals['_ESTIMATEANALYSISRESPONSE']._serialized_end=1087
-  _globals['_CROP']._serialized_start=1090
-  _globals['_CROP']._serialized_end=1249
-  _globals['_STARTEXPORTREQUEST']._serialized_start=1252
-  _globals['_STARTEXPORTREQUEST']._serialized_end=1435
-  _globals['_LISTJOBSREQUEST']._serialized_start=1437
-  _globals['_LISTJOBSREQUEST']._serialized_end=1560
-  _globals['_LISTJOBSRESPONSE']._serialized_start=1562
-  _globals['_LISTJOBSRESPONSE']._serialized_end=1643
-  _globals['_GETJOBREQUEST']._serialized_start=1645
-  _globals['_GETJOBREQUEST']._serialized_end=1686
-  _globals['_CANCELJOBREQUEST']._serialized_start=1688
-  _globals['_CANCELJOBREQUEST']._serialized_end=1732
-  _globals['_JOBSERVICE']._serialized_start=1735
-  _globals['_JOBSERVICE']._serialized_end=2590
+  _globals['_JOB']._serialized_start=228
+  _globals['_JOB']._serialized_end=698
+  _globals['_DIRECTORREPORT']._serialized_start=700
+  _globals['_DIRECTORREPORT']._serialized_end=784
+  _globals['_EXPORT']._serialized_start=787
+  _globals['_EXPORT']._serialized_end=949
+  _globals['_ANALYSISREQUEST']._serialized_start=952
+  _globals['_ANALYSISREQUEST']._serialized_end=1367
+  _globals['_ESTIMATEANALYSISRESPONSE']._serialized_start=1369
+  _globals['_ESTIMATEANALYSISRESPONSE']._serialized_end=1476
+  _globals['_STARTEXPORTREQUEST']._serialized_start=1479
+  _globals['_STARTEXPORTREQUEST']._serialized_end=1820
+  _globals['_LISTJOBSREQUEST']._serialized_start=1822
+  _globals['_LISTJOBSREQUEST']._serialized_end=1945
+  _globals['_LISTJOBSRESPONSE']._serialized_start=1947
+  _globals['_LISTJOBSRESPONSE']._serialized_end=2028
+  _globals['_GETJOBREQUEST']._serialized_start=2030
+  _globals['_GETJOBREQUEST']._serialized_end=2071
+  _globals['_CANCELJOBREQUEST']._serialized_start=2073
+  _globals['_CANCELJOBREQUEST']._serialized_end=2117
+  _globals['_JOBSERVICE']._serialized_start=2120
+  _globals['_JOBSERVICE']._serialized_end=2975
 # @@protoc_insertion_point(module_scope)

@@ -3,6 +3,7 @@
 isort:skip_file
 """
 
+from coinslot.api.media.v1 import choices_pb2 as _choices_pb2
 from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
@@ -40,12 +41,16 @@ class Job(_message.Message):
     EXPORT_FIELD_NUMBER: _builtins.int
     CREATED_AT_FIELD_NUMBER: _builtins.int
     UPDATED_AT_FIELD_NUMBER: _builtins.int
+    TOKENS_FIELD_NUMBER: _builtins.int
+    DIRECTOR_FIELD_NUMBER: _builtins.int
+    ASSET_ID_FIELD_NUMBER: _builtins.int
+    CLIP_ID_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Its UUID."""
     project_id: _builtins.str
-    """Its project."""
+    """Its project. It is empty for a job that makes an asset."""
     kind: _builtins.str
-    """`analysis`, `export`, or `previews` of a clip."""
+    """`analysis`, `export`, `import`, `asset_edit`, or `previews` of a clip."""
     status: _builtins.str
     """`queued`, `running`, `completed`, `failed` or `cancelled`."""
     progress: _builtins.float
@@ -64,6 +69,12 @@ class Job(_message.Message):
     """An analysis's mode."""
     ai_minutes: _builtins.float
     """What it costs if it completes."""
+    tokens: _builtins.float
+    """What is held for the AI director, and once the job has completed, what was charged."""
+    asset_id: _builtins.str
+    """The asset that the job made."""
+    clip_id: _builtins.str
+    """The clip that the job made."""
     @_builtins.property
     def export(self) -> Global___Export:
         """An export's file, once it has completed."""
@@ -75,6 +86,10 @@ class Job(_message.Message):
     @_builtins.property
     def updated_at(self) -> _timestamp_pb2.Timestamp:
         """When it last changed."""
+
+    @_builtins.property
+    def director(self) -> Global___DirectorReport:
+        """How the AI director fared, if it was asked."""
 
     def __init__(
         self,
@@ -94,14 +109,52 @@ class Job(_message.Message):
         export: Global___Export | None = ...,
         created_at: _timestamp_pb2.Timestamp | None = ...,
         updated_at: _timestamp_pb2.Timestamp | None = ...,
+        tokens: _builtins.float = ...,
+        director: Global___DirectorReport | None = ...,
+        asset_id: _builtins.str = ...,
+        clip_id: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["created_at", b"created_at", "export", b"export", "updated_at", b"updated_at"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["created_at", b"created_at", "director", b"director", "export", b"export", "updated_at", b"updated_at"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ai_minutes", b"ai_minutes", "attempts", b"attempts", "correlation_id", b"correlation_id", "created_at", b"created_at", "error_code", b"error_code", "export", b"export", "id", b"id", "kind", b"kind", "last_error", b"last_error", "mode", b"mode", "priority", b"priority", "progress", b"progress", "project_id", b"project_id", "status", b"status", "updated_at", b"updated_at"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ai_minutes", b"ai_minutes", "asset_id", b"asset_id", "attempts", b"attempts", "clip_id", b"clip_id", "correlation_id", b"correlation_id", "created_at", b"created_at", "director", b"director", "error_code", b"error_code", "export", b"export", "id", b"id", "kind", b"kind", "last_error", b"last_error", "mode", b"mode", "priority", b"priority", "progress", b"progress", "project_id", b"project_id", "status", b"status", "tokens", b"tokens", "updated_at", b"updated_at"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Job: _TypeAlias = Job  # noqa: Y015
+
+@_typing.final
+class DirectorReport(_message.Message):
+    """What came of asking a language model. If it failed, the rest of the analysis stands."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STATUS_FIELD_NUMBER: _builtins.int
+    DETAIL_FIELD_NUMBER: _builtins.int
+    ACCEPTED_FIELD_NUMBER: _builtins.int
+    REJECTED_FIELD_NUMBER: _builtins.int
+    status: _builtins.str
+    """`completed`, `failed`, or `partial` if it failed part of the way through the transcript."""
+    detail: _builtins.str
+    """What went wrong. It is safe to show to the user."""
+    accepted: _builtins.int
+    """How many of its edits were sound."""
+    rejected: _builtins.int
+    """How many were not, and were left out."""
+    def __init__(
+        self,
+        *,
+        status: _builtins.str = ...,
+        detail: _builtins.str = ...,
+        accepted: _builtins.int = ...,
+        rejected: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["accepted", b"accepted", "detail", b"detail", "rejected", b"rejected", "status", b"status"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DirectorReport: _TypeAlias = DirectorReport  # noqa: Y015
 
 @_typing.final
 class Export(_message.Message):
@@ -165,6 +218,8 @@ class AnalysisRequest(_message.Message):
     CENSOR_WORDS_FIELD_NUMBER: _builtins.int
     CENSOR_WITH_FIELD_NUMBER: _builtins.int
     DIRECTOR_NOTES_FIELD_NUMBER: _builtins.int
+    MODEL_ID_FIELD_NUMBER: _builtins.int
+    PRESET_ID_FIELD_NUMBER: _builtins.int
     project_id: _builtins.str
     """The project."""
     mode: _builtins.str
@@ -182,7 +237,13 @@ class AnalysisRequest(_message.Message):
     censor_with: _builtins.str
     """`bleep` or `mute`. Unset is `bleep`."""
     director_notes: _builtins.str
-    """Instructions for a language model. A server without one refuses them, before any charge."""
+    """Instructions for the AI director. Without a model, or on a tier that has no director, they are
+    refused before any charge.
+    """
+    model_id: _builtins.str
+    """The director's model. Unset is the first that the project lists."""
+    preset_id: _builtins.str
+    """An analysis preset, for the settings that this request leaves out."""
     @_builtins.property
     def censor_words(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Words and phrases to hide, in sound and in captions."""
@@ -193,17 +254,30 @@ class AnalysisRequest(_message.Message):
         project_id: _builtins.str = ...,
         mode: _builtins.str = ...,
         language: _builtins.str = ...,
-        pacing_level: _builtins.int = ...,
-        false_start_sensitivity: _builtins.int = ...,
+        pacing_level: _builtins.int | None = ...,
+        false_start_sensitivity: _builtins.int | None = ...,
         censor_words: _abc.Iterable[_builtins.str] | None = ...,
         censor_with: _builtins.str = ...,
-        director_notes: _builtins.str = ...,
+        director_notes: _builtins.str | None = ...,
+        model_id: _builtins.str = ...,
+        preset_id: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_director_notes", b"_director_notes", "_false_start_sensitivity", b"_false_start_sensitivity", "_pacing_level", b"_pacing_level", "director_notes", b"director_notes", "false_start_sensitivity", b"false_start_sensitivity", "pacing_level", b"pacing_level"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["censor_with", b"censor_with", "censor_words", b"censor_words", "director_notes", b"director_notes", "false_start_sensitivity", b"false_start_sensitivity", "language", b"language", "mode", b"mode", "pacing_level", b"pacing_level", "project_id", b"project_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_director_notes", b"_director_notes", "_false_start_sensitivity", b"_false_start_sensitivity", "_pacing_level", b"_pacing_level", "censor_with", b"censor_with", "censor_words", b"censor_words", "director_notes", b"director_notes", "false_start_sensitivity", b"false_start_sensitivity", "language", b"language", "mode", b"mode", "model_id", b"model_id", "pacing_level", b"pacing_level", "preset_id", b"preset_id", "project_id", b"project_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__director_notes: _TypeAlias = _typing.Literal["director_notes"]  # noqa: Y015
+    _WhichOneofArgType__director_notes: _TypeAlias = _typing.Literal["_director_notes", b"_director_notes"]  # noqa: Y015
+    _WhichOneofReturnType__false_start_sensitivity: _TypeAlias = _typing.Literal["false_start_sensitivity"]  # noqa: Y015
+    _WhichOneofArgType__false_start_sensitivity: _TypeAlias = _typing.Literal["_false_start_sensitivity", b"_false_start_sensitivity"]  # noqa: Y015
+    _WhichOneofReturnType__pacing_level: _TypeAlias = _typing.Literal["pacing_level"]  # noqa: Y015
+    _WhichOneofArgType__pacing_level: _TypeAlias = _typing.Literal["_pacing_level", b"_pacing_level"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__director_notes) -> _WhichOneofReturnType__director_notes | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__false_start_sensitivity) -> _WhichOneofReturnType__false_start_sensitivity | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__pacing_level) -> _WhichOneofReturnType__pacing_level | None: ...
 
 Global___AnalysisRequest: _TypeAlias = AnalysisRequest  # noqa: Y015
 
@@ -217,6 +291,7 @@ class EstimateAnalysisResponse(_message.Message):
     MINUTES_FIELD_NUMBER: _builtins.int
     RATE_FIELD_NUMBER: _builtins.int
     AI_MINUTES_FIELD_NUMBER: _builtins.int
+    TOKENS_FIELD_NUMBER: _builtins.int
     mode: _builtins.str
     """The mode that the settings mean."""
     minutes: _builtins.int
@@ -225,6 +300,8 @@ class EstimateAnalysisResponse(_message.Message):
     """AI minutes for each of them."""
     ai_minutes: _builtins.float
     """What the analysis costs."""
+    tokens: _builtins.float
+    """The most tokens that the AI director can cost."""
     def __init__(
         self,
         *,
@@ -232,48 +309,15 @@ class EstimateAnalysisResponse(_message.Message):
         minutes: _builtins.int = ...,
         rate: _builtins.float = ...,
         ai_minutes: _builtins.float = ...,
+        tokens: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ai_minutes", b"ai_minutes", "minutes", b"minutes", "mode", b"mode", "rate", b"rate"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ai_minutes", b"ai_minutes", "minutes", b"minutes", "mode", b"mode", "rate", b"rate", "tokens", b"tokens"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___EstimateAnalysisResponse: _TypeAlias = EstimateAnalysisResponse  # noqa: Y015
-
-@_typing.final
-class Crop(_message.Message):
-    """A region of each clip's upright picture, from its top left, with the whole as 1."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    X_FIELD_NUMBER: _builtins.int
-    Y_FIELD_NUMBER: _builtins.int
-    WIDTH_FIELD_NUMBER: _builtins.int
-    HEIGHT_FIELD_NUMBER: _builtins.int
-    x: _builtins.float
-    """Its left edge."""
-    y: _builtins.float
-    """Its top edge."""
-    width: _builtins.float
-    """Its width."""
-    height: _builtins.float
-    """Its height."""
-    def __init__(
-        self,
-        *,
-        x: _builtins.float = ...,
-        y: _builtins.float = ...,
-        width: _builtins.float = ...,
-        height: _builtins.float = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["height", b"height", "width", b"width", "x", b"x", "y", b"y"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Crop: _TypeAlias = Crop  # noqa: Y015
 
 @_typing.final
 class StartExportRequest(_message.Message):
@@ -286,6 +330,9 @@ class StartExportRequest(_message.Message):
     ASPECT_RATIO_FIELD_NUMBER: _builtins.int
     CROP_FIELD_NUMBER: _builtins.int
     RESOLUTION_FIELD_NUMBER: _builtins.int
+    DRAFT_ID_FIELD_NUMBER: _builtins.int
+    PRESET_ID_FIELD_NUMBER: _builtins.int
+    EDIT_OVERRIDES_FIELD_NUMBER: _builtins.int
     project_id: _builtins.str
     """The project."""
     burn_captions: _builtins.bool
@@ -296,24 +343,37 @@ class StartExportRequest(_message.Message):
     """
     resolution: _builtins.int
     """The short side in pixels, from 144 to 2160. Unset is the footage's own, up to 1080."""
+    draft_id: _builtins.str
+    """A draft, for its overrides and for the settings that this request leaves out."""
+    preset_id: _builtins.str
+    """A preview preset, for the settings that both of those leave out."""
     @_builtins.property
-    def crop(self) -> Global___Crop:
+    def crop(self) -> _choices_pb2.Crop:
         """The part of the picture to use. Unset is all of it."""
+
+    @_builtins.property
+    def edit_overrides(self) -> _containers.RepeatedCompositeFieldContainer[_choices_pb2.EditOverride]:
+        """Changes to the edits for this export alone, after the draft's."""
 
     def __init__(
         self,
         *,
         project_id: _builtins.str = ...,
-        burn_captions: _builtins.bool = ...,
+        burn_captions: _builtins.bool | None = ...,
         aspect_ratio: _builtins.str = ...,
-        crop: Global___Crop | None = ...,
+        crop: _choices_pb2.Crop | None = ...,
         resolution: _builtins.int = ...,
+        draft_id: _builtins.str = ...,
+        preset_id: _builtins.str = ...,
+        edit_overrides: _abc.Iterable[_choices_pb2.EditOverride] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["crop", b"crop"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_burn_captions", b"_burn_captions", "burn_captions", b"burn_captions", "crop", b"crop"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["aspect_ratio", b"aspect_ratio", "burn_captions", b"burn_captions", "crop", b"crop", "project_id", b"project_id", "resolution", b"resolution"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_burn_captions", b"_burn_captions", "aspect_ratio", b"aspect_ratio", "burn_captions", b"burn_captions", "crop", b"crop", "draft_id", b"draft_id", "edit_overrides", b"edit_overrides", "preset_id", b"preset_id", "project_id", b"project_id", "resolution", b"resolution"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__burn_captions: _TypeAlias = _typing.Literal["burn_captions"]  # noqa: Y015
+    _WhichOneofArgType__burn_captions: _TypeAlias = _typing.Literal["_burn_captions", b"_burn_captions"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__burn_captions) -> _WhichOneofReturnType__burn_captions | None: ...
 
 Global___StartExportRequest: _TypeAlias = StartExportRequest  # noqa: Y015
 

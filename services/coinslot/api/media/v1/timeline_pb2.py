@@ -23,12 +23,13 @@ _sym_db = _symbol_database.Default()
 
 
 from coinslot.api.buf.validate import validate_pb2 as buf_dot_validate_dot_validate__pb2
+from coinslot.api.media.v1 import choices_pb2 as coinslot_dot_api_dot_media_dot_v1_dot_choices__pb2
 from coinslot.api.options.v1 import options_pb2 as coinslot_dot_api_dot_options_dot_v1_dot_options__pb2
 from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.api import httpbody_pb2 as google_dot_api_dot_httpbody__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n$coinslot/api/media/v1/timeline.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x19google/api/httpbody.proto\"c\n\x04\x45\x64it\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04kind\x18\x02 \x01(\t\x12\x10\n\x08start_ms\x18\x03 \x01(\r\x12\x0e\n\x06\x65nd_ms\x18\x04 \x01(\r\x12\x0f\n\x07\x65nabled\x18\x05 \x01(\x08\x12\x0e\n\x06reason\x18\x06 \x01(\t\"E\n\x07\x43\x61ption\x12\n\n\x02id\x18\x01 \x01(\t\x12\x10\n\x08start_ms\x18\x02 \x01(\r\x12\x0e\n\x06\x65nd_ms\x18\x03 \x01(\r\x12\x0c\n\x04text\x18\x04 \x01(\t\"6\n\x04Word\x12\x10\n\x08start_ms\x18\x01 \x01(\r\x12\x0e\n\x06\x65nd_ms\x18\x02 \x01(\r\x12\x0c\n\x04text\x18\x03 \x01(\t\"b\n\x10ListEditsRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x17\n\x05limit\x18\x02 \x01(\rB\x08\xbaH\x05*\x03\x18\xe8\x07\x12\x17\n\x06\x63ursor\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18@\"T\n\x11ListEditsResponse\x12*\n\x05\x65\x64its\x18\x01 \x03(\x0b\x32\x1b.coinslot.api.media.v1.Edit\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"\x8c\x01\n\x11\x43reateEditRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x15\n\x04kind\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\x10\n\x08start_ms\x18\x03 \x01(\x05\x12\x0e\n\x06\x65nd_ms\x18\x04 \x01(\x05\x12\x14\n\x07\x65nabled\x18\x05 \x01(\x08H\x00\x88\x01\x01\x42\n\n\x08_enabled\"\xd7\x01\n\x11UpdateEditRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x19\n\x07\x65\x64it_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\x04kind\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18 H\x00\x88\x01\x01\x12\x15\n\x08start_ms\x18\x04 \x01(\x05H\x01\x88\x01\x01\x12\x13\n\x06\x65nd_ms\x18\x05 \x01(\x05H\x02\x88\x01\x01\x12\x14\n\x07\x65nabled\x18\x06 \x01(\x08H\x03\x88\x01\x01\x42\x07\n\x05_kindB\x0b\n\t_start_msB\t\n\x07_end_msB\n\n\x08_enabled\"L\n\x11\x44\x65leteEditRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x19\n\x07\x65\x64it_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x14\n\x12\x44\x65leteEditResponse\"e\n\x13ListCaptionsRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x17\n\x05limit\x18\x02 \x01(\rB\x08\xbaH\x05*\x03\x18\xe8\x07\x12\x17\n\x06\x63ursor\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18@\"]\n\x14ListCaptionsResponse\x12\x30\n\x08\x63\x61ptions\x18\x01 \x03(\x0b\x32\x1e.coinslot.api.media.v1.Caption\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"n\n\x14\x43reateCaptionRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x10\n\x08start_ms\x18\x02 \x01(\x05\x12\x0e\n\x06\x65nd_ms\x18\x03 \x01(\x05\x12\x16\n\x04text\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03\"\xbc\x01\n\x14UpdateCaptionRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1c\n\ncaption_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x15\n\x08start_ms\x18\x03 \x01(\x05H\x00\x88\x01\x01\x12\x13\n\x06\x65nd_ms\x18\x04 \x01(\x05H\x01\x88\x01\x01\x12\x1b\n\x04text\x18\x05 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03H\x02\x88\x01\x01\x42\x0b\n\t_start_msB\t\n\x07_end_msB\x07\n\x05_text\"R\n\x14\x44\x65leteCaptionRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1c\n\ncaption_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x17\n\x15\x44\x65leteCaptionResponse\"`\n\x13GetSubtitlesRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x17\n\x06\x66ormat\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\x12\n\nafter_cuts\x18\x03 \x01(\x08\"4\n\x14GetTranscriptRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"c\n\x15GetTranscriptResponse\x12\x10\n\x08language\x18\x01 \x01(\t\x12\x0c\n\x04text\x18\x02 \x01(\t\x12*\n\x05words\x18\x03 \x03(\x0b\x32\x1b.coinslot.api.media.v1.Word2\xc4\x0c\n\x0fTimelineService\x12\x91\x01\n\tListEdits\x12\'.coinslot.api.media.v1.ListEditsRequest\x1a(.coinslot.api.media.v1.ListEditsResponse\"1\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02%\x12#/api/v1/projects/{project_id}/edits\x12\x89\x01\n\nCreateEdit\x12(.coinslot.api.media.v1.CreateEditRequest\x1a\x1b.coinslot.api.media.v1.Edit\"4\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02(\"#/api/v1/projects/{project_id}/edits:\x01*\x12\x93\x01\n\nUpdateEdit\x12(.coinslot.api.media.v1.UpdateEditRequest\x1a\x1b.coinslot.api.media.v1.Edit\">\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x32\x32-/api/v1/projects/{project_id}/edits/{edit_id}:\x01*\x12\x9e\x01\n\nDeleteEdit\x12(.coinslot.api.media.v1.DeleteEditRequest\x1a).coinslot.api.media.v1.DeleteEditResponse\";\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02/*-/api/v1/projects/{project_id}/edits/{edit_id}\x12\x9d\x01\n\x0cListCaptions\x12*.coinslot.api.media.v1.ListCaptionsRequest\x1a+.coinslot.api.media.v1.ListCaptionsResponse\"4\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02(\x12&/api/v1/projects/{project_id}/captions\x12\x95\x01\n\rCreateCaption\x12+.coinslot.api.media.v1.CreateCaptionRequest\x1a\x1e.coinslot.api.media.v1.Caption\"7\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02+\"&/api/v1/projects/{project_id}/captions:\x01*\x12\xa2\x01\n\rUpdateCaption\x12+.coinslot.api.media.v1.UpdateCaptionRequest\x1a\x1e.coinslot.api.media.v1.Caption\"D\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x38\x32\x33/api/v1/projects/{project_id}/captions/{caption_id}:\x01*\x12\xad\x01\n\rDeleteCaption\x12+.coinslot.api.media.v1.DeleteCaptionRequest\x1a,.coinslot.api.media.v1.DeleteCaptionResponse\"A\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x35*3/api/v1/projects/{project_id}/captions/{caption_id}\x12\x8e\x01\n\x0cGetSubtitles\x12*.coinslot.api.media.v1.GetSubtitlesRequest\x1a\x14.google.api.HttpBody\"<\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x03\x18\xac\x02\x82\xd3\xe4\x93\x02)\x12\'/api/v1/projects/{project_id}/subtitles\x12\xa9\x01\n\rGetTranscript\x12+.coinslot.api.media.v1.GetTranscriptRequest\x1a,.coinslot.api.media.v1.GetTranscriptResponse\"=\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x03\x18\xac\x02\x82\xd3\xe4\x93\x02*\x12(/api/v1/projects/{project_id}/transcript\x1a\x10\xc2\xf3\x18\x0cmedia-workerb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n$coinslot/api/media/v1/timeline.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a#coinslot/api/media/v1/choices.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x19google/api/httpbody.proto\"\xd8\x01\n\x04\x45\x64it\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04kind\x18\x02 \x01(\t\x12\x10\n\x08start_ms\x18\x03 \x01(\r\x12\x0e\n\x06\x65nd_ms\x18\x04 \x01(\r\x12\x0f\n\x07\x65nabled\x18\x05 \x01(\x08\x12\x0e\n\x06reason\x18\x06 \x01(\t\x12\x10\n\x08\x61sset_id\x18\x07 \x01(\t\x12\x17\n\x0f\x61sset_offset_ms\x18\x08 \x01(\r\x12(\n\x03\x62ox\x18\t \x01(\x0b\x32\x1b.coinslot.api.media.v1.Crop\x12\x13\n\x06volume\x18\n \x01(\x01H\x00\x88\x01\x01\x42\t\n\x07_volume\"E\n\x07\x43\x61ption\x12\n\n\x02id\x18\x01 \x01(\t\x12\x10\n\x08start_ms\x18\x02 \x01(\r\x12\x0e\n\x06\x65nd_ms\x18\x03 \x01(\r\x12\x0c\n\x04text\x18\x04 \x01(\t\"6\n\x04Word\x12\x10\n\x08start_ms\x18\x01 \x01(\r\x12\x0e\n\x06\x65nd_ms\x18\x02 \x01(\r\x12\x0c\n\x04text\x18\x03 \x01(\t\"b\n\x10ListEditsRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x17\n\x05limit\x18\x02 \x01(\rB\x08\xbaH\x05*\x03\x18\xe8\x07\x12\x17\n\x06\x63ursor\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18@\"T\n\x11ListEditsResponse\x12*\n\x05\x65\x64its\x18\x01 \x03(\x0b\x32\x1b.coinslot.api.media.v1.Edit\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"\xa7\x02\n\x11\x43reateEditRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x15\n\x04kind\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\x10\n\x08start_ms\x18\x03 \x01(\x05\x12\x0e\n\x06\x65nd_ms\x18\x04 \x01(\x05\x12\x14\n\x07\x65nabled\x18\x05 \x01(\x08H\x00\x88\x01\x01\x12\x1d\n\x08\x61sset_id\x18\x06 \x01(\tB\x0b\xbaH\x08r\x03\xb0\x01\x01\xd8\x01\x01\x12\x17\n\x0f\x61sset_offset_ms\x18\x07 \x01(\x05\x12(\n\x03\x62ox\x18\x08 \x01(\x0b\x32\x1b.coinslot.api.media.v1.Crop\x12,\n\x06volume\x18\t \x01(\x01\x42\x17\xbaH\x14\x12\x12\x19\x00\x00\x00\x00\x00\x00\x00@)\x00\x00\x00\x00\x00\x00\x00\x00H\x01\x88\x01\x01\x42\n\n\x08_enabledB\t\n\x07_volume\"\x9a\x03\n\x11UpdateEditRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x19\n\x07\x65\x64it_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\x04kind\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18 H\x00\x88\x01\x01\x12\x15\n\x08start_ms\x18\x04 \x01(\x05H\x01\x88\x01\x01\x12\x13\n\x06\x65nd_ms\x18\x05 \x01(\x05H\x02\x88\x01\x01\x12\x14\n\x07\x65nabled\x18\x06 \x01(\x08H\x03\x88\x01\x01\x12\x1f\n\x08\x61sset_id\x18\x07 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01H\x04\x88\x01\x01\x12\x1c\n\x0f\x61sset_offset_ms\x18\x08 \x01(\x05H\x05\x88\x01\x01\x12(\n\x03\x62ox\x18\t \x01(\x0b\x32\x1b.coinslot.api.media.v1.Crop\x12,\n\x06volume\x18\n \x01(\x01\x42\x17\xbaH\x14\x12\x12\x19\x00\x00\x00\x00\x00\x00\x00@)\x00\x00\x00\x00\x00\x00\x00\x00H\x06\x88\x01\x01\x42\x07\n\x05_kindB\x0b\n\t_start_msB\t\n\x07_end_msB\n\n\x08_enabledB\x0b\n\t_asset_idB\x12\n\x10_asset_offset_msB\t\n\x07_volume\"L\n\x11\x44\x65leteEditRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x19\n\x07\x65\x64it_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x14\n\x12\x44\x65leteEditResponse\"e\n\x13ListCaptionsRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x17\n\x05limit\x18\x02 \x01(\rB\x08\xbaH\x05*\x03\x18\xe8\x07\x12\x17\n\x06\x63ursor\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18@\"]\n\x14ListCaptionsResponse\x12\x30\n\x08\x63\x61ptions\x18\x01 \x03(\x0b\x32\x1e.coinslot.api.media.v1.Caption\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"n\n\x14\x43reateCaptionRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x10\n\x08start_ms\x18\x02 \x01(\x05\x12\x0e\n\x06\x65nd_ms\x18\x03 \x01(\x05\x12\x16\n\x04text\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03\"\xbc\x01\n\x14UpdateCaptionRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1c\n\ncaption_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x15\n\x08start_ms\x18\x03 \x01(\x05H\x00\x88\x01\x01\x12\x13\n\x06\x65nd_ms\x18\x04 \x01(\x05H\x01\x88\x01\x01\x12\x1b\n\x04text\x18\x05 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03H\x02\x88\x01\x01\x42\x0b\n\t_start_msB\t\n\x07_end_msB\x07\n\x05_text\"R\n\x14\x44\x65leteCaptionRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1c\n\ncaption_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x17\n\x15\x44\x65leteCaptionResponse\"`\n\x13GetSubtitlesRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x17\n\x06\x66ormat\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\x12\n\nafter_cuts\x18\x03 \x01(\x08\"4\n\x14GetTranscriptRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"c\n\x15GetTranscriptResponse\x12\x10\n\x08language\x18\x01 \x01(\t\x12\x0c\n\x04text\x18\x02 \x01(\t\x12*\n\x05words\x18\x03 \x03(\x0b\x32\x1b.coinslot.api.media.v1.Word2\xc4\x0c\n\x0fTimelineService\x12\x91\x01\n\tListEdits\x12\'.coinslot.api.media.v1.ListEditsRequest\x1a(.coinslot.api.media.v1.ListEditsResponse\"1\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02%\x12#/api/v1/projects/{project_id}/edits\x12\x89\x01\n\nCreateEdit\x12(.coinslot.api.media.v1.CreateEditRequest\x1a\x1b.coinslot.api.media.v1.Edit\"4\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02(\"#/api/v1/projects/{project_id}/edits:\x01*\x12\x93\x01\n\nUpdateEdit\x12(.coinslot.api.media.v1.UpdateEditRequest\x1a\x1b.coinslot.api.media.v1.Edit\">\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x32\x32-/api/v1/projects/{project_id}/edits/{edit_id}:\x01*\x12\x9e\x01\n\nDeleteEdit\x12(.coinslot.api.media.v1.DeleteEditRequest\x1a).coinslot.api.media.v1.DeleteEditResponse\";\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02/*-/api/v1/projects/{project_id}/edits/{edit_id}\x12\x9d\x01\n\x0cListCaptions\x12*.coinslot.api.media.v1.ListCaptionsRequest\x1a+.coinslot.api.media.v1.ListCaptionsResponse\"4\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02(\x12&/api/v1/projects/{project_id}/captions\x12\x95\x01\n\rCreateCaption\x12+.coinslot.api.media.v1.CreateCaptionRequest\x1a\x1e.coinslot.api.media.v1.Caption\"7\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02+\"&/api/v1/projects/{project_id}/captions:\x01*\x12\xa2\x01\n\rUpdateCaption\x12+.coinslot.api.media.v1.UpdateCaptionRequest\x1a\x1e.coinslot.api.media.v1.Caption\"D\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x38\x32\x33/api/v1/projects/{project_id}/captions/{caption_id}:\x01*\x12\xad\x01\n\rDeleteCaption\x12+.coinslot.api.media.v1.DeleteCaptionRequest\x1a,.coinslot.api.media.v1.DeleteCaptionResponse\"A\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x35*3/api/v1/projects/{project_id}/captions/{caption_id}\x12\x8e\x01\n\x0cGetSubtitles\x12*.coinslot.api.media.v1.GetSubtitlesRequest\x1a\x14.google.api.HttpBody\"<\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x03\x18\xac\x02\x82\xd3\xe4\x93\x02)\x12\'/api/v1/projects/{project_id}/subtitles\x12\xa9\x01\n\rGetTranscript\x12+.coinslot.api.media.v1.GetTranscriptRequest\x1a,.coinslot.api.media.v1.GetTranscriptResponse\"=\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x03\x18\xac\x02\x82\xd3\xe4\x93\x02*\x12(/api/v1/projects/{project_id}/transcript\x1a\x10\xc2\xf3\x18\x0cmedia-workerb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -45,12 +46,20 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CREATEEDITREQUEST'].fields_by_name['project_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_CREATEEDITREQUEST'].fields_by_name['kind']._loaded_options = None
   _globals['_CREATEEDITREQUEST'].fields_by_name['kind']._serialized_options = b'\272H\004r\002\030 '
+  _globals['_CREATEEDITREQUEST'].fields_by_name['asset_id']._loaded_options = None
+  _globals['_CREATEEDITREQUEST'].fields_by_name['asset_id']._serialized_options = b'\272H\010r\003\260\001\001\330\001\001'
+  _globals['_CREATEEDITREQUEST'].fields_by_name['volume']._loaded_options = None
+  _globals['_CREATEEDITREQUEST'].fields_by_name['volume']._serialized_options = b'\272H\024\022\022\031\000\000\000\000\000\000\000@)\000\000\000\000\000\000\000\000'
   _globals['_UPDATEEDITREQUEST'].fields_by_name['project_id']._loaded_options = None
   _globals['_UPDATEEDITREQUEST'].fields_by_name['project_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_UPDATEEDITREQUEST'].fields_by_name['edit_id']._loaded_options = None
   _globals['_UPDATEEDITREQUEST'].fields_by_name['edit_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_UPDATEEDITREQUEST'].fields_by_name['kind']._loaded_options = None
   _globals['_UPDATEEDITREQUEST'].fields_by_name['kind']._serialized_options = b'\272H\004r\002\030 '
+  _globals['_UPDATEEDITREQUEST'].fields_by_name['asset_id']._loaded_options = None
+  _globals['_UPDATEEDITREQUEST'].fields_by_name['asset_id']._serialized_options = b'\272H\005r\003\260\001\001'
+  _globals['_UPDATEEDITREQUEST'].fields_by_name['volume']._loaded_options = None
+  _globals['_UPDATEEDITREQUEST'].fields_by_name['volume']._serialized_options = b'\272H\024\022\022\031\000\000\000\000\000\000\000@)\000\000\000\000\000\000\000\000'
   _globals['_DELETEEDITREQUEST'].fields_by_name['project_id']._loaded_options = None
   _globals['_DELETEEDITREQUEST'].fields_by_name['project_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_DELETEEDITREQUEST'].fields_by_name['edit_id']._loaded_options = None
@@ -103,42 +112,42 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_TIMELINESERVICE'].methods_by_name['GetSubtitles']._serialized_options = b'\302\363\030\002\020\001\312\363\030\003\030\254\002\202\323\344\223\002)\022\'/api/v1/projects/{project_id}/subtitles'
   _globals['_TIMELINESERVICE'].methods_by_name['GetTranscript']._loaded_options = None
   _globals['_TIMELINESERVICE'].methods_by_name['GetTranscript']._serialized_options = b'\302\363\030\002\020\001\312\363\030\003\030\254\002\202\323\344\223\002*\022(/api/v1/projects/{project_id}/transcript'
-  _globals['_EDIT']._serialized_start=188
-  _globals['_EDIT']._serialized_end=287
-  _globals['_CAPTION']._serialized_start=289
-  _globals['_CAPTION']._serialized_end=358
-  _globals['_WORD']._serialized_start=360
-  _globals['_WORD']._serialized_end=414
-  _globals['_LISTEDITSREQUEST']._serialized_start=416
-  _globals['_LISTEDITSREQUEST']._serialized_end=514
-  _globals['_LISTEDITSRESPONSE']._serialized_start=516
-  _globals['_LISTEDITSRESPONSE']._serialized_end=600
-  _globals['_CREATEEDITREQUEST']._serialized_start=603
-  _globals['_CREATEEDITREQUEST']._serialized_end=743
-  _globals['_UPDATEEDITREQUEST']._serialized_start=746
-  _globals['_UPDATEEDITREQUEST']._serialized_end=961
-  _globals['_DELETEEDITREQUEST']._serialized_start=963
-  _globals['_DELETEEDITREQUEST']._serialized_end=1039
-  _globals['_DELETEEDITRESPONSE']._serialized_start=1041
-  _globals['_DELETEEDITRESPONSE']._serialized_end=1061
-  _globals['_LISTCAPTIONSREQUEST']._serialized_start=1063
-  _globals['_LISTCAPTIONSREQUEST']._serialized_end=1164
-  _globals['_LISTCAPTIONSRESPONSE']._serialized_start=1166
-  _globals['_LISTCAPTIONSRESPONSE']._serialized_end=1259
-  _globals['_CREATECAPTIONREQUEST']._serialized_start=1261
-  _globals['_CREATECAPTIONREQUEST']._serialized_end=1371
-  _globals['_UPDATECAPTIONREQUEST']._serialized_start=1374
-  _globals['_UPDATECAPTIONREQUEST']._serialized_end=1562
-  _globals['_DELETECAPTIONREQUEST']._serialized_start=1564
-  _globals['_DELETECAPTIONREQUEST']._serialized_end=1646
-  _globals['_DELETECAPTIONRESPONSE']._serialized_start=1648
-  _globals['_DELETECAPTIONRESPONSE']._serialized_end=1671
-  _globals['_GETSUBTITLESREQUEST']._serialized_start=1673
-  _globals['_GETSUBTITLESREQUEST']._serialized_end=1769
-  _globals['_GETTRANSCRIPTREQUEST']._serialized_start=1771
-  _globals['_GETTRANSCRIPTREQUEST']._serialized_end=1823
-  _globals['_GETTRANSCRIPTRESPONSE']._serialized_start=1825
-  _globals['_GETTRANSCRIPTRESPONSE']._serialized_end=1924
-  _globals['_TIMELINESERVICE']._serialized_start=1927
-  _globals['_TIMELINESERVICE']._serialized_end=3531
+  _globals['_EDIT']._serialized_start=226
+  _globals['_EDIT']._serialized_end=442
+  _globals['_CAPTION']._serialized_start=444
+  _globals['_CAPTION']._serialized_end=513
+  _globals['_WORD']._serialized_start=515
+  _globals['_WORD']._serialized_end=569
+  _globals['_LISTEDITSREQUEST']._serialized_start=571
+  _globals['_LISTEDITSREQUEST']._serialized_end=669
+  _globals['_LISTEDITSRESPONSE']._serialized_start=671
+  _globals['_LISTEDITSRESPONSE']._serialized_end=755
+  _globals['_CREATEEDITREQUEST']._serialized_start=758
+  _globals['_CREATEEDITREQUEST']._serialized_end=1053
+  _globals['_UPDATEEDITREQUEST']._serialized_start=1056
+  _globals['_UPDATEEDITREQUEST']._serialized_end=1466
+  _globals['_DELETEEDITREQUEST']._serialized_start=1468
+  _globals['_DELETEEDITREQUEST']._serialized_end=1544
+  _globals['_DELETEEDITRESPONSE']._serialized_start=1546
+  _globals['_DELETEEDITRESPONSE']._serialized_end=1566
+  _globals['_LISTCAPTIONSREQUEST']._serialized_start=1568
+  _globals['_LISTCAPTIONSREQUEST']._serialized_end=1669
+  _globals['_LISTCAPTIONSRESPONSE']._serialized_start=1671
+  _globals['_LISTCAPTIONSRESPONSE']._serialized_end=1764
+  _globals['_CREATECAPTIONREQUEST']._serialized_start=1766
+  _globals['_CREATECAPTIONREQUEST']._serialized_end=1876
+  _globals['_UPDATECAPTIONREQUEST']._serialized_start=1879
+  _globals['_UPDATECAPTIONREQUEST']._serialized_end=2067
+  _globals['_DELETECAPTIONREQUEST']._serialized_start=2069
+  _globals['_DELETECAPTIONREQUEST']._serialized_end=2151
+  _globals['_DELETECAPTIONRESPONSE']._serialized_start=2153
+  _globals['_DELETECAPTIONRESPONSE']._serialized_end=2176
+  _globals['_GETSUBTITLESREQUEST']._serialized_start=2178
+  _globals['_GETSUBTITLESREQUEST']._serialized_end=2274
+  _globals['_GETTRANSCRIPTREQUEST']._serialized_start=2276
+  _globals['_GETTRANSCRIPTREQUEST']._serialized_end=2328
+  _globals['_GETTRANSCRIPTRESPONSE']._serialized_start=2330
+  _globals['_GETTRANSCRIPTRESPONSE']._serialized_end=2429
+  _globals['_TIMELINESERVICE']._serialized_start=2432
+  _globals['_TIMELINESERVICE']._serialized_end=4036
 # @@protoc_insertion_point(module_scope)

@@ -3,6 +3,7 @@
 isort:skip_file
 """
 
+from coinslot.api.media.v1 import choices_pb2 as _choices_pb2
 from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
@@ -30,10 +31,14 @@ class Edit(_message.Message):
     END_MS_FIELD_NUMBER: _builtins.int
     ENABLED_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
+    ASSET_ID_FIELD_NUMBER: _builtins.int
+    ASSET_OFFSET_MS_FIELD_NUMBER: _builtins.int
+    BOX_FIELD_NUMBER: _builtins.int
+    VOLUME_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Its UUID."""
     kind: _builtins.str
-    """`cut`, `mute` or `bleep`."""
+    """`cut`, `mute`, `bleep`, `overlay`, `broll` or `music`."""
     start_ms: _builtins.int
     """Where it begins."""
     end_ms: _builtins.int
@@ -41,7 +46,17 @@ class Edit(_message.Message):
     enabled: _builtins.bool
     """Whether exports apply it."""
     reason: _builtins.str
-    """`manual`, `silence`, `false_start`, `repeated_take` or `censored`."""
+    """`manual`, `silence`, `false_start`, `repeated_take`, `censored` or `director`."""
+    asset_id: _builtins.str
+    """The asset that it places, if any."""
+    asset_offset_ms: _builtins.int
+    """How far into the asset it begins."""
+    volume: _builtins.float
+    """Music's gain while nobody speaks."""
+    @_builtins.property
+    def box(self) -> _choices_pb2.Crop:
+        """Where an overlay goes in the export's picture."""
+
     def __init__(
         self,
         *,
@@ -51,12 +66,18 @@ class Edit(_message.Message):
         end_ms: _builtins.int = ...,
         enabled: _builtins.bool = ...,
         reason: _builtins.str = ...,
+        asset_id: _builtins.str = ...,
+        asset_offset_ms: _builtins.int = ...,
+        box: _choices_pb2.Crop | None = ...,
+        volume: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_volume", b"_volume", "box", b"box", "volume", b"volume"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["enabled", b"enabled", "end_ms", b"end_ms", "id", b"id", "kind", b"kind", "reason", b"reason", "start_ms", b"start_ms"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_volume", b"_volume", "asset_id", b"asset_id", "asset_offset_ms", b"asset_offset_ms", "box", b"box", "enabled", b"enabled", "end_ms", b"end_ms", "id", b"id", "kind", b"kind", "reason", b"reason", "start_ms", b"start_ms", "volume", b"volume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__volume: _TypeAlias = _typing.Literal["volume"]  # noqa: Y015
+    _WhichOneofArgType__volume: _TypeAlias = _typing.Literal["_volume", b"_volume"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__volume) -> _WhichOneofReturnType__volume | None: ...
 
 Global___Edit: _TypeAlias = Edit  # noqa: Y015
 
@@ -193,16 +214,32 @@ class CreateEditRequest(_message.Message):
     START_MS_FIELD_NUMBER: _builtins.int
     END_MS_FIELD_NUMBER: _builtins.int
     ENABLED_FIELD_NUMBER: _builtins.int
+    ASSET_ID_FIELD_NUMBER: _builtins.int
+    ASSET_OFFSET_MS_FIELD_NUMBER: _builtins.int
+    BOX_FIELD_NUMBER: _builtins.int
+    VOLUME_FIELD_NUMBER: _builtins.int
     project_id: _builtins.str
     """The project."""
     kind: _builtins.str
-    """`cut`, `mute` or `bleep`. Unset is `cut`."""
+    """`cut`, `mute`, `bleep`, `overlay`, `broll` or `music`. Unset is `cut`."""
     start_ms: _builtins.int
     """Where it begins."""
     end_ms: _builtins.int
     """Where it ends."""
     enabled: _builtins.bool
     """Unset is true."""
+    asset_id: _builtins.str
+    """For `overlay`, `broll` and `music`: one of the user's assets."""
+    asset_offset_ms: _builtins.int
+    """How far into the asset to begin."""
+    volume: _builtins.float
+    """Music's gain while nobody speaks, from 0 to 2. Unset is 0.5."""
+    @_builtins.property
+    def box(self) -> _choices_pb2.Crop:
+        """Where an overlay goes in the export's picture. It is fitted inside, and keeps its shape. Unset
+        is the whole picture.
+        """
+
     def __init__(
         self,
         *,
@@ -211,14 +248,23 @@ class CreateEditRequest(_message.Message):
         start_ms: _builtins.int = ...,
         end_ms: _builtins.int = ...,
         enabled: _builtins.bool | None = ...,
+        asset_id: _builtins.str = ...,
+        asset_offset_ms: _builtins.int = ...,
+        box: _choices_pb2.Crop | None = ...,
+        volume: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_enabled", b"_enabled", "enabled", b"enabled"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_enabled", b"_enabled", "_volume", b"_volume", "box", b"box", "enabled", b"enabled", "volume", b"volume"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_enabled", b"_enabled", "enabled", b"enabled", "end_ms", b"end_ms", "kind", b"kind", "project_id", b"project_id", "start_ms", b"start_ms"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_enabled", b"_enabled", "_volume", b"_volume", "asset_id", b"asset_id", "asset_offset_ms", b"asset_offset_ms", "box", b"box", "enabled", b"enabled", "end_ms", b"end_ms", "kind", b"kind", "project_id", b"project_id", "start_ms", b"start_ms", "volume", b"volume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__enabled: _TypeAlias = _typing.Literal["enabled"]  # noqa: Y015
     _WhichOneofArgType__enabled: _TypeAlias = _typing.Literal["_enabled", b"_enabled"]  # noqa: Y015
+    _WhichOneofReturnType__volume: _TypeAlias = _typing.Literal["volume"]  # noqa: Y015
+    _WhichOneofArgType__volume: _TypeAlias = _typing.Literal["_volume", b"_volume"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__enabled) -> _WhichOneofReturnType__enabled | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__volume) -> _WhichOneofReturnType__volume | None: ...
 
 Global___CreateEditRequest: _TypeAlias = CreateEditRequest  # noqa: Y015
 
@@ -234,18 +280,34 @@ class UpdateEditRequest(_message.Message):
     START_MS_FIELD_NUMBER: _builtins.int
     END_MS_FIELD_NUMBER: _builtins.int
     ENABLED_FIELD_NUMBER: _builtins.int
+    ASSET_ID_FIELD_NUMBER: _builtins.int
+    ASSET_OFFSET_MS_FIELD_NUMBER: _builtins.int
+    BOX_FIELD_NUMBER: _builtins.int
+    VOLUME_FIELD_NUMBER: _builtins.int
     project_id: _builtins.str
     """The project."""
     edit_id: _builtins.str
     """The edit."""
     kind: _builtins.str
-    """`cut`, `mute` or `bleep`."""
+    """`cut`, `mute`, `bleep`, `overlay`, `broll` or `music`."""
     start_ms: _builtins.int
     """Where it begins."""
     end_ms: _builtins.int
     """Where it ends."""
     enabled: _builtins.bool
     """Whether exports apply it."""
+    asset_id: _builtins.str
+    """For `overlay`, `broll` and `music`: one of the user's assets."""
+    asset_offset_ms: _builtins.int
+    """How far into the asset to begin."""
+    volume: _builtins.float
+    """Music's gain while nobody speaks, from 0 to 2. Unset is 0.5."""
+    @_builtins.property
+    def box(self) -> _choices_pb2.Crop:
+        """Where an overlay goes in the export's picture. It is fitted inside, and keeps its shape. Unset
+        is the whole picture.
+        """
+
     def __init__(
         self,
         *,
@@ -255,11 +317,19 @@ class UpdateEditRequest(_message.Message):
         start_ms: _builtins.int | None = ...,
         end_ms: _builtins.int | None = ...,
         enabled: _builtins.bool | None = ...,
+        asset_id: _builtins.str | None = ...,
+        asset_offset_ms: _builtins.int | None = ...,
+        box: _choices_pb2.Crop | None = ...,
+        volume: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_enabled", b"_enabled", "_end_ms", b"_end_ms", "_kind", b"_kind", "_start_ms", b"_start_ms", "enabled", b"enabled", "end_ms", b"end_ms", "kind", b"kind", "start_ms", b"start_ms"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_asset_id", b"_asset_id", "_asset_offset_ms", b"_asset_offset_ms", "_enabled", b"_enabled", "_end_ms", b"_end_ms", "_kind", b"_kind", "_start_ms", b"_start_ms", "_volume", b"_volume", "asset_id", b"asset_id", "asset_offset_ms", b"asset_offset_ms", "box", b"box", "enabled", b"enabled", "end_ms", b"end_ms", "kind", b"kind", "start_ms", b"start_ms", "volume", b"volume"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_enabled", b"_enabled", "_end_ms", b"_end_ms", "_kind", b"_kind", "_start_ms", b"_start_ms", "edit_id", b"edit_id", "enabled", b"enabled", "end_ms", b"end_ms", "kind", b"kind", "project_id", b"project_id", "start_ms", b"start_ms"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_asset_id", b"_asset_id", "_asset_offset_ms", b"_asset_offset_ms", "_enabled", b"_enabled", "_end_ms", b"_end_ms", "_kind", b"_kind", "_start_ms", b"_start_ms", "_volume", b"_volume", "asset_id", b"asset_id", "asset_offset_ms", b"asset_offset_ms", "box", b"box", "edit_id", b"edit_id", "enabled", b"enabled", "end_ms", b"end_ms", "kind", b"kind", "project_id", b"project_id", "start_ms", b"start_ms", "volume", b"volume"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__asset_id: _TypeAlias = _typing.Literal["asset_id"]  # noqa: Y015
+    _WhichOneofArgType__asset_id: _TypeAlias = _typing.Literal["_asset_id", b"_asset_id"]  # noqa: Y015
+    _WhichOneofReturnType__asset_offset_ms: _TypeAlias = _typing.Literal["asset_offset_ms"]  # noqa: Y015
+    _WhichOneofArgType__asset_offset_ms: _TypeAlias = _typing.Literal["_asset_offset_ms", b"_asset_offset_ms"]  # noqa: Y015
     _WhichOneofReturnType__enabled: _TypeAlias = _typing.Literal["enabled"]  # noqa: Y015
     _WhichOneofArgType__enabled: _TypeAlias = _typing.Literal["_enabled", b"_enabled"]  # noqa: Y015
     _WhichOneofReturnType__end_ms: _TypeAlias = _typing.Literal["end_ms"]  # noqa: Y015
@@ -268,6 +338,12 @@ class UpdateEditRequest(_message.Message):
     _WhichOneofArgType__kind: _TypeAlias = _typing.Literal["_kind", b"_kind"]  # noqa: Y015
     _WhichOneofReturnType__start_ms: _TypeAlias = _typing.Literal["start_ms"]  # noqa: Y015
     _WhichOneofArgType__start_ms: _TypeAlias = _typing.Literal["_start_ms", b"_start_ms"]  # noqa: Y015
+    _WhichOneofReturnType__volume: _TypeAlias = _typing.Literal["volume"]  # noqa: Y015
+    _WhichOneofArgType__volume: _TypeAlias = _typing.Literal["_volume", b"_volume"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__asset_id) -> _WhichOneofReturnType__asset_id | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__asset_offset_ms) -> _WhichOneofReturnType__asset_offset_ms | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__enabled) -> _WhichOneofReturnType__enabled | None: ...
     @_typing.overload
@@ -276,6 +352,8 @@ class UpdateEditRequest(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__kind) -> _WhichOneofReturnType__kind | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__start_ms) -> _WhichOneofReturnType__start_ms | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__volume) -> _WhichOneofReturnType__volume | None: ...
 
 Global___UpdateEditRequest: _TypeAlias = UpdateEditRequest  # noqa: Y015
 

@@ -1,0 +1,1 @@
+"""A user's library of images, video and audio."""

@@ -1,0 +1,1 @@
+"""The AI director, and the language models that it asks."""

@@ -1,0 +1,1 @@
+"""Choices that a user saves for later: drafts of one project, and presets for any."""

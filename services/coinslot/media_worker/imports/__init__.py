@@ -1,0 +1,1 @@
+"""Videos that are downloaded by their URL."""
