@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import ExitStack, aclosing, asynccontextmanager
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
@@ -16,6 +16,7 @@ from coinslot.gateway.render import GatewaySettings
 from coinslot.local import envoy, jetstream, postgres
 from coinslot.local.ports import LOOPBACK, answers, free_port
 from coinslot.local.supervisor import Supervisor
+from tests.recycling import RecycledDatabase
 
 TEMPLATE = "migrated"
 
@@ -24,6 +25,7 @@ TEMPLATE = "migrated"
 class Gateway:
     """A running Envoy, and the addresses at which it expects the services."""
 
+    replica: int
     port: int
     addresses: dict[str, str]
 
@@ -43,6 +45,7 @@ class Infrastructure:
         self.service_keys = {name: credentials.generate() for name in names}
         self._supervisor = supervisor
         self._gateways = {}
+        self.recycled = RecycledDatabase(self.database)
 
     def url_of(self, database):
         return urlsplit(self.postgres_url)._replace(path=f"/{database}").geturl()
@@ -82,7 +85,7 @@ class Infrastructure:
                 envoy.child(values, self.folder / name, name),
                 ready=lambda: answers(port, "/healthz"),
             )
-            self._gateways[key] = Gateway(port, addresses)
+            self._gateways[key] = Gateway(replica, port, addresses)
         return self._gateways[key]
 
     async def administer(self, sql):
@@ -118,4 +121,5 @@ async def running(folder):
             async with await nats.connect(nats_url) as client:
                 shared = Infrastructure(folder, supervisor, postgres_url, nats_url, client)
                 await shared.create_template()
-                yield shared
+                async with aclosing(shared.recycled):
+                    yield shared

@@ -112,13 +112,19 @@ class Replica:
             "listen": f"{LOOPBACK}:0" if role else self.gateway.addresses[name],
             "service_key": self._infrastructure.service_keys[service_name],
         }
-        running = host.running(service, service.settings(**values | overrides), self.clock)
-        self.hosts[name] = await running.__aenter__()
-        self._running[name] = running
+        values |= overrides
+        url = values["database_url"]
+        async with AsyncExitStack() as resources:
+            database = await self._infrastructure.recycled.pools(
+                url, service_name, (self.gateway.replica, role)
+            ) or await resources.enter_async_context(Database(url, service_name))
+            running = host.running(service, service.settings(**values), self.clock, database)
+            self.hosts[name] = await resources.enter_async_context(running)
+            self._running[name] = resources.pop_all()
 
     async def stop(self, name):
         del self.hosts[name]
-        await self._running.pop(name).__aexit__(None, None, None)
+        await self._running.pop(name).aclose()
 
     def stub(self, stub_type, caller=credentials.OPERATOR):
         """A gRPC client with a service's credential. Its failures are chassis errors."""
@@ -169,7 +175,6 @@ class Stack(Replica):
         self.gpu_faults = gpu_faults
         self.database_url = settings["database_url"]
         self._resources = resources
-        self._databases = {}
 
     async def twin(self):
         gateway = await self._infrastructure.gateway(1, **gateway_settings(self.settings))
@@ -177,10 +182,8 @@ class Stack(Replica):
         return await self._resources.enter_async_context(twin)
 
     async def sql(self, service, sql, *arguments):
-        if service not in self._databases:
-            database = Database(self.database_url, service)
-            self._databases[service] = await self._resources.enter_async_context(database)
-        return await self._databases[service].fetch(sql, *arguments)
+        database = await self._infrastructure.recycled.pools(self.database_url, service, "tests")
+        return await database.fetch(sql, *arguments)
 
     def mail(self, to=None):
         """The mail that has been written so far, oldest first. Wait for it with `eventually`."""
@@ -255,7 +258,7 @@ def service_settings(infrastructure, database_url):
 async def running(infrastructure, clock, overrides):
     await infrastructure.forget_events()
     async with AsyncExitStack() as resources:
-        database_url = await resources.enter_async_context(infrastructure.database())
+        database_url = await infrastructure.recycled.clean()
         gpu, faults = Simulator(GPU_API_KEY, clock, warmup_seconds=0), []
         settings = service_settings(infrastructure, database_url) | {
             "gpu_url": await resources.enter_async_context(serving_gpu(gpu, faults)),

@@ -60,13 +60,13 @@ def find_service(name: str, *, worker: bool = False) -> Service[Any]:
 
 
 class Host:
-    def __init__(self, name: str, settings: ServiceSettings, clock: Clock) -> None:
+    def __init__(
+        self, name: str, settings: ServiceSettings, clock: Clock, database: Database
+    ) -> None:
         self.name = name
         self.clock = clock
         self.catalog = catalog.load(settings.catalog)
-        self.database = Database(
-            settings.database_url.get_secret_value(), name, pool_size=settings.database_pool_size
-        )
+        self.database = database
         self.bus = Bus(settings.nats_url.get_secret_value(), name)
         self.outbox = Outbox(self.database, self.bus, clock)
         self.background = Background(self.database, clock)
@@ -120,7 +120,6 @@ class Host:
         return [MessageToDict(key) for key in reply.keys]
 
     async def _prepare(self) -> None:
-        await self.resources.enter_async_context(self.database)
         self.resources.push_async_callback(self.peers.close)
         self.resources.push_async_callback(self.bus.close)
         await schema.require_current(self.database, self.name)
@@ -169,9 +168,11 @@ class Host:
 
 
 @asynccontextmanager
-async def running(service: Service[S], settings: S, clock: Clock) -> AsyncIterator[Host]:
+async def running(
+    service: Service[S], settings: S, clock: Clock, database: Database
+) -> AsyncIterator[Host]:
     """The service, serving. On the way out, calls under way finish before anything closes."""
-    host = Host(service.name, settings, clock)
+    host = Host(service.name, settings, clock, database)
     async with host.resources:
         try:
             await host._prepare()
@@ -189,7 +190,11 @@ async def serve_until_signalled(service: Service[S], settings: S) -> None:
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    async with running(service, settings, Clock()):
+    url = settings.database_url.get_secret_value()
+    async with (
+        Database(url, service.name, pool_size=settings.database_pool_size) as database,
+        running(service, settings, Clock(), database),
+    ):
         # What start-up made lives for good, and the collector need not look at it again.
         gc.freeze()
         gc.set_threshold(20_000)
