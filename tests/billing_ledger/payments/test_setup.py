@@ -89,7 +89,7 @@ async def test_sync_creates_the_catalog_once_and_then_only_what_changed(stripe, 
 
     edited = catalog.DEFAULT.read_text().replace("price = 69\n", 'price = 7900\ncurrency = "JPY"\n')
     (tmp_path / "c.toml").write_text(edited.replace("Studio pack", "Big pack"))
-    _, output = await sync(**stripe.environment, COINSLOT_CATALOG=tmp_path / "c.toml")
+    _, output = await sync(**stripe.environment, COINSLOT_CATALOG=str(tmp_path / "c.toml"))
     assert output.splitlines()[-3:] == [
         "Updated the product studio_pack.",
         "Set the price of hobby_yearly to 7900 jpy.",
