@@ -1,6 +1,7 @@
 """Projects, uploads and stored files, through the gateway."""
 
 import asyncio
+import re
 import os
 from collections import Counter
 from urllib.parse import parse_qs, urlsplit
@@ -47,6 +48,7 @@ async def test_projects_are_named_listed_renamed_and_deleted(stack):
     ok(await user.post(PROJECTS, json={}), 201)
 
 
+@pytest.mark.settings(import_hosts="a.example")
 async def test_another_user_finds_nothing_on_any_route(stack, project):
     ids = {
         "project_id": project.id,
@@ -58,10 +60,16 @@ async def test_another_user_finds_nothing_on_any_route(stack, project):
     stranger = await stack.sign_in()
     own = await Project.of(stranger)
     ours = [rpc for rpc in contract.rpcs().values() if rpc.served_by == "media-worker"]
-    routes = [rpc.route for rpc in ours if "_id}" in rpc.route.template]
+    # Assets, drafts, presets, analyses and models meet a stranger in their own tests.
+    routes = [
+        rpc.route
+        for rpc in ours
+        if (named := set(re.findall(r"\{(\w+)\}", rpc.route.template))) and named <= ids.keys()
+    ]
     assert len(routes) > 20
     for route in routes:
-        body = {"size_bytes": 1, "end_ms": 9, "text": "a"}
+        body = {"size_bytes": 1, "end_ms": 9, "text": "a", "name": "a", "provider": "openai"}
+        body |= dict.fromkeys(["url", "base_url"], "https://a.example") | {"model": "a"}
         options = {"json": body} if route.verb in ("POST", "PATCH") else {}
         tries = [ids, ids | {"project_id": own.id}] if route.template.count("{") == 2 else [ids]
         for values in tries:
