@@ -17,7 +17,7 @@ demo: setup ## Play one metered session on a throw-away stack, into jam.wav
 	@$(BIN)/coinslot demo --throwaway $(ARGS)
 
 test: lint $(BIN)/promtool ## Run every check and test (ARGS="-k grace")
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: setup ## Run ruff, mypy, import-linter and buf
 	$(BIN)/ruff check

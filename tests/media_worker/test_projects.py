@@ -1,8 +1,8 @@
 """Projects, uploads and stored files, through the gateway."""
 
 import asyncio
-import re
 import os
+import re
 from collections import Counter
 from urllib.parse import parse_qs, urlsplit
 
