@@ -44,6 +44,9 @@ class Books:
         query = query.with_for_update(key_share=True, skip_locked=True)
         while True:
             async with self.database.transaction() as tx:
+                # Invoices grow faster here than their statistics do. A plan that was cached while
+                # they were few, such as a foreign key's, would scan them all for each row.
+                await tx.exec_driver_sql("SET LOCAL enable_seqscan = off")
                 due = (await tx.execute(query)).all()
                 if not due:
                     return
