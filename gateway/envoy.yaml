@@ -137,6 +137,9 @@ static_resources:
                             cluster: {{ route.service }}
                             timeout: {{ 0 if route.rpc.method.server_streaming else route.rpc.timeout_seconds }}s
                             idle_timeout: {{ route.rpc.timeout_seconds + 45 }}s
+                            {%- if route.whole_seconds %}
+                            max_stream_duration: {max_stream_duration: {{ route.whole_seconds }}s}
+                            {%- endif %}
                             {%- if route.rpc.method.client_streaming %}
                             # To be able to try again, Envoy would keep the upload in memory.
                             retry_policy: {}
@@ -318,7 +321,21 @@ admin:
 {%- endif %}
 
 overload_manager:
+  refresh_interval: 0.02s
+  # Bodies are buffered. While they fill the heap, whoever sends more is refused.
+  actions:
+    - name: envoy.overload_actions.shrink_heap
+      triggers: [{name: envoy.resource_monitors.fixed_heap, threshold: {value: 0.7}}]
+  loadshed_points:
+    - name: envoy.load_shed_points.http_connection_manager_decode_headers
+      triggers: [{name: envoy.resource_monitors.fixed_heap, threshold: {value: 0.9}}]
+    - name: envoy.load_shed_points.http1_server_abort_dispatch
+      triggers: [{name: envoy.resource_monitors.fixed_heap, threshold: {value: 0.9}}]
   resource_monitors:
+    - name: envoy.resource_monitors.fixed_heap
+      typed_config:
+        {{ type("extensions.resource_monitors.fixed_heap.v3.FixedHeapConfig") }}
+        max_heap_size_bytes: {{ heap_bytes }}
     - name: envoy.resource_monitors.global_downstream_max_connections
       typed_config:
         {{ type("extensions.resource_monitors.downstream_connections.v3.DownstreamConnectionsConfig") }}

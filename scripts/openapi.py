@@ -107,7 +107,7 @@ class _Api:
         summary, _, more = self.comments[method.full_name].partition(". ")
         notes = [more, "Development mode only." if access.get("development_only") else ""]
         in_path = re.findall(r"\{(\w+)\}", path)
-        operation = {
+        operation: Json = {
             "operationId": f"{_tag(method)}_{method.name}",
             "tags": [_tag(method)],
             "summary": summary.rstrip("."),
@@ -123,6 +123,9 @@ class _Api:
                 "default": {"description": "An error.", "content": _json(_reference("Error"))},
             },
         }
+        if "*/*" in operation["responses"]["2XX"]["content"]:
+            # It serves browsers, so it may also redirect, or refuse with a page.
+            operation["responses"]["default"]["content"] |= {"*/*": {}}
         if form and "body" in rule:
             operation["requestBody"] = {"required": True, "content": self._form(fields)}
         elif rule.get("body") == "*":
@@ -155,7 +158,11 @@ class _Api:
             field.message_type and field.message_type.full_name == _HTTP_BODY
             for field in reply.fields
         ):
-            kind = "text/event-stream" if method.server_streaming else "*/*"
+            kind = (
+                "text/event-stream"
+                if "last_event_id" in method.input_type.fields_by_name
+                else "*/*"
+            )
             content = {kind: {"schema": {"type": "string"}}}
         else:
             content = _json(self._message(reply))
@@ -188,9 +195,13 @@ class _Api:
             schema = {"type": "array", "items": self._type(field)}
         elif "$ref" in (schema := self._type(field)):
             schema = {"allOf": [schema], "nullable": True}
-        for rules in self.options(field).get("[buf.validate.field]", {}).values():
+        declared = self.options(field).get("[buf.validate.field]", {})
+        for rules in declared.values():
             if isinstance(rules, dict) and schema.get("format") != "int64":
-                schema = schema | _bounds(rules)
+                bounds = _bounds(rules)
+                if bounds and declared.get("ignore") == "IGNORE_IF_ZERO_VALUE":
+                    bounds = {"anyOf": [bounds, {"enum": [field.default_value]}]}
+                schema = schema | bounds
         return schema | {"description": self.comments[field.full_name]}
 
     def _type(self, field: FieldDescriptor) -> Json:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from pydantic import SecretStr
 from pydantic.fields import FieldInfo
 
 from coinslot.chassis import host, registry, settings
@@ -67,7 +68,7 @@ class Setting:
             default = "Required"
         elif isinstance(value, bool):
             default = "`on`" if value else "`off`"
-        elif value in (None, "", [], {}):
+        elif value in (None, "", [], {}, SecretStr("")):
             default = ""
         else:
             default = f"`{','.join(map(str, value)) if isinstance(value, list) else value}`"
@@ -79,7 +80,7 @@ def settings_of(kind: type[settings.Settings]) -> list[Setting]:
     found = []
     for name, field in kind.model_fields.items():
         owner = next(c for c in kind.__mro__ if name in inspect.get_annotations(c))
-        comment = re.search(rf"((?: +#.*\n)*) +{name}:", inspect.getsource(owner))
+        comment = re.search(rf"((?:^ +#.*\n)*)^ +{name}:", inspect.getsource(owner), re.MULTILINE)
         text = " ".join(re.findall(r"# (.*)", comment[1])) if comment else ""
         found.append(Setting(f"{settings.PREFIX}{name.upper()}", field, text, owner))
     return found

@@ -1,6 +1,5 @@
 import asyncio
 import gc
-import os
 
 import pytest
 import uvloop
@@ -11,11 +10,9 @@ from opentelemetry.sdk.metrics.export import InMemoryMetricReader
 from tests import infrastructure as shared
 from tests import stack as in_process
 from tests.clock import ManualClock
-from tests.processes import Up
+from tests.processes import Up, forget_own_settings
 
-# A developer's own settings must not point a test at a real database, GPU or collector.
-for name in [name for name in os.environ if name.upper().startswith(("COINSLOT_", "OTEL_"))]:
-    del os.environ[name]
+forget_own_settings()
 
 # As in production.
 asyncio.set_event_loop_policy(uvloop.EventLoopPolicy())

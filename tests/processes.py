@@ -23,6 +23,12 @@ from tests.stack import User, http_client
 COINSLOT = Path(sys.executable).with_name("coinslot")
 
 
+def forget_own_settings():
+    """A developer's own settings must not point a test at a real database, GPU or collector."""
+    for name in [name for name in os.environ if name.upper().startswith(("COINSLOT_", "OTEL_"))]:
+        del os.environ[name]
+
+
 async def coinslot(*arguments, cwd=None, **env):
     """Run the command to its end, and return its exit status and all that it printed."""
     process = await asyncio.create_subprocess_exec(

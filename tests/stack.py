@@ -39,6 +39,14 @@ def http_client(url):
     )
 
 
+def ok(response, status=200):
+    """Assert that a reply is a success, and return its JSON."""
+    assert response.status_code == status, response.text
+    body = response.json()
+    assert body.get("ok", True) is True
+    return body
+
+
 def refusal(response, status, code=None):
     """Assert that a reply is an error in the one shape, and return its detail."""
     assert response.status_code == status, response.text

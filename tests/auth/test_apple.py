@@ -3,10 +3,11 @@ import json
 import jwt
 from aiohttp import web
 
-from coinslot.api.auth.v1.events_pb2 import UserDeleted
+from coinslot.api.auth.v1.events_pb2 import ForwardingChanged, UserDeleted
 from tests.auth.people import ME, shut_out
 from tests.clock import eventually
 from tests.fakes.identity_provider import rsa_key
+from tests.notifier.client import mail, publish
 from tests.stack import refusal
 
 TOKENS = "SELECT sealed_token FROM apple_tokens"
@@ -95,3 +96,23 @@ async def test_relay_changes_are_noted_and_only_apple_can_notify(stack, people, 
     ]:
         refusal(await people.post("apple/notifications", payload=payload), status)
     assert (await ada.get(ME)).status_code == 200
+
+
+async def test_no_mail_goes_to_a_relay_address_while_its_forwarding_is_off(stack, people, provider):
+    relay = "ada@privaterelay.appleid.com"
+    ada = await people.come_from("apple", "ada", email=relay, email_verified=True)
+
+    async def mailed_after(kind):
+        await notify(people, provider, kind, "ada")
+        await stack.events(ForwardingChanged)
+        heard = "SELECT FROM recipients WHERE email IS NOT NULL AND forwarding = $1"
+        await eventually(lambda: stack.sql("notifier", heard, kind == "email-enabled"))
+        await publish(stack, mail(stack, to="", user_id=ada.id))
+
+        async def queue_is_empty():
+            return not await stack.sql("notifier", "SELECT FROM mail")
+
+        await eventually(queue_is_empty)
+        return len(stack.mail(relay))
+
+    assert [await mailed_after("email-disabled"), await mailed_after("email-enabled")] == [0, 1]

@@ -154,3 +154,8 @@ async def test_cached_keys_outlast_a_broken_key_server(stack, people, provider):
     # With no keys yet, the fault is ours and not the token's.
     token = provider.token("google", "1")
     refusal(await people.post("google", identity_token=token), 503)
+    provider.fault, fetches = None, provider.key_fetches
+    refusal(await people.post("google", identity_token=token), 503)
+    assert provider.key_fetches == fetches
+    stack.clock.advance(10)
+    await people.come_from("google", "1")

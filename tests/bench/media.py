@@ -11,9 +11,10 @@ from coinslot.media_worker.engine.export import ENCODER
 from coinslot.media_worker.engine.ffmpeg import AAC, FAST_START, executable
 from coinslot.media_worker.speech.recognisers import WHISPER_OPTIONS
 from tests.bench.rows import Row, alternately
-from tests.media_worker.editor import Project, ok, transfer
+from tests.media_worker.editor import Project, transfer
 from tests.media_worker.footage import H264, ffmpeg, talk
 from tests.processes import Up
+from tests.stack import ok
 
 THREADS = 2
 UPLOAD_MIB = 1024

@@ -47,6 +47,47 @@ async def test_racing_repeats_grant_once_and_racing_debits_never_overdraw(client
     assert await client.standing() == (5, 0, 0)
 
 
+async def test_racing_repeats_of_a_debit_charge_once_and_fail_none_of_their_neighbours(
+    client, race
+):
+    await client.grant(100)
+    charge_ids = set()
+
+    async def repeat(one):
+        charge_ids.add(await one.debit(10, idempotency_key="k"))
+
+    assert await race(*[repeat, repeat, lambda c: c.debit(1)] * 10) == {"ok": 30}
+    assert (len(charge_ids), await client.standing()) == (1, (80, 0, 0))
+
+
+async def test_a_locked_account_holds_up_no_other_debit(stack, client):
+    other = Client(stack)
+    await asyncio.gather(client.grant(10), other.grant(10))
+    blocker = await asyncpg.connect(stack.database_url)
+    try:
+        await blocker.execute("BEGIN")
+        lock = "SELECT FROM billing_ledger.accounts WHERE user_id = $1 FOR UPDATE"
+        await blocker.execute(lock, client.user_id)
+        stuck = asyncio.create_task(client.debit(1))
+        await eventually(
+            lambda: stack.sql("billing-ledger", "SELECT FROM pg_locks WHERE NOT granted")
+        )
+        await other.debit(2)
+    finally:
+        await blocker.close()
+    await stuck
+    assert [await client.standing(), await other.standing()] == [(9, 0, 0), (8, 0, 0)]
+
+
+async def test_reads_that_share_a_statement_each_get_their_own_balances(stack):
+    users = [Client(stack, unit=("pages", "tokens")[n % 2]) for n in range(20)]
+    await asyncio.gather(*(user.grant(n) for n, user in enumerate(users) if n))
+
+    balances = await asyncio.gather(*(user.balance() for user in users * 2))
+
+    assert [balance.available_milli for balance in balances] == [*range(20)] * 2
+
+
 async def test_a_capture_racing_a_release_ends_the_hold_one_way(client, race):
     await client.grant(10)
     hold_id = await client.hold(10)

@@ -27,8 +27,8 @@ from tests.fakes.stripe.server import FakeStripe, post_event
 from tests.media_worker import footage
 from tests.media_worker.editor import Project
 from tests.processes import coinslot
-from tests.session_proxy.phone import Phone, balance, exact_milli, ok
-from tests.stack import GPU_API_KEY, http_client, refusal, serving_gpu
+from tests.session_proxy.phone import Phone, balance, exact_milli
+from tests.stack import GPU_API_KEY, http_client, ok, refusal, serving_gpu
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 EMAIL = "ada.in.production@gmail.com"

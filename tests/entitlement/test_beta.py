@@ -11,16 +11,8 @@ from coinslot.chassis.sealing import Sealer
 from tests.auth.people import People
 from tests.billing_ledger.client import Client
 from tests.clock import eventually
-from tests.entitlement.world import (
-    Subscription,
-    billing,
-    credits_of,
-    entitlements,
-    identify,
-    ok,
-    spend,
-)
-from tests.stack import refusal
+from tests.entitlement.world import Subscription, billing, credits_of, entitlements, identify, spend
+from tests.stack import ok, refusal
 
 BETA = "/api/v1/admin/beta"
 

@@ -10,10 +10,8 @@ from coinslot.chassis.errors import SetupError
 from coinslot.cli import app
 from coinslot.cli.admin.logins import Logins
 from coinslot.cli.admin.terms import user_ids_in
-from tests.entitlement.world import (
-    billing,
-    ok,
-)
+from tests.entitlement.world import billing
+from tests.stack import ok
 
 
 @pytest.fixture

@@ -7,15 +7,8 @@ from coinslot.chassis import catalog
 from coinslot.chassis.errors import NotFound
 from tests.billing_ledger.client import Client
 from tests.clock import eventually
-from tests.entitlement.world import (
-    Subscription,
-    credits_of,
-    deliver,
-    give,
-    hold,
-    identify,
-    ok,
-)
+from tests.entitlement.world import Subscription, credits_of, deliver, give, hold, identify
+from tests.stack import ok
 
 NEW = {"gpu_seconds": 600, "ai_minutes": 30, "jobs": 100, "tokens": 50_000, "pages": 500}
 

@@ -10,8 +10,7 @@ from coinslot.api.ledger.v1 import credits_pb2
 from coinslot.api.options.v1 import options_pb2
 from coinslot.chassis import contract
 from tests.clock import eventually
-from tests.entitlement.world import ok
-from tests.stack import refusal
+from tests.stack import ok, refusal
 
 FLAGS = "/api/v1/admin/flags"
 

@@ -2,13 +2,8 @@ import asyncio
 
 from coinslot.api.auth.v1.events_pb2 import AdminActed
 from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
-from tests.entitlement.world import (
-    billing,
-    credits_of,
-    entitlements,
-    ok,
-)
-from tests.stack import refusal
+from tests.entitlement.world import billing, credits_of, entitlements
+from tests.stack import ok, refusal
 
 OWN, ADMIN = "/api/v1/plan-requests", "/api/v1/admin/plan-requests"
 

@@ -20,11 +20,10 @@ from tests.entitlement.world import (
     hold,
     identify,
     is_in_step,
-    ok,
     spend,
     usage,
 )
-from tests.stack import refusal
+from tests.stack import ok, refusal
 
 TRIAL = "/api/v1/users/me/trial"
 

@@ -12,15 +12,9 @@ from coinslot.api.entitlement.v1.usage_pb2_grpc import UsageServiceStub
 from coinslot.chassis.errors import Invalid, PaymentRequired
 from tests.billing_ledger.client import Client
 from tests.clock import eventually
-from tests.entitlement.world import (
-    give,
-    hold,
-    ok,
-    spend,
-    usage,
-)
+from tests.entitlement.world import give, hold, spend, usage
 from tests.session_proxy.phone import Phone
-from tests.stack import refusal
+from tests.stack import ok, refusal
 
 GUIDE = Path(__file__).parents[2] / "docs" / "grpc.md"
 

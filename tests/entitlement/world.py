@@ -8,11 +8,7 @@ from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceS
 from coinslot.api.entitlement.v1.usage_pb2_grpc import UsageServiceStub
 from coinslot.api.payments.v1.events_pb2 import PaidTierChanged
 from tests.clock import eventually
-
-
-def ok(response):
-    assert response.status_code == 200, response.text
-    return response.json()
+from tests.stack import ok
 
 
 async def billing(user):

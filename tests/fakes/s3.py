@@ -4,6 +4,7 @@ import logging
 from contextlib import contextmanager
 
 import boto3
+from moto.backends import get_backend
 from moto.server import ThreadedMotoServer
 
 from coinslot.local.ports import LOOPBACK, free_port
@@ -39,3 +40,5 @@ def serving():
         yield s3
     finally:
         server.stop()
+        # moto keeps its buckets in the process, and not in the server.
+        get_backend("s3").reset()

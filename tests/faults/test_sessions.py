@@ -8,8 +8,8 @@ import pytest
 
 from tests.clock import eventually
 from tests.processes import coinslot
-from tests.session_proxy.phone import Gpu, Phone, balance, exact_milli, ok
-from tests.stack import http_client
+from tests.session_proxy.phone import Gpu, Phone, balance, exact_milli
+from tests.stack import http_client, ok
 
 
 async def backends_own_total(up, session_id):

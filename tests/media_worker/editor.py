@@ -4,14 +4,10 @@ import httpx
 
 from tests.clock import eventually
 from tests.media_worker.footage import Played
+from tests.stack import ok
 
 WORKER = "media-worker.worker"
 PROJECTS = "/api/v1/projects"
-
-
-def ok(response, status=200):
-    assert response.status_code == status, response.text
-    return response.json()
 
 
 async def transfer(method, url, **options):

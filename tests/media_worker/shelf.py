@@ -4,7 +4,8 @@ import io
 
 from PIL import Image
 
-from tests.media_worker.editor import Job, ok, transfer
+from tests.media_worker.editor import Job, transfer
+from tests.stack import ok
 
 ASSETS = "/api/v1/assets"
 

@@ -7,11 +7,11 @@ from pillow_heif import register_heif_opener
 
 from coinslot.api.auth.v1.events_pb2 import UserDeleted
 from tests.clock import eventually
-from tests.media_worker.editor import charges, ok, transfer
+from tests.media_worker.editor import charges, transfer
 from tests.media_worker.footage import H264, Played, ffmpeg
 from tests.media_worker.shelf import ASSETS, added, halves, hue, picture_at, started, upload
 from tests.notifier.client import issue
-from tests.stack import refusal
+from tests.stack import ok, refusal
 
 RED, BLUE = (255, 0, 0), (0, 0, 255)
 

@@ -10,11 +10,11 @@ from coinslot.media_worker.editing.timeline import Edit, EditKind
 from coinslot.media_worker.engine.export import Composition, render
 from coinslot.media_worker.engine.footage import Source
 from coinslot.media_worker.engine.probe import probe
-from tests.media_worker.editor import Project, ok, transfer
+from tests.media_worker.editor import Project, transfer
 from tests.media_worker.footage import H264, Played, ffmpeg, video
 from tests.media_worker.shelf import ASSETS, added, halves, hue
 from tests.notifier.client import subscribe
-from tests.stack import refusal
+from tests.stack import ok, refusal
 
 
 def strength(played, hertz, start, end):

@@ -15,11 +15,11 @@ from coinslot.media_worker.editing.captions import Caption
 from coinslot.media_worker.editing.placements import Material
 from tests.fakes import language_model, websites
 from tests.fakes.language_model import API_KEY, INPUT_TOKENS, OUTPUT_TOKENS
-from tests.media_worker.editor import Project, charges, credit, ok
+from tests.media_worker.editor import Project, charges, credit
 from tests.media_worker.shelf import added
 from tests.media_worker.test_jobs import spend
 from tests.notifier.client import subscribe
-from tests.stack import refusal
+from tests.stack import ok, refusal
 
 MODELS = "/api/v1/admin/models"
 ONE_CALL = INPUT_TOKENS + OUTPUT_TOKENS

@@ -4,8 +4,8 @@ import asyncio
 from collections import Counter
 
 from coinslot.media_worker import limits
-from tests.media_worker.editor import Project, ok
-from tests.stack import refusal
+from tests.media_worker.editor import Project
+from tests.stack import ok, refusal
 
 PRESETS = "/api/v1/presets"
 

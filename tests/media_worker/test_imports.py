@@ -7,11 +7,11 @@ from aiohttp import web
 
 from tests.fakes import websites
 from tests.fakes.websites import NEXT_DOOR, redirect
-from tests.media_worker.editor import Project, charges, ok
+from tests.media_worker.editor import Project, charges
 from tests.media_worker.footage import ffmpeg, video
 from tests.media_worker.shelf import ASSETS, started
 from tests.notifier.client import subscribe
-from tests.stack import refusal
+from tests.stack import ok, refusal
 
 MAX_BYTES = 200_000
 

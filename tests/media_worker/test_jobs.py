@@ -16,10 +16,10 @@ from coinslot.api.payments.v1.events_pb2 import STANDING_ENDED
 from coinslot.media_worker import limits
 from coinslot.media_worker.jobs.queue import Queue
 from tests.clock import eventually
-from tests.media_worker.editor import WORKER, Job, Project, charges, credit, ok
+from tests.media_worker.editor import WORKER, Job, Project, charges, credit
 from tests.media_worker.footage import ffmpeg, video
 from tests.notifier.client import issue, listening, subscribe
-from tests.stack import refusal
+from tests.stack import ok, refusal
 
 
 async def spend(stack, user, unit, amount):

@@ -16,10 +16,10 @@ from coinslot.media_worker import tables
 from coinslot.media_worker.settings import Settings
 from tests.clock import eventually
 from tests.fakes import s3
-from tests.media_worker.editor import PROJECTS, Project, charges, ok, transfer
+from tests.media_worker.editor import PROJECTS, Project, charges, transfer
 from tests.media_worker.footage import H264, Played, ffmpeg
 from tests.notifier.client import issue
-from tests.stack import refusal
+from tests.stack import ok, refusal
 
 
 def stored(stack):

@@ -8,8 +8,9 @@ from coinslot.media_worker.engine.footage import Source
 from coinslot.media_worker.engine.probe import probe
 from coinslot.media_worker.speech.order import Model
 from coinslot.media_worker.speech.transcription import transcribe
-from tests.media_worker.editor import WORKER, Project, charges, ok
+from tests.media_worker.editor import WORKER, Project, charges
 from tests.media_worker.footage import Played, talk
+from tests.stack import ok
 
 MODEL = "openai/whisper-tiny"
 

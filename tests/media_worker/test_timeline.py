@@ -1,8 +1,8 @@
 """Edits and captions, through the gateway."""
 
 from coinslot.media_worker import limits
-from tests.media_worker.editor import Project, ok, transfer
-from tests.stack import refusal
+from tests.media_worker.editor import Project, transfer
+from tests.stack import ok, refusal
 
 
 async def spans(project, things):

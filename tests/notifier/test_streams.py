@@ -3,7 +3,6 @@ import logging
 import socket
 from contextlib import AsyncExitStack
 
-import jwt
 import pytest
 
 from coinslot.api.session.v1 import events_pb2 as sessions
@@ -168,9 +167,9 @@ async def test_an_idle_stream_has_heartbeats_and_ends_with_its_token(stack):
 
 async def test_revoking_a_sign_in_ends_its_stream_and_no_other(stack):
     ada, bob = await stack.sign_in(), await stack.sign_in()
-    claims = jwt.decode(ada.token, options={"verify_signature": False})
     async with listening(stack, ada) as hers, listening(stack, bob) as his:
-        stack.hosts["notifier"].gate._policy.revoked[claims["sid"]] = claims["exp"]
+        assert (await ada.post("/auth/logout")).is_success
+        stack.clock.advance(2)
         assert await hers.next() is None
         refusal(await ada.get("/api/v1/events"), 401, "TOKEN_REVOKED")
         await issue(stack, notice(bob))

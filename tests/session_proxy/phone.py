@@ -13,6 +13,7 @@ from decimal import Decimal
 from aiohttp import web
 
 from tests.clock import eventually
+from tests.stack import ok
 
 
 def _wav():
@@ -26,13 +27,6 @@ def _wav():
 
 
 LOOP = _wav()
-
-
-def ok(response, status=200):
-    assert response.status_code == status, response.text
-    body = response.json()
-    assert body.get("ok", True) is True
-    return body
 
 
 def encoded(encoding, fields):

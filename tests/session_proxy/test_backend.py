@@ -7,10 +7,10 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
-from coinslot.session_proxy import backend
+from coinslot.session_proxy import backend, lifecycle
 from tests.clock import eventually
-from tests.session_proxy.phone import Phone, balance, ok, row_reaches
-from tests.stack import GPU_API_KEY, refusal
+from tests.session_proxy.phone import Phone, balance, row_reaches
+from tests.stack import GPU_API_KEY, ok, refusal
 
 
 async def test_a_refusal_is_a_4xx_with_the_backends_reason(phone, gpu):
@@ -192,12 +192,25 @@ async def test_a_long_outage_frees_the_slot_and_is_not_charged(stack, phone, gpu
     assert (row["close_reason"], await balance(phone.user)) == ("backend_error", 590)
 
 
-async def test_a_close_during_an_outage_charges_up_to_the_last_known_activity(stack, phone, gpu):
+@pytest.mark.parametrize(("outage_seconds", "charged"), [(58, 12), (60, 10)])
+async def test_a_close_waits_a_minute_for_the_backends_last_word(
+    stack, phone, gpu, monkeypatch, outage_seconds, charged
+):
     stack.clock.advance(10)
     await phone.keepalive()
-    gpu.go_down()
-    stack.clock.advance(20)
-    assert await phone.close() == 10
+    await row_reaches(stack, phone.id, "due_at <= created_at + interval '15 s'")
+    gpu.answer("/status/peek", status=500)
+    stack.clock.advance(2)
+    ok(await phone.post("stop"))
+    with monkeypatch.context() as impatient:
+        impatient.setattr(lifecycle, "CLOSE_WAIT_SECONDS", 0.05)
+        refusal(await phone.post("close"), 503, "CHARGE_PENDING")
+    if outage_seconds < 60:
+        gpu.recover()
+    stack.clock.advance(outage_seconds)
+    await row_reaches(stack, phone.id, "settled")
+    assert await phone.close() == charged
+    assert len(gpu.calls("/session/close")) == (outage_seconds < 60)
 
 
 async def test_a_backend_that_hangs_on_one_session_does_not_delay_the_ticks_of_others(

@@ -11,8 +11,8 @@ import pytest
 from coinslot.api.session.v1 import sessions_pb2
 from coinslot.api.session.v1.sessions_pb2_grpc import SessionServiceStub
 from coinslot.chassis.errors import NotFound
-from tests.session_proxy.phone import LOOP, Phone, balance, encoded, ok
-from tests.stack import refusal
+from tests.session_proxy.phone import LOOP, Phone, balance, encoded
+from tests.stack import ok, refusal
 
 ENCODINGS = ("multipart", "urlencoded", "json")
 JAM_ROUTES = {
@@ -93,6 +93,32 @@ async def test_only_a_keepalive_makes_status_count_as_activity(phone, gpu):
         gpu.heard.clear()
         ok(await send("status", **fields))
         assert [call["keepalive"] for call in gpu.calls()] == ["1"] * counts, fields
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+async def test_extras_reach_the_backend_with_a_warm_up_a_peek_and_a_close(stack, gpu, encoding):
+    user, old_id = await stack.sign_in(), str(uuid4())
+    warm = await user.post(
+        "/jam/warmup", **encoded(encoding, {"lora": "é & a", "session_id": old_id})
+    )
+    phone = Phone(user, ok(warm)["session_id"], encoding)
+    stack.clock.advance(5)
+    ok(await phone.post("status", keepalive=0, verbose="yes"))
+    assert ok(await phone.post("close", reason="done", rating=5))["total_charged"] == 0
+    ours = ("session_id", phone.id)
+    assert [(call.path, call.fields) for call in gpu.calls()] == [
+        ("/warmup", [ours, ("lora", "é & a")]),
+        ("/status", [ours, ("keepalive", "0"), ("verbose", "yes")]),
+        ("/session/close", [ours, ("reason", "done"), ("rating", "5")]),
+    ]
+    assert not await stack.sql("session-proxy", "SELECT FROM sessions WHERE extras <> ''")
+
+
+async def test_extras_that_cannot_wait_for_the_worker_are_refused_by_name(stack, gpu):
+    user = await stack.sign_in()
+    assert "cover is a file" in refusal(await user.post("/jam/warmup", files={"cover": LOOP}), 400)
+    assert "65536 bytes" in refusal(await user.post("/jam/warmup", data={"a": "x" * 70_000}), 400)
+    assert gpu.calls() == []
 
 
 async def test_a_body_needs_no_content_type(phone, gpu):

@@ -8,8 +8,8 @@ import pytest
 from coinslot.api.session.v1.events_pb2 import SessionPromoted
 from coinslot.session_proxy import slots
 from tests.clock import eventually
-from tests.session_proxy.phone import Phone, balance, ok, row_reaches, set_credit, ticks_until
-from tests.stack import refusal
+from tests.session_proxy.phone import Phone, balance, row_reaches, set_credit, ticks_until
+from tests.stack import ok, refusal
 
 one_slot = pytest.mark.settings(gpu_max_sessions=1)
 

@@ -3,16 +3,6 @@
 from datetime import timedelta
 from functools import partial
 
-from coinslot.api.auth.v1 import (
-    admin_pb2,
-    api_keys_pb2,
-    auth_pb2,
-    passwords_pb2,
-    policy_pb2,
-    providers_pb2,
-    rate_limits_pb2,
-    users_pb2,
-)
 from coinslot.api.auth.v1.events_pb2 import AdminActed
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
 from coinslot.auth import expiry, root_secret
@@ -46,15 +36,6 @@ from coinslot.auth.sign_ins.signing import SigningKeys
 from coinslot.chassis.host import Host, Service
 from coinslot.chassis.sealing import Sealer
 
-_SERVICES = {
-    name: service
-    for module in (
-        *(admin_pb2, api_keys_pb2, auth_pb2, passwords_pb2),
-        *(policy_pb2, providers_pb2, rate_limits_pb2, users_pb2),
-    )
-    for name, service in module.DESCRIPTOR.services_by_name.items()
-}
-
 
 async def wire(host: Host, settings: Settings) -> None:
     database, outbox, clock = host.database, host.outbox, host.clock
@@ -75,22 +56,19 @@ async def wire(host: Host, settings: Settings) -> None:
     admin_login = AdminLogin(database, sign_ins, hasher, throttle, clock)
     api_keys = ApiKeys(sign_ins, clock)
 
-    for name, servicer in {
-        "AuthService": AuthRpc(database, sign_ins, linking, lifecycle),
-        "ProviderService": _providers(host, settings, secret, linking, lifecycle),
-        "PasswordService": PasswordRpc(passwords),
-        "MailPageService": MailPageRpc(passwords),
-        "UserService": UserRpc(database, lifecycle),
-        "ApiKeyService": ApiKeyRpc(database, api_keys),
-        "PolicyService": PolicyRpc(database, clock),
-        "AdministratorService": AdministratorRpc(database, admin_login, host.gate),
-        "UserAdminService": UserAdminRpc(database, lifecycle, clock),
-        "AuditLogService": AuditLogRpc(database),
-        "CredentialAdminService": CredentialRpc(database, api_keys),
-        "RateLimitService": RateLimitRpc(database, host.catalog),
-        "SigningKeyService": SigningKeyRpc(database, signing_keys),
-    }.items():
-        host.serve(_SERVICES[name], servicer)
+    host.serve("AuthService", AuthRpc(database, sign_ins, linking, lifecycle))
+    host.serve("ProviderService", _providers(host, settings, secret, linking, lifecycle))
+    host.serve("PasswordService", PasswordRpc(passwords))
+    host.serve("MailPageService", MailPageRpc(passwords))
+    host.serve("UserService", UserRpc(database, lifecycle))
+    host.serve("ApiKeyService", ApiKeyRpc(database, api_keys))
+    host.serve("PolicyService", PolicyRpc(database, clock))
+    host.serve("AdministratorService", AdministratorRpc(database, admin_login, host.gate))
+    host.serve("UserAdminService", UserAdminRpc(database, lifecycle, clock))
+    host.serve("AuditLogService", AuditLogRpc(database))
+    host.serve("CredentialAdminService", CredentialRpc(database, api_keys))
+    host.serve("RateLimitService", RateLimitRpc(database, host.catalog))
+    host.serve("SigningKeyService", SigningKeyRpc(database, signing_keys))
     host.consume(AdminActed, partial(audit_log.receive, database))
     host.background.every(timedelta(minutes=15), "sweep", partial(expiry.sweep, database, clock))
 
@@ -116,7 +94,7 @@ def _providers(
             client_secret.get_secret_value().strip(),
             clock,
         )
-    notifications = AppleNotifications(database, lifecycle)
+    notifications = AppleNotifications(database, host.outbox, lifecycle, clock)
     return ProviderRpc(verifiers, linking, apple_tokens, notifications, redirect)
 
 

@@ -6,21 +6,14 @@ from typing import TYPE_CHECKING
 from uuid import UUID
 
 from coinslot.api.auth.v1.events_pb2 import UserDeleted
-from coinslot.api.ledger.v1 import admin_pb2, allowances_pb2, credits_pb2, ledger_pb2
-from coinslot.api.payments.v1 import (
-    app_store_pb2,
-    payments_admin_pb2,
-    payments_pb2,
-    promotions_pb2,
-    stripe_pb2,
-)
 from coinslot.billing_ledger.invoices import wiring as invoicing
 from coinslot.billing_ledger.invoices.settings import InvoiceSettings
 from coinslot.billing_ledger.invoices.standing import Standing
 from coinslot.billing_ledger.ledger.admin_rpc import CreditsAdminRpc
 from coinslot.billing_ledger.ledger.allowances_rpc import AllowanceRpc
-from coinslot.billing_ledger.ledger.balances import Arrivals
+from coinslot.billing_ledger.ledger.balances import Arrivals, Balances
 from coinslot.billing_ledger.ledger.credits_rpc import CreditsRpc
+from coinslot.billing_ledger.ledger.debits import Debits
 from coinslot.billing_ledger.ledger.ledger_rpc import LedgerRpc
 from coinslot.billing_ledger.payments import deleted_users
 from coinslot.billing_ledger.payments.admin_rpc import PaymentsAdminRpc
@@ -37,10 +30,6 @@ from coinslot.chassis.settings import ServiceSettings
 
 if TYPE_CHECKING:
     from coinslot.billing_ledger.stripe.shop import Shop
-
-_STRIPE = stripe_pb2.DESCRIPTOR.services_by_name["StripeService"]
-_PROMOTIONS = promotions_pb2.DESCRIPTOR.services_by_name["PromotionService"]
-_APP_STORE = app_store_pb2.DESCRIPTOR.services_by_name["AppStoreService"]
 
 
 class Settings(ServiceSettings, PaymentSettings, InvoiceSettings):
@@ -59,36 +48,23 @@ async def wire(host: Host, settings: Settings) -> None:
 
 
 def _wire_ledger(host: Host, arrivals: Arrivals | None) -> None:
-    host.serve(
-        ledger_pb2.DESCRIPTOR.services_by_name["LedgerService"],
-        LedgerRpc(host.database, host.catalog, host.clock, arrivals),
-    )
-    host.serve(
-        allowances_pb2.DESCRIPTOR.services_by_name["AllowanceService"],
-        AllowanceRpc(host.database, host.clock, arrivals),
-    )
-    host.serve(
-        admin_pb2.DESCRIPTOR.services_by_name["CreditsAdminService"],
-        CreditsAdminRpc(host.database, host.catalog, host.clock),
-    )
-    host.serve(
-        credits_pb2.DESCRIPTOR.services_by_name["CreditsService"],
-        CreditsRpc(host.database, host.catalog, host.clock, arrivals),
-    )
+    database, catalog, clock = host.database, host.catalog, host.clock
+    balances, debits = Balances(database, clock, arrivals), Debits(database, clock)
+    users_own = CreditsRpc(database, catalog, clock, balances)
+    host.serve("LedgerService", LedgerRpc(database, catalog, clock, balances, debits))
+    host.serve("AllowanceService", AllowanceRpc(database, clock, arrivals))
+    host.serve("CreditsAdminService", CreditsAdminRpc(database, catalog, clock, users_own))
+    host.serve("CreditsService", users_own)
+    host.background.repeat("balances", balances.reads.run_batch)
+    host.background.repeat("debits", debits.together.run_batch)
 
 
 def _wire_payments(
     host: Host, settings: Settings, till: Till, parts: dict[str, Part], standing: Standing
 ) -> None:
     reconciliation = Reconciliation(till, settings.database_url.get_secret_value(), parts)
-    host.serve(
-        payments_pb2.DESCRIPTOR.services_by_name["PaymentsService"],
-        PaymentsRpc(till, settings.providers),
-    )
-    host.serve(
-        payments_admin_pb2.DESCRIPTOR.services_by_name["PaymentsAdminService"],
-        PaymentsAdminRpc(till, reconciliation),
-    )
+    host.serve("PaymentsService", PaymentsRpc(till, settings.providers))
+    host.serve("PaymentsAdminService", PaymentsAdminRpc(till, reconciliation))
 
     async def forget_user(event: UserDeleted, _: Delivery) -> None:
         async with host.database.transaction() as tx:
@@ -110,7 +86,7 @@ def _wire_payments(
 
 def _wire_app_store(host: Host, settings: Settings, till: Till) -> None:
     if not settings.app_store_bundle_id:
-        host.serve(_APP_STORE, UnconfiguredRpc(AppStoreNotConfigured))
+        host.serve("AppStoreService", UnconfiguredRpc(AppStoreNotConfigured))
         return
     from coinslot.billing_ledger.app_store.rpc import AppStoreRpc
     from coinslot.billing_ledger.app_store.sales import Sales
@@ -118,12 +94,12 @@ def _wire_app_store(host: Host, settings: Settings, till: Till) -> None:
 
     verifier = host.resources.enter_context(Verifier(settings))
     sales = Sales(till, settings.app_store_sandbox_limit)
-    host.serve(_APP_STORE, AppStoreRpc(verifier, sales, host.clock))
+    host.serve("AppStoreService", AppStoreRpc(verifier, sales, host.clock))
 
 
 async def _wire_stripe(host: Host, settings: Settings, till: Till) -> "Shop | None":
     if not settings.stripe_secret_key:
-        for service in (_STRIPE, _PROMOTIONS):
+        for service in ("StripeService", "PromotionService"):
             host.serve(service, UnconfiguredRpc(StripeNotConfigured))
         return None
     from coinslot.billing_ledger.stripe.client import Stripe
@@ -132,8 +108,8 @@ async def _wire_stripe(host: Host, settings: Settings, till: Till) -> "Shop | No
 
     stripe = await host.resources.enter_async_context(Stripe(settings, host.clock))
     shop = Shop(till, stripe, settings)
-    host.serve(_STRIPE, StripeRpc(shop, host.clock))
-    host.serve(_PROMOTIONS, PromotionRpc(shop.promotions))
+    host.serve("StripeService", StripeRpc(shop, host.clock))
+    host.serve("PromotionService", PromotionRpc(shop.promotions))
     await shop.usage.start_counting()
     if shop.usage.units:
         host.background.every(timedelta(minutes=1), "cut_meter_events", shop.usage.cut_events)

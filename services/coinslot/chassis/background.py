@@ -6,6 +6,7 @@ import logging
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from typing import TypeVar
 
 from sqlalchemy.dialects.postgresql import insert
 
@@ -17,12 +18,18 @@ from coinslot.chassis.tables import periodic_work
 
 log = logging.getLogger(__name__)
 
+Wait = TypeVar("Wait", float, timedelta)
 Work = Callable[[], Awaitable[object]]
 
 _FAILURES = metrics.counter("coinslot.work.failures", "Failures of work that is tried again.")
 
 _RETRY_SECONDS = 1
 _MAX_POLL_SECONDS = 60
+
+
+def backoff(failures: int, first: Wait, longest: Wait) -> Wait:
+    """The wait after so many failures in a row. It doubles with each."""
+    return min(first * (1 << min(failures - 1, 20)), longest)
 
 
 @contextmanager

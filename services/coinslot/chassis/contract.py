@@ -9,7 +9,7 @@ from typing import Any, cast
 
 from google.api import annotations_pb2
 from google.protobuf import message_factory
-from google.protobuf.descriptor import FileDescriptor, MethodDescriptor
+from google.protobuf.descriptor import FileDescriptor, MethodDescriptor, ServiceDescriptor
 from google.protobuf.message import Message
 
 import coinslot.api
@@ -93,8 +93,13 @@ def files() -> list[FileDescriptor]:
 
 
 @cache
+def services() -> dict[str, ServiceDescriptor]:
+    """Every gRPC service, by its name without the package. No two may share one."""
+    return {name: service for file in files() for name, service in file.services_by_name.items()}
+
+
+@cache
 def rpcs() -> dict[str, Rpc]:
     """Every RPC of every service, by name."""
-    services = [service for file in files() for service in file.services_by_name.values()]
-    described = [describe(method) for service in services for method in service.methods]
+    described = [describe(method) for service in services().values() for method in service.methods]
     return {rpc.name: rpc for rpc in described}

@@ -18,6 +18,7 @@ from coinslot.chassis import tracing
 from coinslot.chassis.errors import Unavailable
 
 Transaction = AsyncConnection
+Row = sa.Row[*tuple[Any, ...]]
 
 CONNECT_TIMEOUT_SECONDS = 5
 # It also ends a transaction whose process has frozen, so that its locks don't freeze others.
@@ -31,6 +32,8 @@ _OUTAGES = (
     asyncpg.PostgresConnectionError,
     asyncpg.OperatorInterventionError,
     asyncpg.InsufficientResourcesError,
+    # What a connection says between the server's last words and the end of its socket.
+    asyncpg.InternalClientError,
 )
 
 

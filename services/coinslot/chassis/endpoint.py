@@ -10,14 +10,14 @@ from typing import Any
 
 import grpc
 from google.protobuf.message import DecodeError, Message
-from opentelemetry.trace import SpanKind, StatusCode
+from opentelemetry.trace import Span, SpanKind, StatusCode
 
 from coinslot.chassis import logs, metrics, statuses, tracing
 from coinslot.chassis.audit import Audit
 from coinslot.chassis.call import REQUEST_ID, Call
 from coinslot.chassis.contract import Rpc
 from coinslot.chassis.errors import Error, Invalid
-from coinslot.chassis.gate import Gate
+from coinslot.chassis.gate import LARGE_REQUEST_BYTES, Gate
 from coinslot.chassis.validation import validate
 
 log = logging.getLogger(__name__)
@@ -78,14 +78,10 @@ class Endpoint:
             span.set_attribute("support_id", support_id)
             try:
                 await self._gate.identify(self._rpc, call)
-                request = self._parse(payload)
-                if span.is_recording():
-                    span.set_attributes(_ids(request, call))
-                if not (call.caller.admin and self._rpc.access.admin):
-                    return await self._respond(request, call, context)
-                async with self._audit.recording(self._rpc, call, request):
-                    self._gate.check_admin(self._rpc, call)
-                    return await self._respond(request, call, context)
+                if len(payload) <= LARGE_REQUEST_BYTES:
+                    return await self._admitted(payload, call, span, context)
+                with self._gate.room_for(len(payload)):
+                    return await self._admitted(payload, call, span, context)
             except Exception as failure:
                 error = failure if isinstance(failure, Error) else Error()
                 _, status = statuses.status_of(error)
@@ -95,6 +91,18 @@ class Endpoint:
                     labels = {"rpc": self._rpc.short_name, "status": f"{status // 100}xx"}
                     _DURATION.record(time.perf_counter() - began, labels)
         return await context.abort(*statuses.to_wire(error, support_id))
+
+    async def _admitted(
+        self, payload: bytes, call: Call, span: Span, context: Context
+    ) -> bytes | None:
+        request = self._parse(payload)
+        if span.is_recording():
+            span.set_attributes(_ids(request, call))
+        if not (call.caller.admin and self._rpc.access.admin):
+            return await self._respond(request, call, context)
+        async with self._audit.recording(self._rpc, call, request):
+            self._gate.check_admin(self._rpc, call)
+            return await self._respond(request, call, context)
 
     def _parse(self, payload: bytes) -> Message:
         try:

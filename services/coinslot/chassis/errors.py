@@ -60,6 +60,11 @@ class Conflict(Error):
     code = "CONFLICT"
 
 
+class KeyReused(Conflict):
+    code = "IDEMPOTENCY_KEY_REUSED"
+    default_detail = "The idempotency key was already used for another request."
+
+
 class OutOfRange(Error):
     """A `Range` header asks for bytes that the file does not have."""
 

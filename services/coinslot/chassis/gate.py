@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import ipaddress
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from uuid import UUID
 
 from cachetools import TTLCache
@@ -16,7 +16,7 @@ from coinslot.chassis.access import Caller, admits
 from coinslot.chassis.call import Call
 from coinslot.chassis.client import Peers
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.contract import Rpc
+from coinslot.chassis.contract import MAX_MESSAGE_BYTES, Rpc
 from coinslot.chassis.database import Database
 from coinslot.chassis.errors import Error, Forbidden, NotFound, Unauthenticated, Unavailable
 from coinslot.chassis.rate_limits import RateLimiter
@@ -24,6 +24,7 @@ from coinslot.chassis.settings import ServiceSettings
 from coinslot.chassis.tokens import TokenExpired, Verifier
 
 FRESH_PASSWORD_SECONDS = 300
+LARGE_REQUEST_BYTES = 1024 * 1024
 
 _ENTITLEMENTS_KEPT_SECONDS = 2
 _NO_USER = UUID(int=0)
@@ -64,6 +65,7 @@ class Gate:
         )
         self._streams: dict[asyncio.Timeout, Caller] = {}
         self._draining = False
+        self._room_bytes = MAX_MESSAGE_BYTES
         self.limiter = RateLimiter(database, self._policy, self._tier_of, clock)
 
     async def identify(self, rpc: Rpc, call: Call) -> None:
@@ -94,6 +96,17 @@ class Gate:
             and any(ipaddress.ip_address(call.address) in net for net in self._admin_networks)
         ):
             raise AddressNotAllowed
+
+    @contextlib.contextmanager
+    def room_for(self, size_bytes: int) -> Iterator[None]:
+        """Bounds the memory that large requests hold while they are worked on."""
+        if size_bytes > self._room_bytes:
+            raise Unavailable("This replica is busy with other large requests.")
+        self._room_bytes -= size_bytes
+        try:
+            yield
+        finally:
+            self._room_bytes += size_bytes
 
     @contextlib.asynccontextmanager
     async def while_signed_in(self, caller: Caller) -> AsyncIterator[None]:

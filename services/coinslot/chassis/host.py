@@ -11,12 +11,10 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, Generic, TypeVar
 
-from google.protobuf.descriptor import ServiceDescriptor
 from google.protobuf.json_format import MessageToDict
 
 from coinslot.api.auth.v1.auth_pb2 import GetKeysRequest
 from coinslot.api.auth.v1.auth_pb2_grpc import AuthServiceStub
-from coinslot.api.events.v1 import dead_letters_pb2
 from coinslot.chassis import catalog, contract, metrics, registry, schema
 from coinslot.chassis.audit import Audit
 from coinslot.chassis.background import Background
@@ -76,14 +74,15 @@ class Host:
         # What a service enters here is closed after its calls and its background work end.
         self.resources = AsyncExitStack()
         self._settings = settings
-        user_keys = Keyring(self._fetch_user_keys, clock)
+        user_keys = Keyring(self._fetch_user_keys, clock, ours=True)
         verifier = Verifier(name, settings.service_public_keys, user_keys)
         self.gate = Gate(settings, verifier, self.peers, self.database, clock)
         self._audit = Audit(self.outbox, clock)
         self._server = Server(settings, tls)
 
-    def serve(self, descriptor: ServiceDescriptor, servicer: object) -> None:
+    def serve(self, name: str, servicer: object) -> None:
         """Answer a gRPC service's RPCs with the servicer's methods, named in snake case."""
+        descriptor = contract.services()[name]
         handlers = {
             rpc.method.name: Endpoint(
                 rpc, getattr(servicer, rpc.handler_name), self.gate, self._audit
@@ -147,10 +146,7 @@ class Host:
         )
 
     async def _listen(self) -> None:
-        self.serve(
-            dead_letters_pb2.DESCRIPTOR.services_by_name["DeadLetterService"],
-            DeadLetterRpc(self.database),
-        )
+        self.serve("DeadLetterService", DeadLetterRpc(self.database))
         await self._server.start()
         self.background.repeat("policy", self.gate.keep_current)
         self.background.repeat("health", self._check_health)

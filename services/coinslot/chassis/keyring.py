@@ -25,9 +25,15 @@ class Keyring:
     """Refreshes when stale or asked for an unknown key, and keeps its keys when that fails."""
 
     def __init__(
-        self, fetch: Callable[[], Awaitable[Iterable[dict[str, Any]]]], clock: Clock
+        self,
+        fetch: Callable[[], Awaitable[Iterable[dict[str, Any]]]],
+        clock: Clock,
+        *,
+        ours: bool = False,
     ) -> None:
+        """Only a key server that is `ours` is asked without a pause while we have no key at all."""
         self._fetch = fetch
+        self._ours = ours
         self._clock = clock
         self._keys: dict[str, jwt.PyJWK] = {}
         self._stale_at: datetime = clock.now()
@@ -37,8 +43,8 @@ class Keyring:
     async def find(self, key_id: str) -> jwt.PyJWK | None:
         now = self._clock.now()
         if key_id not in self._keys or now >= self._stale_at:
-            # With no keys at all nobody can be let in, so that case is not throttled.
-            if self._refresh is None and (now >= self._may_refresh_at or not self._keys):
+            urgent = self._ours and not self._keys
+            if self._refresh is None and (urgent or now >= self._may_refresh_at):
                 self._may_refresh_at = now + REFRESH_AT_MOST_EVERY
                 self._refresh = asyncio.create_task(self._load())
             if self._refresh is not None:

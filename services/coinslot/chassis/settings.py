@@ -72,7 +72,6 @@ def _public_keys(value: dict[str, str]) -> dict[str, str]:
 CaseBlind = BeforeValidator(_fold)
 Listed = Annotated[list[T], NoDecode, BeforeValidator(_items)]
 Pairs = Annotated[dict[str, str], NoDecode, BeforeValidator(_pairs)]
-Port = Annotated[int, Field(ge=1, le=65535)]
 
 
 class Settings(BaseSettings):

@@ -179,6 +179,10 @@ def headers() -> dict[str, str]:
     return carrier
 
 
+def is_recorded(carrier: Mapping[str, str]) -> bool:
+    return not carrier.get("traceparent", _NOT_SAMPLED).endswith(_NOT_SAMPLED)
+
+
 def trace_id() -> str:
     """For logs. It is empty outside a trace."""
     return headers().get("traceparent", "")[3:35]

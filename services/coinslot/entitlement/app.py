@@ -4,14 +4,6 @@ from datetime import timedelta
 from uuid import UUID
 
 from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserIdentified
-from coinslot.api.entitlement.v1 import (
-    beta_pb2,
-    entitlement_pb2,
-    flags_pb2,
-    plan_requests_pb2,
-    tiers_pb2,
-    usage_pb2,
-)
 from coinslot.api.ledger.v1.allowances_pb2_grpc import AllowanceServiceStub
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.api.payments.v1.events_pb2 import PaidTierChanged
@@ -58,16 +50,12 @@ async def wire(host: Host, settings: Settings) -> None:
     metering = Metering(resolver, allowances, ledger, catalog)
     await board.refresh()
 
-    for file, servicer in (
-        (entitlement_pb2.DESCRIPTOR, EntitlementRpc(enrolment, resolver)),
-        (usage_pb2.DESCRIPTOR, UsageRpc(metering, ledger, catalog)),
-        (tiers_pb2.DESCRIPTOR, TierRpc(granting, billing, catalog, clock)),
-        (beta_pb2.DESCRIPTOR, BetaRpc(beta, clock)),
-        (plan_requests_pb2.DESCRIPTOR, PlanRequestRpc(desk, catalog, clock)),
-        (flags_pb2.DESCRIPTOR, FlagRpc(Editing(database, board), board, resolver)),
-    ):
-        [service] = file.services_by_name.values()
-        host.serve(service, servicer)
+    host.serve("EntitlementService", EntitlementRpc(enrolment, resolver))
+    host.serve("UsageService", UsageRpc(metering, ledger, catalog))
+    host.serve("TierService", TierRpc(granting, billing, catalog, clock))
+    host.serve("BetaService", BetaRpc(beta, clock))
+    host.serve("PlanRequestService", PlanRequestRpc(desk, catalog, clock))
+    host.serve("FlagService", FlagRpc(Editing(database, board), board, resolver))
     host.consume(UserIdentified, lambda event, _: enrolment.enrol(event))
     host.consume(UserDeleted, lambda event, _: enrolment.erase(UUID(event.user_id)))
     host.consume(PaidTierChanged, lambda event, _: granting.follow_store(event))

@@ -39,6 +39,7 @@ def refusals(body_limits: dict[str, int], max_header_kib: int) -> list[Refusal]:
         # With no keys a good token can't be told from a bad one, and a 401 would sign the app out.
         _like(errors.Unavailable, _cause("Jwks_remote_fetch_is_failed"), 503),
         _like(errors.Unauthenticated, _cause("jwt_authn"), 401),
+        _like(errors.Unavailable, _cause("overload"), 503),
         Refusal(f"response.code == 400 && {_cause('transcode')}", quotes_request=True),
         Refusal("response.code == 404", errors.NotFound.code, "There is no such route."),
         Refusal("response.code == 405", "METHOD_NOT_ALLOWED", "This route takes another method."),

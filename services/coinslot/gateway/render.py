@@ -26,12 +26,16 @@ from coinslot.gateway.refusals import refusals
 _PACKAGED = Path(__file__).with_name("templates")
 TEMPLATES = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[3] / "gateway"
 
+_SLOWEST_BYTES_A_SECOND = 64 * 1024
+
 
 class GatewaySettings(Settings):
     # Where to serve REST.
     gateway_listen: str = "0.0.0.0:8000"
     # How many proxies stand before the gateway and add to `X-Forwarded-For`.
     trusted_proxy_hops: int = Field(default=0, ge=0, le=10)
+    # The heap at which the gateway sheds calls with 503. Keep it under half of its memory limit.
+    gateway_heap_mib: int = Field(default=512, ge=128)
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,14 @@ class Route:
     verb: str
     template: str
     service: str
+
+    @property
+    def whole_seconds(self) -> int | None:
+        """For the body to arrive and be answered, so that a trickle can't keep a call open."""
+        method = self.rpc.method
+        if method.client_streaming or method.server_streaming:
+            return None
+        return self.rpc.timeout_seconds + 1 + self.rpc.max_body_bytes // _SLOWEST_BYTES_A_SECOND
 
     @property
     def pattern(self) -> str:
@@ -112,6 +124,7 @@ def render(settings: GatewaySettings, folder: Path) -> Path:
             issuer=tokens.ISSUER,
             audience=tokens.AUDIENCE,
             key_refresh_seconds=tokens.GATEWAY_KEY_REFRESH_SECONDS,
+            heap_bytes=settings.gateway_heap_mib * 2**20,
             trusted_hops=settings.trusted_proxy_hops,
             client_address_header=CLIENT_ADDRESS,
             log_every_request=settings.log_level == "debug",

@@ -8,45 +8,33 @@ from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserSuspended
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
 from coinslot.api.entitlement.v1.usage_pb2_grpc import UsageServiceStub
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
-from coinslot.api.media.v1 import (
-    analyses_pb2,
-    assets_pb2,
-    drafts_pb2,
-    files_pb2,
-    imports_pb2,
-    jobs_pb2,
-    models_pb2,
-    presets_pb2,
-    projects_pb2,
-    timeline_pb2,
-)
 from coinslot.chassis.host import Host, Service
 from coinslot.chassis.sealing import Sealer
 from coinslot.media_worker import limits
-from coinslot.media_worker.assets.rpc import AssetServicer
+from coinslot.media_worker.assets.rpc import AssetRpc
 from coinslot.media_worker.assets.shelf import Shelf
 from coinslot.media_worker.director.models import Models
-from coinslot.media_worker.director.rpc import ModelServicer
+from coinslot.media_worker.director.rpc import ModelRpc
 from coinslot.media_worker.drafts import choices
 from coinslot.media_worker.drafts.drafts import Drafts
 from coinslot.media_worker.drafts.presets import Presets
-from coinslot.media_worker.drafts.rpc import DraftServicer, PresetServicer
+from coinslot.media_worker.drafts.rpc import DraftRpc, PresetRpc
 from coinslot.media_worker.engine.scratch import Scratch
 from coinslot.media_worker.imports.requests import Imports
-from coinslot.media_worker.imports.rpc import ImportServicer
+from coinslot.media_worker.imports.rpc import ImportRpc
 from coinslot.media_worker.jobs.admission import Admission
 from coinslot.media_worker.jobs.desk import Desk
 from coinslot.media_worker.jobs.queue import Queue
-from coinslot.media_worker.jobs.rpc import JobServicer
+from coinslot.media_worker.jobs.rpc import JobRpc
 from coinslot.media_worker.jobs.settlement import POLL_SECONDS, Settlement
-from coinslot.media_worker.projects.analyses_rpc import AnalysisServicer
+from coinslot.media_worker.projects.analyses_rpc import AnalysisRpc
 from coinslot.media_worker.projects.library import Library
-from coinslot.media_worker.projects.rpc import ProjectServicer
-from coinslot.media_worker.projects.timeline_rpc import TimelineServicer
+from coinslot.media_worker.projects.rpc import ProjectRpc
+from coinslot.media_worker.projects.timeline_rpc import TimelineRpc
 from coinslot.media_worker.projects.uploads import Uploads
 from coinslot.media_worker.settings import Settings
 from coinslot.media_worker.storage.files import Files, objects_for
-from coinslot.media_worker.storage.rpc import FileServicer
+from coinslot.media_worker.storage.rpc import FileRpc
 from coinslot.media_worker.tiers import Tiers
 
 
@@ -69,20 +57,16 @@ async def wire(host: Host, settings: Settings) -> None:
         Presets(database, "preview", limits.MAX_PREVIEW_PRESETS, choices.look),
     )
 
-    for protos, servicer in (
-        (projects_pb2, ProjectServicer(library, uploads, files)),
-        (timeline_pb2, TimelineServicer(database)),
-        (analyses_pb2, AnalysisServicer(database)),
-        (jobs_pb2, JobServicer(desk, files, *presets)),
-        (assets_pb2, AssetServicer(shelf, files)),
-        (drafts_pb2, DraftServicer(Drafts(database, clock))),
-        (presets_pb2, PresetServicer(*presets)),
-        (imports_pb2, ImportServicer(Imports(admission, files, tiers, settings))),
-        (models_pb2, ModelServicer(models)),
-        (files_pb2, FileServicer(files.objects)),
-    ):
-        [service] = protos.DESCRIPTOR.services_by_name.values()
-        host.serve(service, servicer)
+    host.serve("ProjectService", ProjectRpc(library, uploads, files))
+    host.serve("TimelineService", TimelineRpc(database))
+    host.serve("AnalysisService", AnalysisRpc(database))
+    host.serve("JobService", JobRpc(desk, files, *presets))
+    host.serve("AssetService", AssetRpc(shelf, files))
+    host.serve("DraftService", DraftRpc(Drafts(database, clock)))
+    host.serve("PresetService", PresetRpc(*presets))
+    host.serve("ImportService", ImportRpc(Imports(admission, files, tiers, settings)))
+    host.serve("ModelService", ModelRpc(models))
+    host.serve("FileService", FileRpc(files.objects))
 
     host.consume(UserSuspended, lambda event, _: desk.cancel_all(UUID(event.user_id)))
     host.consume(UserDeleted, lambda event, _: library.erase(UUID(event.user_id)))

@@ -82,11 +82,6 @@ class NothingLeft(Conflict):
     default_detail = "The cuts leave nothing of the project."
 
 
-class KeyReused(Conflict):
-    code = "IDEMPOTENCY_KEY_REUSED"
-    default_detail = "This Idempotency-Key was used for another request."
-
-
 class JobEnded(Conflict):
     code = "JOB_ENDED"
 

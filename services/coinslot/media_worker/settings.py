@@ -19,13 +19,13 @@ class Settings(ServiceSettings):
 
     # A folder for media, if there is no bucket.
     storage_dir: Path | None = None
-    # The bucket for media.
+    # The bucket for media. It needs the endpoint and the key too.
     s3_bucket: str | None = None
     # Its S3 endpoint.
     s3_url: HttpUrl | None = None
     # Where apps reach the bucket, if that is not where we do.
     s3_public_url: HttpUrl | None = None
-    # Its region.
+    # Its region. `auto` suits R2, and S3 needs the real one.
     s3_region: str = "auto"
     # The id of its key.
     s3_access_key_id: str | None = None
@@ -60,7 +60,7 @@ class Settings(ServiceSettings):
     # Its key.
     transcription_api_key: SecretStr = SecretStr("")
 
-    # The hosts, with their subdomains, that an import may contact. Empty turns imports off.
+    # The hosts, with their subdomains, that an import may contact. `*` is any; none is no imports.
     import_hosts: Listed[str] = Field(default_factory=list)
     # The most bytes that one import may download.
     import_max_bytes: int = Field(default=2 * 1024**3, ge=1, le=MAX_CLIP_BYTES)

@@ -7,8 +7,6 @@ from sqlalchemy.dialects.postgresql import JSONB
 
 from coinslot.chassis.tables import Timestamp
 
-Row = sa.Row[*tuple[Any, ...]]
-
 metadata = sa.MetaData()
 
 # Every stored object. Its row is written first, so that no crash can leave one unaccounted for.

@@ -3,9 +3,8 @@
 import logging
 from datetime import timedelta
 
-from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserIdentified
+from coinslot.api.auth.v1.events_pb2 import ForwardingChanged, UserDeleted, UserIdentified
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
-from coinslot.api.notifier.v1 import notifications_pb2, streams_pb2, support_pb2
 from coinslot.api.notifier.v1.events_pb2 import MailRequested, NoticeIssued
 from coinslot.api.session.v1.events_pb2 import CreditRunningLow, SessionClosed, SessionPromoted
 from coinslot.chassis.host import Host, Service
@@ -39,18 +38,16 @@ async def wire(host: Host, settings: Settings) -> None:
     entitlement = host.peers.stub(EntitlementServiceStub)
     desk = Desk(database, entitlement, events, inbox, mail, settings.support_email, clock)
 
-    for module, name, servicer in (
-        (streams_pb2, "StreamService", StreamRpc(Feed(hub, events, clock))),
-        (notifications_pb2, "NotificationService", NotificationRpc(inbox)),
-        (notifications_pb2, "NotificationAdminService", NotificationAdminRpc(inbox)),
-        (support_pb2, "SupportService", SupportRpc(desk)),
-        (support_pb2, "SupportAdminService", SupportAdminRpc(desk)),
-    ):
-        host.serve(module.DESCRIPTOR.services_by_name[name], servicer)
+    host.serve("StreamService", StreamRpc(Feed(hub, events, clock)))
+    host.serve("NotificationService", NotificationRpc(inbox))
+    host.serve("NotificationAdminService", NotificationAdminRpc(inbox))
+    host.serve("SupportService", SupportRpc(desk))
+    host.serve("SupportAdminService", SupportAdminRpc(desk))
 
     directory, notices = Directory(database), Notices(database, events, inbox)
     host.consume(UserIdentified, directory.identified)
     host.consume(UserDeleted, directory.deleted)
+    host.consume(ForwardingChanged, directory.forwarding_changed)
     host.consume(NoticeIssued, notices.issued, in_order=True)
     host.consume(CreditRunningLow, notices.credit_low, in_order=True)
     host.consume(SessionClosed, notices.session_closed)

@@ -10,9 +10,11 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
-from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserIdentified
+from coinslot.api.auth.v1.events_pb2 import ForwardingChanged, UserDeleted, UserIdentified
+from coinslot.api.notifier.v1.events_pb2 import MailRequested, NoticeIssued
 from coinslot.chassis.database import Database, Transaction
 from coinslot.chassis.errors import Unauthenticated
+from coinslot.chassis.events import dead_letters
 from coinslot.chassis.events.consumer import Delivery
 from coinslot.notifier.tables import mail, recipients
 
@@ -62,8 +64,27 @@ class Directory:
         async with self.database.transaction() as tx:
             await lock(tx, user_id)
             erased = recipients.delete().filter_by(user_id=user_id)
-            if email := await tx.scalar(erased.returning(recipients.c.email)):
+            email = (await tx.scalar(erased.returning(recipients.c.email)) or "").lower()
+            await tx.execute(mail.delete().where(sa.func.lower(mail.c.address) == email))
+            await tx.execute(
+                recipients.insert().values(user_id=user_id, deleted=True, forwarding=False)
+            )
+
+            def theirs(letter: UserIdentified | NoticeIssued | MailRequested) -> bool:
+                to = letter.to.strip().lower() if isinstance(letter, MailRequested) else None
+                return letter.user_id == event.user_id or (bool(email) and to == email)
+
+            await dead_letters.erase(tx, UserIdentified, theirs)
+            await dead_letters.erase(tx, NoticeIssued, theirs)
+            await dead_letters.erase(tx, MailRequested, theirs)
+
+    async def forwarding_changed(self, event: ForwardingChanged, _: Delivery) -> None:
+        user_id, when = UUID(event.user_id), event.occurred_at.ToDatetime(UTC)
+        async with self.database.transaction() as tx:
+            if await lock(tx, user_id):
                 await tx.execute(
-                    mail.delete().where(sa.func.lower(mail.c.address) == email.lower())
+                    recipients.update()
+                    .filter_by(user_id=user_id)
+                    .where(sa.func.coalesce(recipients.c.forwarding_changed_at, when) <= when)
+                    .values(forwarding=event.enabled, forwarding_changed_at=when)
                 )
-            await tx.execute(recipients.insert().values(user_id=user_id, deleted=True))

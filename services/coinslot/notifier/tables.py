@@ -13,6 +13,9 @@ recipients = sa.Table(
     sa.Column("deleted", sa.Boolean, nullable=False, server_default=sa.false()),
     sa.Column("email", sa.Text),
     sa.Column("email_proved_at", Timestamp),
+    # Whether Apple's relay passes mail on to them, if they have an address there.
+    sa.Column("forwarding", sa.Boolean, nullable=False, server_default=sa.true()),
+    sa.Column("forwarding_changed_at", Timestamp),
     sa.Column("last_event", sa.BigInteger, nullable=False, server_default="0"),
     # The position of the last system-wide notification that was copied into their events.
     # Null until their first stream, before which there is nothing to resume.

@@ -6,7 +6,6 @@ from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserSuspended
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
 from coinslot.api.invoicing.v1.events_pb2 import ResourceChanged
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
-from coinslot.api.session.v1 import jam_pb2, sessions_pb2
 from coinslot.chassis.background import Doorbell
 from coinslot.chassis.host import Host, Service
 from coinslot.session_proxy.backend import Backend
@@ -15,7 +14,7 @@ from coinslot.session_proxy.gauges import GAUGES
 from coinslot.session_proxy.ledger import Ledger
 from coinslot.session_proxy.lifecycle import Lifecycle
 from coinslot.session_proxy.reservations import Reservations
-from coinslot.session_proxy.rpc import JamServicer, SessionServicer
+from coinslot.session_proxy.rpc import JamRpc, SessionRpc
 from coinslot.session_proxy.settings import Settings
 from coinslot.session_proxy.slots import Slots
 from coinslot.session_proxy.store import Store
@@ -39,11 +38,8 @@ async def wire(host: Host, settings: Settings) -> None:
     worker = Worker(store, warmup, billing, host.background, clock, work)
     lifecycle = Lifecycle(store, slots, billing, ledger, entitlement, clock, min_start_milli)
 
-    host.serve(jam_pb2.DESCRIPTOR.services_by_name["JamService"], JamServicer(lifecycle, backend))
-    host.serve(
-        sessions_pb2.DESCRIPTOR.services_by_name["SessionService"],
-        SessionServicer(lifecycle, store),
-    )
+    host.serve("JamService", JamRpc(lifecycle, backend))
+    host.serve("SessionService", SessionRpc(lifecycle, store))
     host.consume(ResourceChanged, lambda change, _: slots.follow(change))
     host.consume(UserSuspended, lambda event, _: lifecycle.evict(UUID(event.user_id)))
     host.consume(UserDeleted, lambda event, _: lifecycle.evict(UUID(event.user_id)))

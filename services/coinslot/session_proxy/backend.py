@@ -9,6 +9,7 @@ from contextlib import ExitStack, asynccontextmanager, contextmanager
 from datetime import timedelta
 from http import HTTPStatus
 from typing import Annotated, Any, Self, TypeVar
+from urllib.parse import parse_qsl
 from uuid import UUID
 
 import aiohttp
@@ -98,9 +99,11 @@ class Backend:
     async def __aexit__(self, *_: object) -> None:
         await self._http.close()
 
-    async def warm_up(self, session_id: UUID) -> float:
+    async def warm_up(self, session_id: UUID, extras: str) -> float:
         """Start a container, and return how many seconds that took."""
-        reply = await self._ask(_Warmup, "POST", "/warmup", session_id, LONG_TIMEOUT_SECONDS)
+        reply = await self._ask(
+            _Warmup, "POST", "/warmup", session_id, LONG_TIMEOUT_SECONDS, parse_qsl(extras)
+        )
         if not reply.warmed:
             raise BackendFailed("/warmup: the container is not warm")
         return reply.container_warmup_seconds or 0
@@ -131,8 +134,10 @@ class Backend:
                 await self._clock.sleep(_PEEK_PAUSE_SECONDS)
         return await self.peek(session_id)
 
-    async def close(self, session_id: UUID, reason: str) -> None:
-        fields = [("reason", reason)]
+    async def close(self, session_id: UUID, reason: str, extras: str) -> None:
+        fields = parse_qsl(extras)
+        if "reason" not in dict(fields):
+            fields.append(("reason", reason))
         await self._ask(
             _Closed, "POST", "/session/close", session_id, CLOSE_TIMEOUT_SECONDS, fields
         )

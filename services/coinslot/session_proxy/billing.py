@@ -3,8 +3,7 @@
 import logging
 from datetime import timedelta
 
-from opentelemetry import metrics
-
+from coinslot.chassis import metrics
 from coinslot.chassis.background import logging_failure
 from coinslot.chassis.catalog import GPU_SECONDS
 from coinslot.chassis.clock import Clock
@@ -19,8 +18,8 @@ from coinslot.session_proxy.store import Store
 
 log = logging.getLogger(__name__)
 
-_unenforced = metrics.get_meter("coinslot").create_counter(
-    "coinslot.billing.unenforced", description="Work let through without the credit for it."
+_unenforced = metrics.counter(
+    "coinslot.billing.unenforced", "Work let through without the credit for it."
 )
 
 
@@ -91,14 +90,19 @@ class Billing:
     async def _hang_up(self, session: Session) -> list[Run]:
         """Close the session on the backend if it is safe to, and return what was seen of it.
 
-        If the backend is down, the charge stops at the last activity that we know of.
+        Only the backend knows the last activity, so an outage fails this step, and it is tried
+        again. Once that has gone on too long, the charge stops at the last that we know of.
         """
         seen: list[Run | None] = []
-        with logging_failure("close_on_backend"):
+        try:
             run = await self._backend.peek_patiently(session.id)
             seen.append(run)
             if run and not run.closed and run.can_be_called(self._clock.now()):
-                await self._backend.close(session.id, session.close_reason or "")
+                await self._backend.close(session.id, session.close_reason or "", session.extras)
                 # The close itself may have started a new container, and only a peek would tell.
                 seen.append(await self._backend.peek_patiently(session.id))
+        except Transient as error:
+            if session.waits_for_backend(self._clock.now()):
+                raise
+            log.warning("close failed", extra={"session_id": session.id, "cause": error.detail})
         return [run for run in seen if run]

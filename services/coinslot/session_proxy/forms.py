@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from urllib.parse import urlencode
 from uuid import UUID
 
 from google.protobuf.descriptor import FieldDescriptor
@@ -20,6 +21,8 @@ from coinslot.session_proxy.bodies import Part
 MAX_TEXT_BYTES = 1024 * 1024
 # The backend's web server refuses a longer request line.
 MAX_QUERY_BYTES = 2048
+# Of the fields that wait in a session's row for the worker.
+MAX_STORED_BYTES = 64 * 1024
 
 _INLINE_BYTES = 64 * 1024
 _INT32_MAX = 2**31 - 1
@@ -64,25 +67,47 @@ async def read(kind: type[Message], query: str, content_type: str = "", body: by
 
 
 def parse(kind: type[Message], query: str, content_type: str, body: bytes) -> Form:
-    if len(query) > MAX_QUERY_BYTES:
-        raise Invalid(f"The query string may be up to {MAX_QUERY_BYTES} bytes.")
     message = kind()
     declared: dict[str, str | Upload] = {}
     extras: list[tuple[str, str | Upload]] = []
-    for part in (*bodies.split_query(query.encode()), *bodies.split(content_type, body)):
-        if not part.data or part.data.isspace():
-            continue
-        name = _name(part)
+    for name, part in _given(query, content_type, body):
         field = kind.DESCRIPTOR.fields_by_name.get(name.lower())
         if field is None:
-            is_file = part.filename is not None
-            extras.append((name, _upload(name, part, part.data) if is_file else _text(name, part)))
+            extras.append((name, _extra(name, part)))
             continue
         value = _declare(message, field.name, field.type, part)
         if value and declared.setdefault(field.name, value) != value:
             raise _invalid(field.name, "was sent twice, with different values")
     validate(message)
     return Form(UUID(str(declared.pop("session_id"))), [*declared.items(), *extras])
+
+
+def parse_warmup(query: str, content_type: str, body: bytes) -> Fields:
+    """A warm-up declares no field. We choose the session's id, so the app's is left out."""
+    given = _given(query, content_type, body)
+    return [(name, _extra(name, part)) for name, part in given if name.lower() != "session_id"]
+
+
+def to_store(fields: Fields) -> str:
+    """For a call that the worker makes later. `urllib.parse.parse_qsl` reads it back."""
+    for name, value in fields:
+        if isinstance(value, Upload):
+            raise _invalid(name, "is a file, and this route takes only text")
+    stored = urlencode(fields)
+    if len(stored) > MAX_STORED_BYTES:
+        raise Invalid(f"The fields of this route may be up to {MAX_STORED_BYTES} bytes in all.")
+    return stored
+
+
+def _given(query: str, content_type: str, body: bytes) -> list[tuple[str, Part]]:
+    if len(query) > MAX_QUERY_BYTES:
+        raise Invalid(f"The query string may be up to {MAX_QUERY_BYTES} bytes.")
+    parts = (*bodies.split_query(query.encode()), *bodies.split(content_type, body))
+    return [(_name(part), part) for part in parts if part.data and not part.data.isspace()]
+
+
+def _extra(name: str, part: Part) -> str | Upload:
+    return _text(name, part) if part.filename is None else _upload(name, part, part.data)
 
 
 def _declare(message: Message, name: str, field_type: int, part: Part) -> str | Upload:

@@ -47,9 +47,9 @@ class Lifecycle:
     clock: Clock
     min_start_milli: int
 
-    async def warm_up(self, user_id: UUID) -> tuple[Session, int]:
+    async def warm_up(self, user_id: UUID, extras: str) -> tuple[Session, int]:
         """The user's session once it is active or queued, and its place in the queue."""
-        session = await self._rejoin(user_id) or await self._open(user_id)
+        session = await self._rejoin(user_id) or await self._open(user_id, extras)
         # A failure is told once its slot is free, or else a quick retry would queue behind it.
         session = await self._wait(
             session, lambda s: s.state is State.ACTIVE or not s.holds_slot, WARMUP_WAIT_SECONDS
@@ -94,10 +94,10 @@ class Lifecycle:
         position = await self.slots.queue_position(session)
         return Status(session, elapsed, remaining, queue_position=position)
 
-    async def close(self, session: Session) -> Session:
+    async def close(self, session: Session, extras: str = "") -> Session:
         """End the session, and return it once its charge is final."""
         session = await self.store.change(
-            session.id, lambda s: s.closed(CloseReason.CLIENT, self.clock.now())
+            session.id, lambda s: s.closed(CloseReason.CLIENT, self.clock.now(), extras)
         )
         session = await self._wait(session, lambda s: s.settled, CLOSE_WAIT_SECONDS)
         if not session.settled:
@@ -120,14 +120,16 @@ class Lifecycle:
         await self._wait(session, lambda s: s.settled, CLOSE_WAIT_SECONDS)
         return None
 
-    async def _open(self, user_id: UUID) -> Session:
+    async def _open(self, user_id: UUID, extras: str) -> Session:
         balance = await self.ledger.balance(user_id)
         tier = await self.entitlement.GetEntitlements(GetEntitlementsRequest(user_id=str(user_id)))
         available, enforced = balance.available_milli, not tier.enforcement_off
         short = enforced and available < max(self.min_start_milli, 1)
         if short and not await self.slots.includes_time(user_id):
             raise errors.InsufficientCredits(self.min_start_milli, balance)
-        return await self.slots.request(user_id, tier.priority, available, enforced=enforced)
+        return await self.slots.request(
+            user_id, tier.priority, available, enforced=enforced, extras=extras
+        )
 
     async def _why_not_warm(self, session: Session) -> Error:
         match session.close_reason:

@@ -1,5 +1,6 @@
 """The two gRPC services: protobuf in, one use case, protobuf out."""
 
+from contextlib import suppress
 from typing import Any, TypeVar
 from uuid import UUID
 
@@ -8,6 +9,7 @@ from google.protobuf.message import Message
 
 from coinslot.api.session.v1 import forms_pb2, jam_pb2, sessions_pb2
 from coinslot.chassis.call import Call
+from coinslot.chassis.errors import Transient
 from coinslot.chassis.paging import Page
 from coinslot.chassis.wire import timestamp
 from coinslot.session_proxy import forms
@@ -20,13 +22,16 @@ from coinslot.session_proxy.store import Store
 StatusReply = TypeVar("StatusReply", jam_pb2.GetStatusResponse, jam_pb2.KeepAliveResponse)
 
 
-class JamServicer:
+class JamRpc:
     def __init__(self, lifecycle: Lifecycle, backend: Backend) -> None:
         self._lifecycle = lifecycle
         self._backend = backend
 
-    async def warm_up(self, _: jam_pb2.WarmUpRequest, call: Call) -> jam_pb2.WarmUpResponse:
-        session, queue_position = await self._lifecycle.warm_up(call.user_id)
+    async def warm_up(self, request: jam_pb2.WarmUpRequest, call: Call) -> jam_pb2.WarmUpResponse:
+        fields = forms.parse_warmup(call.query, request.form.content_type, request.form.data)
+        session, queue_position = await self._lifecycle.warm_up(
+            call.user_id, forms.to_store(fields)
+        )
         if session.state is not State.ACTIVE:
             call.answer_with(202)
         return jam_pb2.WarmUpResponse(
@@ -91,7 +96,7 @@ class JamServicer:
     async def close(self, request: jam_pb2.CloseRequest, call: Call) -> jam_pb2.CloseResponse:
         form = await _posted(forms_pb2.SessionForm, request.form, call)
         session = await self._lifecycle.find(form.session_id, call.user_id)
-        session = await self._lifecycle.close(session)
+        session = await self._lifecycle.close(session, forms.to_store(form.fields))
         return jam_pb2.CloseResponse(
             ok=True,
             session_id=str(session.id),
@@ -123,8 +128,13 @@ class JamServicer:
     ) -> StatusReply:
         form = form.with_default("keepalive", keepalive)
         session = await self._lifecycle.current(form.session_id, call.user_id)
-        if ("keepalive", "1") in form.fields and session.state is State.ACTIVE:
-            await self._backend.relay("/status", session.id, form.fields)
+        if session.state is State.ACTIVE:
+            if ("keepalive", "1") in form.fields:
+                await self._backend.relay("/status", session.id, form.fields)
+            elif len(form.fields) > 1:
+                # Only to pass the app's extras on. A status doesn't need the backend.
+                with suppress(Transient):
+                    await self._backend.relay("/status", session.id, form.fields)
         status = await self._lifecycle.status(session)
         return reply_type(
             ok=True,
@@ -139,7 +149,7 @@ class JamServicer:
         )
 
 
-class SessionServicer:
+class SessionRpc:
     def __init__(self, lifecycle: Lifecycle, store: Store) -> None:
         self._lifecycle = lifecycle
         self._store = store

@@ -69,6 +69,8 @@ class Session:
     position: int = 0
     # If not, it needs no credit, and what credit doesn't cover is waived. Fixed when it opens.
     enforced: bool = True
+    # The app's fields for the call that the worker has yet to make: the warm-up, or the close.
+    extras: str = ""
     state: State = State.QUEUED
     holds_slot: bool = False
     # Whether it waited in the queue, so that its credit may have gone since it was checked.
@@ -142,7 +144,12 @@ class Session:
         if self.state is not State.WARMING:
             return self.due(now)
         return replace(
-            self, state=State.ACTIVE, meter=Meter(run), warmup_seconds=seconds, due_at=now
+            self,
+            state=State.ACTIVE,
+            meter=Meter(run),
+            warmup_seconds=seconds,
+            due_at=now,
+            extras="",
         )
 
     def not_warmed(
@@ -258,15 +265,26 @@ class Session:
 
     # Ending.
 
-    def closed(self, reason: CloseReason, now: datetime) -> "Session":
+    def closed(self, reason: CloseReason, now: datetime, extras: str = "") -> "Session":
         if self.state is State.CLOSED:
             # Asking again hurries a charge that is waiting for its next try.
             return self if self.holds_slot else self.due(now)
-        session = replace(self, state=State.CLOSED, close_reason=reason, closed_at=now)
+        session = replace(
+            self,
+            state=State.CLOSED,
+            close_reason=reason,
+            closed_at=now,
+            extras=extras if self.holds_slot else "",
+        )
         if self.state is State.ACTIVE:
             return session.due(now)
         # It never ran, so it is free. A GPU that is still starting keeps its slot and its worker.
         return replace(session, settled=True, due_at=self.due_at if self.holds_slot else None)
+
+    def waits_for_backend(self, now: datetime) -> bool:
+        """Whether a closed session's charge is worth another try at the backend."""
+        since = self.unreachable_since or self.closed_at or now
+        return not self.settled and now < since + OUTAGE_PATIENCE
 
     def released(self, *last_seen: Run) -> "Session":
         """Give up the slot. From here on the meter stands still."""
@@ -276,7 +294,7 @@ class Session:
         for run in last_seen:
             meter = meter and meter.observe(run)
         due_at = None if self.settled else self.due_at
-        return replace(self, holds_slot=False, meter=meter, due_at=due_at)
+        return replace(self, holds_slot=False, meter=meter, due_at=due_at, extras="")
 
     def paid(self, receipt: Receipt) -> "Session":
         return replace(

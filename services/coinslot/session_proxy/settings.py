@@ -30,7 +30,7 @@ class Settings(ServiceSettings):
     gpu_max_sessions: int = Field(default=3, ge=1, le=10_000)
     # How often each session is metered.
     billing_tick_seconds: float = Field(default=5, ge=0.05, le=300)
-    # How long a session outlives its credit.
+    # How long a session outlives its credit, from the tick or status call that finds none.
     grace_seconds: float = Field(default=10, ge=0, le=3600)
     # The credit that starting a session needs.
     min_start_seconds: float = Field(default=60, ge=0, le=86_400)

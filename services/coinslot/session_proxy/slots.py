@@ -30,7 +30,13 @@ class Slots:
         self._reservations = reservations
 
     async def request(
-        self, user_id: UUID, priority: int, funds_milli: int, *, enforced: bool = True
+        self,
+        user_id: UUID,
+        priority: int,
+        funds_milli: int,
+        *,
+        enforced: bool = True,
+        extras: str = "",
     ) -> Session:
         """Open a session, in a slot or in the queue. A user who has one gets that one."""
         theirs = sessions.select().where(
@@ -52,6 +58,7 @@ class Slots:
                 now + QUEUE_PATIENCE,
                 funds_milli,
                 enforced=enforced,
+                extras=extras,
             ).with_time(included=bool(included))
             await tx.execute(sessions.insert().values(row_of(new)))
             await self._fill(tx, newcomer=new.id)

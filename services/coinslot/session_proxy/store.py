@@ -11,12 +11,12 @@ import sqlalchemy as sa
 from google.protobuf.message import Message
 
 from coinslot.chassis.background import Doorbell
+from coinslot.chassis.batcher import Batcher
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.database import Database, Transaction, after_commit
 from coinslot.chassis.events.outbox import Outbox
 from coinslot.chassis.paging import Page
 from coinslot.session_proxy import events
-from coinslot.session_proxy.batcher import Batcher
 from coinslot.session_proxy.metering import CreditWarning, Meter, Run
 from coinslot.session_proxy.session import CloseReason, Session, State
 from coinslot.session_proxy.tables import sessions

@@ -14,6 +14,7 @@ sessions = sa.Table(
     sa.Column("user_id", sa.Uuid, nullable=False),
     sa.Column("priority", sa.SmallInteger, nullable=False),
     sa.Column("enforced", sa.Boolean, nullable=False),
+    sa.Column("extras", sa.Text, nullable=False),
     sa.Column("state", sa.Text, nullable=False),
     sa.Column("holds_slot", sa.Boolean, nullable=False),
     sa.Column("settled", sa.Boolean, nullable=False),

@@ -83,7 +83,7 @@ class Warmup:
         )
         seconds = 0.0
         if run is None:
-            seconds = await self._backend.warm_up(session.id)
+            seconds = await self._backend.warm_up(session.id, session.extras)
             run = await self._backend.peek_patiently(session.id)
         if run is None or run.closed or not run.can_be_called(self._clock.now()):
             raise BackendFailed("the backend has no running container for the session")

@@ -4,7 +4,7 @@ from datetime import datetime
 
 from coinslot.api.notifier.v1.events_pb2 import MailRequested
 from tests.clock import eventually
-from tests.session_proxy.phone import ok
+from tests.stack import ok
 
 RESOURCES = "/api/v1/resources"
 

@@ -5,8 +5,8 @@ import pytest
 
 from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserSuspended
 from tests.billing_ledger.invoices.studio import RESOURCES, Studio, administer
-from tests.session_proxy.phone import Phone, balance, ok, set_credit
-from tests.stack import refusal
+from tests.session_proxy.phone import Phone, balance, set_credit
+from tests.stack import ok, refusal
 
 
 async def test_bad_plans_foreign_ids_and_repeats_change_nothing(stack, studio):

@@ -13,8 +13,7 @@ from tests.clock import ManualClock, eventually
 from tests.fakes import lnd as fake_lnd
 from tests.fakes.stripe import cards
 from tests.fakes.stripe.server import FakeStripe, down, post_event
-from tests.session_proxy.phone import ok
-from tests.stack import refusal
+from tests.stack import ok, refusal
 
 
 @pytest.fixture

@@ -14,17 +14,13 @@ from coinslot.billing_ledger.stripe.shop import Shop
 from tests.billing_ledger.client import Client
 from tests.clock import eventually
 from tests.fakes.stripe.server import post_event
+from tests.stack import ok
 
 RETURN_URLS = "https://jam.example/shop,jam://paid"
 WELCOME = 600
 HOBBY, CREATOR = 1_800, 7_200
 CHECKOUT = "/api/v1/stripe/checkout"
 INBOX = "/api/v1/admin/payments/inbox"
-
-
-def ok(response):
-    assert response.status_code == 200, response.text
-    return response.json()
 
 
 async def seconds(user):
@@ -52,7 +48,11 @@ async def reaches(user, tier, gpu_seconds=None):
     seen = []
 
     async def there():
-        billing = ok(await user.get("/api/v1/users/me/billing"))
+        response = await user.get("/api/v1/users/me/billing")
+        # After a restart of the ledger, entitlement takes a moment to find it again.
+        if response.status_code == 503:
+            return False
+        billing = ok(response)
         seen[:] = billing["tier"], await seconds(user)
         return seen[0] == tier and gpu_seconds in (None, seen[1]) and billing
 

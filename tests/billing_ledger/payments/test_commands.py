@@ -5,7 +5,8 @@ from typer.testing import CliRunner
 
 from coinslot import cli
 from coinslot.cli.admin.logins import Logins
-from tests.billing_ledger.payments.market import WELCOME, ok, seconds
+from tests.billing_ledger.payments.market import WELCOME, seconds
+from tests.stack import ok
 
 
 async def test_the_inbox_and_codes_are_run_from_a_terminal(market, user, tmp_path, monkeypatch):

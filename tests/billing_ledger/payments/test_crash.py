@@ -2,10 +2,11 @@ import os
 import signal
 
 from coinslot.chassis.database import Database, advisory_lock
-from tests.billing_ledger.payments.market import CHECKOUT, HOBBY, WELCOME, ok, reaches
+from tests.billing_ledger.payments.market import CHECKOUT, HOBBY, WELCOME, reaches
 from tests.clock import eventually
 from tests.fakes.stripe.server import hanging, post_event
 from tests.processes import Up, coinslot
+from tests.stack import ok
 
 
 async def test_a_kill_between_storing_and_processing_loses_nothing(stripe, tmp_path):

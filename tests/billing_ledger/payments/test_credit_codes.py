@@ -3,8 +3,8 @@ from datetime import timedelta
 
 import pytest
 
-from tests.billing_ledger.payments.market import WELCOME, ok, purchases, seconds
-from tests.stack import refusal
+from tests.billing_ledger.payments.market import WELCOME, purchases, seconds
+from tests.stack import ok, refusal
 
 CODES = "/api/v1/admin/credit-codes"
 MINUTE = {"credits": {"gpu_seconds": 60}}

@@ -2,10 +2,10 @@ from uuid import uuid4
 
 from coinslot.api.auth.v1.events_pb2 import UserDeleted
 from coinslot.billing_ledger.payments import inbox
-from tests.billing_ledger.payments.market import INBOX, WELCOME, ok, seconds
+from tests.billing_ledger.payments.market import INBOX, WELCOME, seconds
 from tests.clock import eventually
 from tests.fakes.stripe.server import down
-from tests.stack import refusal
+from tests.stack import ok, refusal
 
 
 async def test_an_operator_can_list_inspect_and_replay_entries(market, user):

@@ -1,10 +1,11 @@
 import pytest
 
 from coinslot.chassis.errors import Transient
-from tests.billing_ledger.payments.market import HOBBY, WELCOME, ok, reaches, seconds
+from tests.billing_ledger.payments.market import HOBBY, WELCOME, reaches, seconds
 from tests.clock import eventually
 from tests.fakes.stripe.server import down
 from tests.processes import coinslot
+from tests.stack import ok
 
 LAST = "/api/v1/admin/payments/reconciliation"
 

@@ -9,9 +9,8 @@ from coinslot.billing_ledger.payments.settings import PaymentSettings
 from coinslot.chassis import catalog, contract
 from coinslot.chassis.errors import SetupError
 from coinslot.chassis.settings import load
-from tests.billing_ledger.payments.market import ok
 from tests.processes import coinslot
-from tests.stack import refusal
+from tests.stack import ok, refusal
 
 
 @pytest.fixture

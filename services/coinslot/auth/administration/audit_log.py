@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Iterator
 from datetime import UTC
-from typing import Any
 from uuid import UUID
 
 import sqlalchemy as sa
@@ -12,7 +11,7 @@ from google.protobuf.json_format import MessageToDict
 from coinslot.api.auth.v1 import admin_pb2 as pb
 from coinslot.api.auth.v1.events_pb2 import AdminActed
 from coinslot.auth.tables import administrators, audit_log
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.database import Database, Row, Transaction
 from coinslot.chassis.events.consumer import Delivery
 from coinslot.chassis.paging import Page
 from coinslot.chassis.wire import moment, timestamp
@@ -70,7 +69,7 @@ def _conditions(wanted: pb.SearchAuditLogRequest) -> Iterator[sa.ColumnElement[b
         yield log.occurred_at < until
 
 
-def _entry(row: sa.Row[*tuple[Any, ...]]) -> pb.AuditEntry:
+def _entry(row: Row) -> pb.AuditEntry:
     return pb.AuditEntry(
         admin_id=str(row.admin_id or ""),
         admin_email=row.email,

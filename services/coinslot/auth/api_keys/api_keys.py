@@ -4,7 +4,6 @@ import hashlib
 import secrets
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
 from uuid import UUID, uuid4
 
 import sqlalchemy as sa
@@ -19,7 +18,7 @@ from coinslot.auth.tables import api_keys
 from coinslot.chassis import contract
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.credentials import OPERATOR
-from coinslot.chassis.database import Transaction, advisory_lock
+from coinslot.chassis.database import Row, Transaction, advisory_lock
 from coinslot.chassis.errors import Conflict, Invalid, NotFound, Unauthenticated
 from coinslot.chassis.wire import timestamp
 
@@ -123,7 +122,7 @@ def _digest(secret: str) -> bytes:
     return hashlib.sha256(secret.encode()).digest()
 
 
-def _described(row: sa.Row[*tuple[Any, ...]]) -> ApiKey:
+def _described(row: Row) -> ApiKey:
     return ApiKey(
         id=str(row.id),
         name=row.name,

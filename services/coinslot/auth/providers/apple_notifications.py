@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import sqlalchemy as sa
 
+from coinslot.api.auth.v1.events_pb2 import ForwardingChanged
 from coinslot.auth.accounts import users
 from coinslot.auth.accounts.lifecycle import Lifecycle
 from coinslot.auth.accounts.users import User
@@ -14,8 +15,11 @@ from coinslot.auth.providers.linking import lock_identity
 from coinslot.auth.providers.verifier import is_subject
 from coinslot.auth.sign_ins import sign_ins
 from coinslot.auth.tables import apple_tokens, identities
+from coinslot.chassis.clock import Clock
 from coinslot.chassis.database import Database, Transaction
 from coinslot.chassis.errors import Invalid
+from coinslot.chassis.events.outbox import Outbox
+from coinslot.chassis.wire import timestamp
 
 # No time in seconds is this large, and no recent one in milliseconds is this small.
 _MILLISECONDS_FROM = 10**11
@@ -47,7 +51,9 @@ class Notification:
 @dataclass
 class AppleNotifications:
     database: Database
+    outbox: Outbox
     lifecycle: Lifecycle
+    clock: Clock
 
     async def handle(self, notification: Notification) -> None:
         key = {"provider": APPLE, "subject": notification.subject}
@@ -63,6 +69,12 @@ class AppleNotifications:
                     await tx.execute(
                         identities.update().filter_by(**key).values(mail_refused=refused)
                     )
+                    change = ForwardingChanged(
+                        user_id=str(user.id),
+                        enabled=not refused,
+                        occurred_at=timestamp(self.clock.now()),
+                    )
+                    await self.outbox.publish(tx, change)
                 case "consent-revoked":
                     # They never expire, so one that comes late or again must not undo a return.
                     returned_at = int(identity.signed_in_at.timestamp())

@@ -14,7 +14,7 @@ from coinslot.auth.providers.issuers import Claims
 from coinslot.auth.providers.linking import AppleToken
 from coinslot.auth.settings import Settings
 from coinslot.auth.tables import apple_tokens
-from coinslot.chassis.background import logging_failure
+from coinslot.chassis.background import backoff, logging_failure
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.database import Database
 from coinslot.chassis.errors import UpstreamFailed
@@ -61,7 +61,7 @@ class AppleTokens:
         )
         async with self.database.transaction() as tx:
             if row := (await tx.execute(due.limit(1).with_for_update(skip_locked=True))).first():
-                wait = min(_FIRST_WAIT * 2 ** min(row.attempts, 10), _LONGEST_WAIT)
+                wait = backoff(row.attempts + 1, _FIRST_WAIT, _LONGEST_WAIT)
                 booked = {"attempts": row.attempts + 1, "retry_at": now + wait}
                 await tx.execute(apple_tokens.update().filter_by(id=row.id).values(**booked))
         if row is None:

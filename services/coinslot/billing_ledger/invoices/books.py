@@ -12,9 +12,9 @@ from coinslot.billing_ledger.invoices.letters import Letters
 from coinslot.billing_ledger.ledger.rules.periods import Period
 from coinslot.billing_ledger.resources.errors import NotApproved
 from coinslot.billing_ledger.resources.store import lock_customer
-from coinslot.billing_ledger.resources.tables import Row, customers
+from coinslot.billing_ledger.resources.tables import customers
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.database import Database, Row, Transaction
 from coinslot.chassis.events.outbox import Outbox
 
 _ADVANCE = customers.update().where(customers.c.user_id == sa.bindparam("who"))

@@ -12,9 +12,9 @@ from coinslot.billing_ledger.invoices.books import Books
 from coinslot.billing_ledger.invoices.methods import Methods
 from coinslot.billing_ledger.invoices.standing import Standing
 from coinslot.billing_ledger.invoices.tables import invoices
-from coinslot.billing_ledger.resources.tables import Row
 from coinslot.chassis import tracing
 from coinslot.chassis.background import logging_failure
+from coinslot.chassis.database import Row
 
 # Also the wait after a provider's outage, which counts as no try and so churns nobody.
 LEASE = timedelta(minutes=2)

@@ -8,8 +8,8 @@ import sqlalchemy as sa
 from coinslot.billing_ledger.invoices import rules
 from coinslot.billing_ledger.invoices.store import among
 from coinslot.billing_ledger.invoices.tables import items
-from coinslot.billing_ledger.resources.tables import Row, activities, customers
-from coinslot.chassis.database import Transaction
+from coinslot.billing_ledger.resources.tables import activities, customers
+from coinslot.chassis.database import Row, Transaction
 
 BATCH = 200
 

@@ -8,7 +8,7 @@ from typing import Any
 from google.protobuf.message import Message
 
 from coinslot.api.notifier.v1.events_pb2 import MailRequested, NoticeIssued
-from coinslot.billing_ledger.resources.tables import Row
+from coinslot.chassis.database import Row
 from coinslot.chassis.products import minor_units
 
 MAX_MAILED_ITEMS = 100

@@ -8,8 +8,7 @@ from coinslot.billing_ledger.invoices import store
 from coinslot.billing_ledger.invoices.letters import Letters, number_of
 from coinslot.billing_ledger.invoices.tables import items
 from coinslot.billing_ledger.resources.messages import money
-from coinslot.billing_ledger.resources.tables import Row
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.database import Row, Transaction
 from coinslot.chassis.wire import timestamp
 
 

@@ -22,9 +22,10 @@ class InvoiceSettings(Settings):
     invoice_retry_days: Listed[Annotated[int, Field(ge=1, le=365)]] = Field(default=[3, 7, 12])
     # The REST address of your LND node. Without it, invoices can't be paid over Lightning.
     lnd_url: Annotated[str, url("https")] | None = None
-    # The node's invoice.macaroon, in hex.
+    # The output of `xxd -p invoice.macaroon`.
     lnd_macaroon: Annotated[SecretStr, AfterValidator(_hex)] | None = None
-    # The node's self-signed tls.cert. Leave it unset if a public authority signed its certificate.
+    # The path of the node's `tls.cert`, which must name the URL's host. Leave it unset if a public
+    # authority signed it.
     lnd_certificate: Path | None = None
     # A URL whose JSON has the price of one bitcoin. {currency} and {CURRENCY} are filled in.
     lightning_rate_url: Annotated[SecretStr, url("https", "http")] | None = None

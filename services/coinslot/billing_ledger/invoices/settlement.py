@@ -9,9 +9,8 @@ from coinslot.billing_ledger.invoices import store
 from coinslot.billing_ledger.invoices.letters import number_of, overpaid_notice, paid_notice
 from coinslot.billing_ledger.invoices.tables import invoices, items, payments
 from coinslot.billing_ledger.payments.deleted_users import publish_unless_deleted
-from coinslot.billing_ledger.resources.tables import Row
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.database import Database, Row, Transaction
 from coinslot.chassis.events.outbox import Outbox
 
 

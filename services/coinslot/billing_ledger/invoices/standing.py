@@ -10,9 +10,9 @@ from coinslot.billing_ledger.ledger.rules.periods import Period
 from coinslot.billing_ledger.payments import deleted_users
 from coinslot.billing_ledger.resources.rentals import Rentals
 from coinslot.billing_ledger.resources.store import lock_customer
-from coinslot.billing_ledger.resources.tables import Row, customers
+from coinslot.billing_ledger.resources.tables import customers
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.database import Database, Row, Transaction
 from coinslot.chassis.errors import NotFound
 
 

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 from uuid import UUID
 
 from coinslot.api.auth.v1.events_pb2 import UserSuspended
-from coinslot.api.invoicing.v1 import customers_pb2, invoices_pb2, resources_pb2
 from coinslot.api.invoicing.v1.events_pb2 import ResourceReported
 from coinslot.billing_ledger.invoices.admin_rpc import InvoicingAdminRpc
 from coinslot.billing_ledger.invoices.books import Books
@@ -76,14 +75,9 @@ async def wire(
     poll("dunning", dunning.run, 10)
     host.consume(ResourceReported, lambda report, _: rentals.hear(report))
     host.consume(UserSuspended, lambda event, _: standing.suspend(UUID(event.user_id)))
-    host.serve(resources_pb2.DESCRIPTOR.services_by_name["ResourceService"], ResourceRpc(rentals))
-    host.serve(
-        invoices_pb2.DESCRIPTOR.services_by_name["InvoiceService"], InvoiceRpc(books, methods)
-    )
-    host.serve(
-        customers_pb2.DESCRIPTOR.services_by_name["InvoicingAdminService"],
-        InvoicingAdminRpc(books, standing, settlement),
-    )
+    host.serve("ResourceService", ResourceRpc(rentals))
+    host.serve("InvoiceService", InvoiceRpc(books, methods))
+    host.serve("InvoicingAdminService", InvoicingAdminRpc(books, standing, settlement))
     for name, (description, sql) in _GAUGES.items():
         host.gauge(name, description, sql)
     return standing

@@ -30,6 +30,7 @@ class CreditsAdminRpc:
     database: Database
     catalog: Catalog
     clock: Clock
+    credits: CreditsRpc
 
     async def grant_user_credit(
         self, request: pb.GrantUserCreditRequest, call: Call
@@ -70,25 +71,21 @@ class CreditsAdminRpc:
         user_id = await self._known(request.user_id)
         async with self.database.transaction() as tx:
             corrected = await audit.rebuild(tx, user_id)
-        found = await self._credits.credits_of(user_id)
+        found = await self.credits.credits_of(user_id)
         return pb.RebuildUserCreditResponse(corrected=corrected, credits=found)
 
     async def list_user_credits(
         self, request: pb.ListUserCreditsRequest, _: Call
     ) -> pb.ListUserCreditsResponse:
         user_id = await self._known(request.user_id)
-        return pb.ListUserCreditsResponse(credits=await self._credits.credits_of(user_id))
+        return pb.ListUserCreditsResponse(credits=await self.credits.credits_of(user_id))
 
     async def list_user_history(
         self, request: pb.ListUserHistoryRequest, _: Call
     ) -> pb.ListUserHistoryResponse:
         user_id, page = await self._known(request.user_id), Page.of(request.cursor, request.limit)
-        entries, cursor = await self._credits.history_of(user_id, request.unit, page)
+        entries, cursor = await self.credits.history_of(user_id, request.unit, page)
         return pb.ListUserHistoryResponse(entries=entries, next_cursor=cursor)
-
-    @property
-    def _credits(self) -> CreditsRpc:
-        return CreditsRpc(self.database, self.catalog, self.clock)
 
     async def _known(self, user_id: str) -> UUID:
         async with self.database.transaction() as tx:
@@ -113,7 +110,6 @@ class CreditsAdminRpc:
             )
         request.idempotency_key = key
         user_id, now = await self._known(request.user_id), self.clock.now()
+        write = idempotency.Write.of(user_id, f"admin:{key}", request)
         async with self.database.transaction() as tx:
-            return await idempotency.once(
-                tx, now, user_id, f"admin:{key}", request, reply_type, lambda: work(tx, now)
-            )
+            return await idempotency.once(tx, now, write, reply_type, lambda: work(tx, now))

@@ -6,7 +6,8 @@ from typing import TypeVar
 from uuid import UUID
 
 from coinslot.api.ledger.v1 import credits_pb2 as pb
-from coinslot.billing_ledger.ledger import balances, lookups, operations
+from coinslot.billing_ledger.ledger import lookups, operations
+from coinslot.billing_ledger.ledger.balances import Balances
 from coinslot.billing_ledger.ledger.rules.account import AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
 from coinslot.billing_ledger.ledger.rules.journal import Book
@@ -25,10 +26,10 @@ class CreditsRpc:
     database: Database
     catalog: Catalog
     clock: Clock
-    arrivals: balances.Arrivals | None = None
+    balances: Balances
 
     async def get_balance(self, _: pb.GetBalanceRequest, call: Call) -> pb.GetBalanceResponse:
-        [balance] = await self._read(call.user_id, GPU_SECONDS)
+        [balance] = await self.balances.read(call.user_id, [GPU_SECONDS])
         return _gpu_time(pb.GetBalanceResponse, balance)
 
     async def add_credits(self, request: pb.AddCreditsRequest, call: Call) -> pb.AddCreditsResponse:
@@ -57,7 +58,7 @@ class CreditsRpc:
         return pb.ListHistoryResponse(entries=entries, next_cursor=cursor)
 
     async def credits_of(self, user_id: UUID) -> list[pb.Credit]:
-        found = await self._read(user_id, *self.catalog.units)
+        found = await self.balances.read(user_id, list(self.catalog.units))
         return [credit_message(balance) for balance in found]
 
     async def history_of(
@@ -69,10 +70,6 @@ class CreditsRpc:
         async with self.database.transaction() as tx:
             entries, cursor = await lookups.history(tx, user_id, only, page)
         return [_history_entry(entry) for entry in entries], cursor
-
-    async def _read(self, user_id: UUID, *units: str) -> list[Balance]:
-        now = self.clock.now()
-        return await balances.read(self.database, now, user_id, units, self.arrivals)
 
 
 def to_milli(amount: float) -> int:

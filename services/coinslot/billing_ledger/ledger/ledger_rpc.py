@@ -7,12 +7,15 @@ from typing import Any
 from uuid import UUID
 
 from coinslot.api.ledger.v1 import ledger_pb2 as pb
-from coinslot.billing_ledger.ledger import audit, balances, idempotency, operations
+from coinslot.billing_ledger.ledger import audit, idempotency, operations, store
+from coinslot.billing_ledger.ledger.balances import Balances
+from coinslot.billing_ledger.ledger.debits import Debit, Debits
 from coinslot.billing_ledger.ledger.idempotency import R
-from coinslot.billing_ledger.ledger.rules.account import AccountKey, Balance
+from coinslot.billing_ledger.ledger.rules import spending
+from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
 from coinslot.billing_ledger.ledger.rules.periods import Period
-from coinslot.billing_ledger.ledger.rules.spending import Reading, require
+from coinslot.billing_ledger.ledger.rules.spending import Reading
 from coinslot.chassis.call import Call
 from coinslot.chassis.catalog import Catalog
 from coinslot.chassis.clock import Clock
@@ -30,17 +33,16 @@ class LedgerRpc:
     database: Database
     catalog: Catalog
     clock: Clock
-    arrivals: balances.Arrivals | None = None
+    balances: Balances
+    debits: Debits
 
     async def get_balances(self, request: pb.GetBalancesRequest, _: Call) -> pb.GetBalancesResponse:
         return pb.GetBalancesResponse(balances=await self._balances(request.user_id, request.unit))
 
     async def check_credit(self, request: pb.CheckCreditRequest, _: Call) -> pb.CheckCreditResponse:
         user_id, unit = self._account(request)
-        [balance] = await balances.read(
-            self.database, self.clock.now(), user_id, [unit], self.arrivals
-        )
-        require(balance, request.amount_milli)
+        [balance] = await self.balances.read(user_id, [unit])
+        spending.require(balance, request.amount_milli)
         return pb.CheckCreditResponse(balance=balance_message(balance))
 
     async def grant_credit(self, request: pb.GrantCreditRequest, _: Call) -> pb.GrantCreditResponse:
@@ -107,19 +109,25 @@ class LedgerRpc:
     async def debit(self, request: pb.DebitRequest, _: Call) -> pb.DebitResponse:
         key = self._account(request)
 
-        async def work(tx: Transaction, now: datetime) -> pb.DebitResponse:
-            charge, balance = await operations.debit(
-                tx,
-                now,
-                key,
+        def take(account: Account) -> pb.DebitResponse:
+            charge = spending.debit(
+                account,
                 request.amount_milli,
                 allow_debt=request.allow_debt,
                 reason=request.reason,
                 reference=request.reference,
             )
-            return pb.DebitResponse(charge_id=str(charge.id), balance=balance_message(balance))
+            balance = balance_message(account.balance())
+            return pb.DebitResponse(charge_id=str(charge.id), balance=balance)
 
-        return await self._once(request, pb.DebitResponse, work)
+        async def alone(tx: Transaction, now: datetime) -> pb.DebitResponse:
+            async with store.account(tx, now, key) as account:
+                return take(account)
+
+        reply = await self.debits.together.do(Debit(_write(request), key, take))
+        if isinstance(reply, pb.DebitResponse):
+            return reply
+        return await self._once(request, pb.DebitResponse, alone)
 
     async def record_readings(
         self, request: pb.RecordReadingsRequest, _: Call
@@ -190,9 +198,7 @@ class LedgerRpc:
 
     async def _balances(self, user_id: str, unit: str = "") -> list[pb.Balance]:
         units = [unit_named(self.catalog, unit)] if unit.strip() else list(self.catalog.units)
-        found = await balances.read(
-            self.database, self.clock.now(), UUID(user_id), units, self.arrivals
-        )
+        found = await self.balances.read(UUID(user_id), units)
         return [balance_message(balance) for balance in found]
 
     async def _once(
@@ -202,13 +208,16 @@ class LedgerRpc:
         work: Callable[[Transaction, datetime], Awaitable[R]],
         key: str | None = None,
     ) -> R:
-        # The prefix keeps a caller's keys apart from those that are made of a hold's id.
-        key = key or f"key:{request.idempotency_key}"
+        write = _write(request, key)
         async with self.database.transaction() as tx:
             now = self.clock.now()
-            return await idempotency.once(
-                tx, now, UUID(request.user_id), key, request, reply_type, lambda: work(tx, now)
-            )
+            return await idempotency.once(tx, now, write, reply_type, lambda: work(tx, now))
+
+
+def _write(request: Any, key: str | None = None) -> idempotency.Write:
+    # The prefix keeps a caller's keys apart from those that are made of a hold's id.
+    key = key or f"key:{request.idempotency_key}"
+    return idempotency.Write.of(UUID(request.user_id), key, request)
 
 
 def balance_message(balance: Balance) -> pb.Balance:

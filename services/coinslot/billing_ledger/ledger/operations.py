@@ -41,23 +41,6 @@ async def set_available(
         return account.balance()
 
 
-async def debit(
-    tx: Transaction,
-    now: datetime,
-    key: AccountKey,
-    amount_milli: int,
-    *,
-    allow_debt: bool,
-    reason: str,
-    reference: str,
-) -> tuple[Charge, Balance]:
-    async with store.account(tx, now, key) as account:
-        charge = spending.debit(
-            account, amount_milli, allow_debt=allow_debt, reason=reason, reference=reference
-        )
-        return charge, account.balance()
-
-
 async def place_hold(
     tx: Transaction,
     now: datetime,

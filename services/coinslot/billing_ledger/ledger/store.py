@@ -1,7 +1,7 @@
 """Locks, loads and saves accounts, in the same few statements however many there are."""
 
 from collections import defaultdict
-from collections.abc import AsyncIterator, Collection, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import fields
 from datetime import datetime
@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 from uuid import UUID
 
 import sqlalchemy as sa
-from sqlalchemy.dialects.postgresql import ARRAY, Insert, insert
+from sqlalchemy.dialects.postgresql import Insert
 
 from coinslot.billing_ledger.ledger import tables
+from coinslot.billing_ledger.ledger.arrays import Row, array_of, arrays, insert_arrays
 from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.charges import Charge
 from coinslot.billing_ledger.ledger.rules.errors import NoSuch
@@ -20,31 +21,10 @@ from coinslot.billing_ledger.ledger.rules.grants import Grant
 from coinslot.chassis.database import Transaction
 
 T = TypeVar("T", Grant, Charge)
-Row = dict[str, Any]
-
-
-def _array(column: sa.Column[Any]) -> sa.BindParameter[Sequence[Any]]:
-    return sa.bindparam(f"all_{column.name}", type_=ARRAY(column.type, dimensions=1))
-
-
-def _arrays(rows: Sequence[Row]) -> Row:
-    return {f"all_{name}": [row[name] for row in rows] for name in rows[0]}
-
-
-def _insert_arrays(table: sa.Table, *names: str) -> Insert:
-    """An INSERT that takes an array for each column, so that its text fits any number of rows."""
-    names = names or tuple(column.name for column in table.c if column.server_default is None)
-    rows = (
-        sa.func.unnest(*(_array(table.c[name]) for name in names))
-        .table_valued(*names, with_ordinality="place")
-        .render_derived()
-    )
-    in_order = sa.select(*(rows.c[name] for name in names)).order_by(rows.c.place)
-    return insert(table).from_select(names, in_order)
 
 
 def _upsert_arrays(table: sa.Table) -> Insert:
-    statement = _insert_arrays(table)
+    statement = insert_arrays(table)
     new = statement.excluded
     return statement.on_conflict_do_update(
         index_elements=table.primary_key,
@@ -58,17 +38,17 @@ def _select_needed(table: sa.Table, kind: type[T]) -> sa.CompoundSelect[*tuple[A
     names = ("position", "user_id", "unit", *(field.name for field in fields(kind)))
     rows = sa.select(*(table.c[name] for name in names))
     keys = (
-        sa.func.unnest(_array(table.c.user_id), _array(table.c.unit))
+        sa.func.unnest(array_of(table.c.user_id), array_of(table.c.unit))
         .table_valued("user_id", "unit")
         .render_derived()
     )
     theirs = rows.join(keys, (keys.c.user_id == table.c.user_id) & (keys.c.unit == table.c.unit))
-    named = rows.where(table.c.id == sa.any_(_array(table.c.id)), ~table.c.in_play)
+    named = rows.where(table.c.id == sa.any_(array_of(table.c.id)), ~table.c.in_play)
     return sa.union_all(theirs.where(table.c.in_play), named).order_by("position")
 
 
 # It makes the rows that are missing, and locks the others without writing to them.
-_LOCK = _insert_arrays(tables.accounts, "user_id", "unit").on_conflict_do_update(
+_LOCK = insert_arrays(tables.accounts, "user_id", "unit").on_conflict_do_update(
     index_elements=tables.accounts.primary_key,
     set_={"due_at": tables.accounts.c.due_at},
     where=sa.false(),
@@ -80,12 +60,12 @@ _LOAD = {
 _SAVE_ACCOUNTS = _upsert_arrays(tables.accounts)
 _SAVE_GRANTS = _upsert_arrays(tables.grants)
 _SAVE_CHARGES = _upsert_arrays(tables.charges).returning(tables.charges.c.id)
-_APPEND_ENTRIES = _insert_arrays(tables.journal)
+_APPEND_ENTRIES = insert_arrays(tables.journal)
 
 
 async def lock(tx: Transaction, keys: Iterable[AccountKey]) -> None:
     """Lock accounts until the transaction ends. The one order rules out deadlock."""
-    await tx.execute(_LOCK, _arrays([key._asdict() for key in sorted(keys)]))
+    await tx.execute(_LOCK, arrays([key._asdict() for key in sorted(keys)]))
 
 
 @asynccontextmanager
@@ -131,7 +111,7 @@ async def heal(tx: Transaction, now: datetime, keys: Collection[AccountKey]) -> 
 async def _load(
     tx: Transaction, kind: type[T], keys: Iterable[AccountKey], ids: Iterable[UUID]
 ) -> dict[AccountKey, list[T]]:
-    parameters = _arrays([key._asdict() for key in keys]) | {"all_id": list(ids)}
+    parameters = arrays([key._asdict() for key in keys]) | {"all_id": list(ids)}
     found = defaultdict(list)
     for _, user_id, unit, *values in await tx.execute(_LOAD[kind], parameters):
         found[AccountKey(user_id, unit)].append(kind(*values))
@@ -152,12 +132,12 @@ async def _save(tx: Transaction, opened: Collection[Account], stored: Mapping[UU
     grants = changed(_row(a.key, grant) for a in opened for grant in a.grants.values())
     entries = [_row(a.key, entry) | {"created_at": a.now} for a in opened for entry in a.entries]
     if charges:
-        saved = await tx.scalars(_SAVE_CHARGES, _arrays(charges))
+        saved = await tx.scalars(_SAVE_CHARGES, arrays(charges))
         # Callers choose a meter's id, and the upsert skips one that is another account's.
         for taken in {row["id"] for row in charges}.difference(saved):
             raise NoSuch("meter", taken)
     if grants:
-        await tx.execute(_SAVE_GRANTS, _arrays(grants))
+        await tx.execute(_SAVE_GRANTS, arrays(grants))
     if entries:
-        await tx.execute(_APPEND_ENTRIES, _arrays(entries))
-    await tx.execute(_SAVE_ACCOUNTS, _arrays([_row(a.key, a.balance()) for a in opened]))
+        await tx.execute(_APPEND_ENTRIES, arrays(entries))
+    await tx.execute(_SAVE_ACCOUNTS, arrays([_row(a.key, a.balance()) for a in opened]))

@@ -6,7 +6,6 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
 from uuid import UUID
 
 import sqlalchemy as sa
@@ -15,10 +14,11 @@ from sqlalchemy.dialects.postgresql import insert
 from coinslot.billing_ledger.payments.records import Goods, Provider, Purchase
 from coinslot.billing_ledger.payments.tables import credit_codes
 from coinslot.billing_ledger.payments.till import Till
+from coinslot.chassis.database import Row
 from coinslot.chassis.errors import Conflict, Invalid, NotFound
 from coinslot.chassis.paging import Page
 
-Code = sa.Row[*tuple[Any, ...]]
+Code = Row
 
 # No two of these look alike.
 _ALPHABET = "ABCDEFGHJKMNPQRSTUVWXYZ23456789"

@@ -13,23 +13,22 @@ from typing import Any, ClassVar, TypeVar
 from uuid import UUID
 
 import sqlalchemy as sa
-from opentelemetry import metrics
 from pydantic import BaseModel
 from sqlalchemy.dialects.postgresql import insert
 
 from coinslot.billing_ledger.payments.errors import Parked, Refused
 from coinslot.billing_ledger.payments.tables import inbox
-from coinslot.chassis import tracing
-from coinslot.chassis.background import Doorbell
+from coinslot.chassis import metrics, tracing
+from coinslot.chassis.background import Doorbell, backoff
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction, after_commit
+from coinslot.chassis.database import Database, Row, Transaction, after_commit
 from coinslot.chassis.errors import Error, NotFound, Transient, Unavailable
 from coinslot.chassis.paging import Page
 
 log = logging.getLogger(__name__)
 
 F = TypeVar("F", bound=BaseModel)
-Entry = sa.Row[*tuple[Any, ...]]
+Entry = Row
 
 STATUSES = ("pending", "done", "refused", "parked")
 MAX_FAILURES = 10
@@ -41,8 +40,8 @@ _MAX_BACKOFF_SECONDS = 600
 # For retries, and for entries that another replica left behind. This one's own ring a doorbell.
 _POLL_SECONDS = 2
 
-_processed = metrics.get_meter("coinslot").create_counter(
-    "coinslot.payments.processed", description="Tries at inbox entries, by kind and outcome."
+_processed = metrics.counter(
+    "coinslot.payments.processed", "Tries at inbox entries, by kind and outcome."
 )
 
 
@@ -60,7 +59,7 @@ class Arrival:
 
 class Inbox:
     WAITING: ClassVar[str] = """
-        SELECT * FROM inbox WHERE user_id = $1 AND status = 'pending' AND complete AND failures = 0
+        SELECT * FROM inbox WHERE status = 'pending' AND complete AND failures = 0
     """
 
     def __init__(self, database: Database, clock: Clock) -> None:
@@ -95,7 +94,8 @@ class Inbox:
 
     async def settle(self, user_id: UUID) -> None:
         async with self._database.transaction() as tx:
-            waiting = await tx.exec_driver_sql(f"{self.WAITING} ORDER BY position", (user_id,))
+            theirs = f"{self.WAITING} AND user_id = $1 ORDER BY position"
+            waiting = await tx.exec_driver_sql(theirs, (user_id,))
         for entry in waiting:
             await self._process(entry)
 
@@ -176,6 +176,6 @@ class Inbox:
         )
         fields = {"entry_id": entry.id, "status": status, "cause": error}
         log.warning("inbox entry failed", extra=fields, exc_info=None if foreseen else failure)
-        wait = timedelta(seconds=min(2 ** min(failures, 20), _MAX_BACKOFF_SECONDS))
+        wait = timedelta(seconds=backoff(failures, 2, _MAX_BACKOFF_SECONDS))
         due_at = self._clock.now() + wait
         return {"status": status, "failures": failures, "error": error, "due_at": due_at}

@@ -25,7 +25,7 @@ from coinslot.billing_ledger.payments.records import (
 from coinslot.billing_ledger.payments.tables import purchases
 from coinslot.chassis.catalog import Catalog
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Transaction, advisory_lock
+from coinslot.chassis.database import Row, Transaction, advisory_lock
 from coinslot.chassis.events.outbox import Outbox
 from coinslot.chassis.paging import Page
 
@@ -130,7 +130,7 @@ def _row(purchase: Purchase) -> dict[str, Any]:
     return own | vars(purchase.goods) | reversal
 
 
-def _purchase(row: sa.Row[*tuple[Any, ...]]) -> Purchase:
+def _purchase(row: Row) -> Purchase:
     return Purchase(
         Provider(row.provider),
         row.key,

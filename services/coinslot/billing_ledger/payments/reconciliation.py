@@ -4,14 +4,13 @@ import logging
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import asdict, dataclass, field
 from datetime import datetime, timedelta
-from typing import Any
 
 import sqlalchemy as sa
 
 from coinslot.billing_ledger.ledger import audit
 from coinslot.billing_ledger.payments.tables import reconciliations
 from coinslot.billing_ledger.payments.till import Till
-from coinslot.chassis.database import Database
+from coinslot.chassis.database import Database, Row
 from coinslot.chassis.paging import Page
 
 log = logging.getLogger(__name__)
@@ -90,7 +89,7 @@ class Reconciliation:
         if now >= (last.started_at + interval if last else self._created_at + _STUCK_AFTER):
             await self.run()
 
-    async def last(self) -> sa.Row[*tuple[Any, ...]] | None:
+    async def last(self) -> Row | None:
         """The last run that left out none of these stores."""
         query = reconciliations.select().where(reconciliations.c.parts.contains(list(self._parts)))
         async with self._till.database.transaction() as tx:

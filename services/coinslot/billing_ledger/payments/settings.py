@@ -30,7 +30,7 @@ def _has_host(text: str) -> str:
 
 
 class PaymentSettings(Settings):
-    # It turns on Stripe.
+    # `sk_…` or `rk_…`. It turns on Stripe.
     stripe_secret_key: Annotated[SecretStr, _starts_with("sk_", "rk_")] | None = None
     # The webhook's signing secret. List two while you roll it.
     stripe_webhook_secret: Listed[Annotated[SecretStr, _starts_with("whsec_")]] = Field(default=[])
@@ -38,7 +38,8 @@ class PaymentSettings(Settings):
     stripe_api_url: Annotated[str, url("https", "http")] = "https://api.stripe.com"
     # The deadline of one call, its retry included.
     stripe_timeout_seconds: float = Field(default=10, gt=0, le=30)
-    # Where checkout and the portal may send a user back to.
+    # Where checkout and the portal may send a user back to: under one of these URLs, by default the
+    # first. Unset is `COINSLOT_PUBLIC_URL`.
     stripe_return_urls: Listed[Annotated[str, AfterValidator(_has_host)]] = Field(default=[])
     # The units whose use is reported as meter events.
     stripe_metered_units: Listed[Annotated[str, CaseBlind]] = Field(default=[])
@@ -47,11 +48,11 @@ class PaymentSettings(Settings):
     app_store_bundle_id: str | None = None
     # The app's numeric Apple id.
     app_store_app_id: int | None = Field(default=None, gt=0)
-    # The paths of Apple's root certificates.
+    # The paths of Apple's root certificates, in DER or PEM.
     app_store_root_certificates: Listed[Path] = Field(default=[])
     # Whether to ask Apple if a certificate was revoked.
     app_store_online_checks: Annotated[bool, CaseBlind] = True
-    # Sandbox transactions that one user may have. App Review needs some.
+    # Sandbox transactions that one user may have. With 0, App Review can't buy.
     app_store_sandbox_limit: int = Field(default=25, ge=0)
 
     # How often to reconcile. 0 is never.

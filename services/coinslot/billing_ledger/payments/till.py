@@ -2,13 +2,12 @@
 
 from datetime import timedelta
 
-from opentelemetry import metrics
-
 from coinslot.billing_ledger.payments.errors import UnknownProduct
 from coinslot.billing_ledger.payments.inbox import Inbox
 from coinslot.billing_ledger.payments.paid_tiers import PaidTiers
 from coinslot.billing_ledger.payments.purchases import Purchases
 from coinslot.billing_ledger.payments.records import Provider
+from coinslot.chassis import metrics
 from coinslot.chassis.catalog import Catalog
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.database import Database
@@ -17,8 +16,8 @@ from coinslot.chassis.events.outbox import Outbox
 # How long a subscription that should renew keeps its tier while no word of that comes.
 RENEWAL_LEEWAY = {Provider.STRIPE: timedelta(days=3), Provider.APPLE: timedelta(hours=1)}
 
-_unknown = metrics.get_meter("coinslot").create_counter(
-    "coinslot.payments.unknown_products", description="Payments for what the catalog lacks."
+_unknown = metrics.counter(
+    "coinslot.payments.unknown_products", "Payments for what the catalog lacks."
 )
 
 

@@ -11,9 +11,9 @@ from coinslot.api.invoicing.v1.events_pb2 import ResourceChanged, ResourceReport
 from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
 from coinslot.billing_ledger.resources import errors, store
 from coinslot.billing_ledger.resources.rules import CLAIMING, Resource, Status, terms_of
-from coinslot.billing_ledger.resources.tables import Row, activities, customers, resources
+from coinslot.billing_ledger.resources.tables import activities, customers, resources
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction, advisory_lock
+from coinslot.chassis.database import Database, Row, Transaction, advisory_lock
 from coinslot.chassis.events.outbox import Outbox
 from coinslot.chassis.plans import ReservedSlots
 

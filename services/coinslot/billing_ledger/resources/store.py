@@ -8,8 +8,8 @@ import sqlalchemy as sa
 
 from coinslot.billing_ledger.resources.errors import ResourceNotFound
 from coinslot.billing_ledger.resources.rules import CLAIMING, Resource, Status, Terms
-from coinslot.billing_ledger.resources.tables import Row, customers, resources
-from coinslot.chassis.database import Transaction
+from coinslot.billing_ledger.resources.tables import customers, resources
+from coinslot.chassis.database import Row, Transaction
 from coinslot.chassis.paging import Page
 
 

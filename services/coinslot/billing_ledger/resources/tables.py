@@ -1,12 +1,8 @@
 """The tables of resources, as queries see them. Their constraints are in the migrations."""
 
-from typing import Any
-
 import sqlalchemy as sa
 
 from coinslot.chassis.tables import Timestamp
-
-Row = sa.Row[*tuple[Any, ...]]
 
 metadata = sa.MetaData()
 

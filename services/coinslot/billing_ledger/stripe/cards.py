@@ -16,11 +16,11 @@ from coinslot.billing_ledger.invoices.letters import number_of
 from coinslot.billing_ledger.invoices.settlement import Settlement
 from coinslot.billing_ledger.invoices.tables import invoices
 from coinslot.billing_ledger.payments.till import Till
-from coinslot.billing_ledger.resources.tables import Row
 from coinslot.billing_ledger.stripe.client import CardDeclined, Missing, Rejected, Stripe
 from coinslot.billing_ledger.stripe.customers import Customers
 from coinslot.billing_ledger.stripe.objects import INVOICE, Intent, Link, Listing, Object
 from coinslot.billing_ledger.stripe.return_urls import ReturnUrls
+from coinslot.chassis.database import Row
 from coinslot.chassis.errors import Unavailable
 
 log = logging.getLogger(__name__)

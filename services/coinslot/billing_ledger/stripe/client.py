@@ -10,17 +10,16 @@ from typing import Any, ParamSpec, Self, TypeVar, cast
 
 import aiohttp
 import stripe
-from opentelemetry import metrics
 
 from coinslot.billing_ledger.payments.errors import StripeNotConfigured
 from coinslot.billing_ledger.payments.settings import PaymentSettings
 from coinslot.billing_ledger.stripe.breaker import Breaker
 from coinslot.billing_ledger.stripe.objects import Object
-from coinslot.chassis import tracing
+from coinslot.chassis import metrics, tracing
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import (
-    Conflict,
     Error,
+    KeyReused,
     PaymentRequired,
     UpstreamFailed,
     UpstreamTimedOut,
@@ -31,9 +30,7 @@ T = TypeVar("T", bound=Object)
 
 PAGE_SIZE = 100
 
-_calls = metrics.get_meter("coinslot").create_counter(
-    "coinslot.stripe.calls", description="Calls to Stripe, by operation and outcome."
-)
+_calls = metrics.counter("coinslot.stripe.calls", "Calls to Stripe, by operation and outcome.")
 
 
 class Rejected(Error):
@@ -54,11 +51,6 @@ class Missing(Rejected):
 class CardDeclined(PaymentRequired):
     code = "CARD_DECLINED"
     default_detail = "The payment was declined. Update the card in the portal, and try again."
-
-
-class KeyReused(Conflict):
-    code = "IDEMPOTENCY_KEY_REUSED"
-    default_detail = "The idempotency key was already used for another request."
 
 
 class Stripe:

@@ -17,7 +17,7 @@ from opentelemetry.trace import SpanKind
 from sqlalchemy.dialects.postgresql import insert
 
 from coinslot.chassis import tracing
-from coinslot.chassis.background import logging_failure
+from coinslot.chassis.background import backoff, logging_failure
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.database import Database, Transaction
 from coinslot.chassis.errors import Transient
@@ -109,8 +109,8 @@ class Consumer(Generic[E]):
                     attempt >= MAX_ATTEMPTS and not isinstance(error, Transient)
                 )
                 if not poison:
-                    delay = self.first_retry_seconds * 2 ** min(attempt - 1, 20)
-                    await message.nak(min(delay, _MAX_BACKOFF_SECONDS))
+                    delay = backoff(attempt, self.first_retry_seconds, _MAX_BACKOFF_SECONDS)
+                    await message.nak(delay)
                     raise
                 log.exception("dead letter", extra={"consumer": self.name, "event_id": event_id})
                 async with self.database.transaction() as tx:

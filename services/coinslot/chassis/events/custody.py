@@ -1,12 +1,11 @@
 """Keeps each relayed event until its consumers have it, so that NATS may lose all of its data."""
 
 from datetime import timedelta
-from typing import Any
 
 import sqlalchemy as sa
 
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.database import Database, Row, Transaction
 from coinslot.chassis.events.bus import RETENTION, STREAM, Bus
 from coinslot.chassis.tables import outbox, relayed
 
@@ -23,9 +22,7 @@ class Custody:
         self._bus = bus
         self._clock = clock
 
-    async def take(
-        self, tx: Transaction, sent: list[tuple[sa.Row[*tuple[Any, ...]], int]], epoch: str
-    ) -> None:
+    async def take(self, tx: Transaction, sent: list[tuple[Row, int]], epoch: str) -> None:
         """Keep outbox rows, each with the place that it was given in the stream."""
         known = {"epoch": epoch, "relayed_at": self._clock.now()}
         rows = [

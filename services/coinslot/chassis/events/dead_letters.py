@@ -1,16 +1,22 @@
 """Events that a consumer gave up on, kept for an operator to list and replay."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
+from typing import TypeVar
 from uuid import UUID
 
 import sqlalchemy as sa
+from google.protobuf.message import DecodeError, Message
 from nats.aio.msg import Msg
 from sqlalchemy.dialects.postgresql import insert
 
 from coinslot.chassis.database import Transaction
-from coinslot.chassis.events.bus import EVENT_ID
+from coinslot.chassis.events.bus import EVENT_ID, subject_of
 from coinslot.chassis.tables import dead_letters, outbox
+
+E = TypeVar("E", bound=Message)
 
 _MAX_ERROR_LENGTH = 1000
 
@@ -53,3 +59,15 @@ async def replay(tx: Transaction, letter_id: UUID) -> bool:
     if letter is not None:
         await tx.execute(outbox.insert().values(**letter))
     return letter is not None
+
+
+async def erase(tx: Transaction, event_type: type[E], concerns: Callable[[E], bool]) -> None:
+    """Drop the letters of a type that hold something of a deleted user."""
+    of_type = dead_letters.select().where(dead_letters.c.subject == subject_of(event_type))
+    theirs = []
+    for letter in await tx.execute(of_type):
+        with suppress(DecodeError):
+            if concerns(event_type.FromString(letter.payload)):
+                theirs.append(letter.id)
+    if theirs:
+        await tx.execute(dead_letters.delete().where(dead_letters.c.id.in_(theirs)))

@@ -5,7 +5,6 @@ Delivery is at least once, and usually in order.
 
 import asyncio
 from datetime import datetime, timedelta
-from typing import Any
 from uuid import UUID, uuid4
 
 import sqlalchemy as sa
@@ -15,7 +14,7 @@ from opentelemetry.trace import SpanKind
 from coinslot.chassis import tracing
 from coinslot.chassis.background import Doorbell
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction, after_commit
+from coinslot.chassis.database import Database, Row, Transaction, after_commit
 from coinslot.chassis.errors import Unavailable
 from coinslot.chassis.events.bus import EVENT_ID, Bus, subject_of
 from coinslot.chassis.events.custody import Custody
@@ -82,7 +81,7 @@ class Outbox:
             await tx.execute(outbox.delete().where(ours))
             await self.custody.take(tx, list(zip(rows, places, strict=True)), epoch)
 
-    async def _claim(self) -> list[sa.Row[*tuple[Any, ...]]]:
+    async def _claim(self) -> list[Row]:
         now = self._clock.now()
         free = (
             sa.select(outbox.c.id)
@@ -96,7 +95,7 @@ class Outbox:
             rows = await tx.execute(claim.returning(outbox))
         return sorted(rows, key=lambda row: row.position)
 
-    async def _send(self, row: sa.Row[*tuple[Any, ...]]) -> int:
+    async def _send(self, row: Row) -> int:
         name = f"publish.{row.subject.rpartition('.')[2]}"
         with tracing.span(name, SpanKind.PRODUCER, parent=row.headers):
             headers = row.headers | tracing.headers() | {"Nats-Msg-Id": str(row.id)}

@@ -11,6 +11,7 @@ from coinslot.chassis.catalog import Catalog, milli
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.database import Database
 from coinslot.chassis.errors import Error
+from coinslot.chassis.events import dead_letters
 from coinslot.chassis.wire import moment
 from coinslot.entitlement import tables
 from coinslot.entitlement.beta import invitations
@@ -54,6 +55,7 @@ class Enrolment:
 
     async def erase(self, user_id: UUID) -> None:
         async with self.database.transaction() as tx:
+            await dead_letters.erase(tx, UserIdentified, lambda e: e.user_id == str(user_id))
             await store.admit(tx, user_id)
             member = (await store.lock_all(tx, [user_id])).get(user_id)
             if member is None:

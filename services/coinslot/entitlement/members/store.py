@@ -1,17 +1,16 @@
 """Members' rows. Whatever changes a user's entitlements locks one first."""
 
 from collections.abc import Collection
-from typing import Any
 from uuid import UUID
 
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import ARRAY, insert
 
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.database import Row, Transaction
 from coinslot.entitlement.errors import NoSuchUser
 from coinslot.entitlement.tables import members
 
-Member = sa.Row[*tuple[Any, ...]]
+Member = Row
 
 
 def among(column: sa.Column[UUID], user_ids: Collection[UUID]) -> sa.ColumnElement[bool]:

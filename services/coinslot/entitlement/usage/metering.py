@@ -4,10 +4,9 @@ import logging
 from dataclasses import dataclass
 from uuid import UUID
 
-from opentelemetry import metrics
-
 from coinslot.api.ledger.v1 import ledger_pb2 as pb
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
+from coinslot.chassis import metrics
 from coinslot.chassis.catalog import UNLIMITED, Catalog
 from coinslot.chassis.errors import PaymentRequired
 from coinslot.entitlement.tiers.allowances import Allowances
@@ -16,8 +15,8 @@ from coinslot.entitlement.tiers.rules import Reason
 
 log = logging.getLogger(__name__)
 
-_unenforced = metrics.get_meter("coinslot").create_counter(
-    "coinslot.billing.unenforced", description="Work let through without the credit for it."
+_unenforced = metrics.counter(
+    "coinslot.billing.unenforced", "Work let through without the credit for it."
 )
 
 

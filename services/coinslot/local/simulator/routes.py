@@ -42,6 +42,9 @@ class Simulator:
         """How many GPUs have been started, first warm-ups included."""
         return self._fleet.cold_starts
 
+    def peek(self, session_id: str) -> dict[str, object]:
+        return self._fleet.peek(session_id)
+
     def scale_down(self, session_id: str) -> None:
         """Take a session's container away early, as a provider may. A peek will not show it."""
         self._fleet.preempt(session_id)
@@ -84,7 +87,7 @@ class Simulator:
         )
 
     async def _peek(self, form: forms.InSession) -> web.Response:
-        return _ok(**self._fleet.peek(form.session_id))
+        return _ok(**self.peek(form.session_id))
 
     async def _status(self, form: forms.Status) -> web.Response:
         if form.keepalive:

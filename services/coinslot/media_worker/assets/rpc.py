@@ -7,6 +7,7 @@ from uuid import UUID
 from coinslot.api.media.v1 import assets_pb2 as pb
 from coinslot.api.media.v1.jobs_pb2 import Job
 from coinslot.chassis.call import Call
+from coinslot.chassis.database import Row
 from coinslot.chassis.paging import Page
 from coinslot.chassis.wire import timestamp
 from coinslot.media_worker.assets.shelf import Shelf
@@ -14,12 +15,11 @@ from coinslot.media_worker.editing.placements import AssetKind
 from coinslot.media_worker.jobs.messages import accepted, submission_of
 from coinslot.media_worker.jobs.specs import Operation
 from coinslot.media_worker.storage.files import Files
-from coinslot.media_worker.tables import Row
 from coinslot.media_worker.wire import choice, given
 
 
 @dataclass(frozen=True)
-class AssetServicer:
+class AssetRpc:
     shelf: Shelf
     files: Files
 

@@ -10,7 +10,7 @@ from uuid import UUID
 import sqlalchemy as sa
 
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.database import Database, Row, Transaction
 from coinslot.chassis.errors import Invalid
 from coinslot.chassis.paging import Page
 from coinslot.media_worker import limits
@@ -27,7 +27,7 @@ from coinslot.media_worker.errors import (
 from coinslot.media_worker.jobs.admission import Admission, Submission
 from coinslot.media_worker.jobs.specs import AssetEdit, Input, Operation, Spec
 from coinslot.media_worker.storage.files import LINK_LIFE, Files
-from coinslot.media_worker.tables import Row, assets, edits, files
+from coinslot.media_worker.tables import assets, edits, files
 from coinslot.media_worker.tiers import Tiers
 
 _EXAMINE_SECONDS = 180

@@ -7,13 +7,13 @@ from uuid import UUID, uuid4
 
 import sqlalchemy as sa
 
-from coinslot.chassis.database import Transaction, advisory_lock
+from coinslot.chassis.database import Row, Transaction, advisory_lock
 from coinslot.media_worker import limits
 from coinslot.media_worker.editing.placements import Material
 from coinslot.media_worker.engine.footage import Footage
 from coinslot.media_worker.engine.probe import FOOTAGE
 from coinslot.media_worker.errors import LimitReached, NoSuch
-from coinslot.media_worker.tables import Row, assets
+from coinslot.media_worker.tables import assets
 
 
 def owned_by(user_id: UUID) -> sa.ColumnElement[bool]:

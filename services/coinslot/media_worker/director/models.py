@@ -7,14 +7,14 @@ from uuid import UUID, uuid4
 
 import sqlalchemy as sa
 
-from coinslot.chassis.database import Database, Transaction, advisory_lock
+from coinslot.chassis.database import Database, Row, Transaction, advisory_lock
 from coinslot.chassis.errors import Invalid
 from coinslot.chassis.sealing import Sealer
 from coinslot.media_worker import addresses, limits
 from coinslot.media_worker.addresses import Networks
 from coinslot.media_worker.errors import LimitReached, NoDirector, NoSuch
 from coinslot.media_worker.projects import store
-from coinslot.media_worker.tables import Row, models
+from coinslot.media_worker.tables import models
 
 PROVIDERS = ("openai", "anthropic")
 

@@ -8,13 +8,13 @@ from google.protobuf.message import Message
 
 from coinslot.api.media.v1 import models_pb2 as pb
 from coinslot.chassis.call import Call
+from coinslot.chassis.database import Row
 from coinslot.media_worker.director.models import PROVIDERS, Models, Owner
-from coinslot.media_worker.tables import Row
 from coinslot.media_worker.wire import choice, given
 
 
 @dataclass(frozen=True)
-class ModelServicer:
+class ModelRpc:
     models: Models
 
     async def list_models(self, _request: pb.ListModelsRequest, _: Call) -> pb.ListModelsResponse:

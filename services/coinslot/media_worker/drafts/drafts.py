@@ -7,14 +7,14 @@ from uuid import UUID, uuid4
 import sqlalchemy as sa
 
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.database import Database, Row, Transaction
 from coinslot.media_worker import limits
 from coinslot.media_worker.drafts import choices, overrides
 from coinslot.media_worker.drafts.choices import Saved
 from coinslot.media_worker.errors import LimitReached, NoSuch
 from coinslot.media_worker.projects import store
 from coinslot.media_worker.projects.store import Project
-from coinslot.media_worker.tables import Row, drafts
+from coinslot.media_worker.tables import drafts
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 from uuid import UUID
 
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.database import Row, Transaction
 from coinslot.chassis.errors import Invalid, NotFound
 from coinslot.media_worker.assets import store as asset_store
 from coinslot.media_worker.editing import placements
@@ -14,7 +14,6 @@ from coinslot.media_worker.editing.timeline import Edit
 from coinslot.media_worker.errors import NoSuch
 from coinslot.media_worker.projects import tracks
 from coinslot.media_worker.projects.store import Project
-from coinslot.media_worker.tables import Row
 
 Override = Mapping[str, Any]
 

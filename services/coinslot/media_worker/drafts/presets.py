@@ -6,10 +6,10 @@ from uuid import UUID, uuid4
 
 import sqlalchemy as sa
 
-from coinslot.chassis.database import Database, advisory_lock
+from coinslot.chassis.database import Database, Row, advisory_lock
 from coinslot.media_worker.drafts.choices import Saved
 from coinslot.media_worker.errors import LimitReached, NoSuch
-from coinslot.media_worker.tables import Row, presets
+from coinslot.media_worker.tables import presets
 
 
 @dataclass(frozen=True)

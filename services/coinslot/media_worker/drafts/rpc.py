@@ -6,16 +6,16 @@ from uuid import UUID
 
 from coinslot.api.media.v1 import drafts_pb2, presets_pb2
 from coinslot.chassis.call import Call
+from coinslot.chassis.database import Row
 from coinslot.chassis.errors import Invalid
 from coinslot.chassis.wire import timestamp
 from coinslot.media_worker.drafts import choices
 from coinslot.media_worker.drafts.drafts import Content, Drafts
 from coinslot.media_worker.drafts.presets import Presets
-from coinslot.media_worker.tables import Row
 
 
 @dataclass(frozen=True)
-class DraftServicer:
+class DraftRpc:
     drafts: Drafts
 
     async def create_draft(
@@ -51,7 +51,7 @@ class DraftServicer:
 
 
 @dataclass(frozen=True)
-class PresetServicer:
+class PresetRpc:
     analysis: Presets
     preview: Presets
 

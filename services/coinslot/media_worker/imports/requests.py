@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.database import Row, Transaction
 from coinslot.media_worker import addresses, limits
 from coinslot.media_worker.errors import AddressRefused, ImportsOff, LimitReached, TierLimitReached
 from coinslot.media_worker.jobs.admission import Admission, Submission
@@ -11,7 +11,6 @@ from coinslot.media_worker.jobs.specs import Import, Spec
 from coinslot.media_worker.projects.store import Project, check_room_for_clip
 from coinslot.media_worker.settings import Settings
 from coinslot.media_worker.storage.files import Files
-from coinslot.media_worker.tables import Row
 from coinslot.media_worker.tiers import Tiers
 
 _FIRST_COME = 0

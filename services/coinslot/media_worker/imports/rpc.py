@@ -10,7 +10,7 @@ from coinslot.media_worker.jobs.messages import accepted, submission_of
 
 
 @dataclass(frozen=True)
-class ImportServicer:
+class ImportRpc:
     imports: Imports
 
     async def import_clip(self, request: pb.ImportClipRequest, call: Call) -> Job:

@@ -17,22 +17,23 @@ from coinslot.api.entitlement.v1.usage_pb2 import HoldUsageRequest
 from coinslot.api.entitlement.v1.usage_pb2_grpc import UsageServiceStub
 from coinslot.chassis.background import logging_failure
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction, advisory_lock
+from coinslot.chassis.database import Database, Row, Transaction, advisory_lock
 from coinslot.chassis.errors import (
     Conflict,
     Error,
     Invalid,
+    KeyReused,
     PaymentRequired,
     Transient,
     Unavailable,
 )
-from coinslot.media_worker.errors import KeyReused, LimitReached
+from coinslot.media_worker.errors import LimitReached
 from coinslot.media_worker.jobs.queue import HIDDEN, OPEN, SUMMARY, Queue, Status
 from coinslot.media_worker.jobs.settlement import Settlement
 from coinslot.media_worker.jobs.specs import Previews, Spec
 from coinslot.media_worker.limits import MAX_OPEN_JOBS
 from coinslot.media_worker.projects import store
-from coinslot.media_worker.tables import Row, jobs
+from coinslot.media_worker.tables import jobs
 
 _ONE_JOB = {"jobs": 1000}
 _HOLD_SECONDS = 7 * 86_400

@@ -7,7 +7,7 @@ from uuid import UUID
 import sqlalchemy as sa
 
 from coinslot.chassis.background import logging_failure
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.database import Database, Row, Transaction
 from coinslot.chassis.paging import Page
 from coinslot.media_worker.assets import store as asset_store
 from coinslot.media_worker.director import models, script
@@ -31,7 +31,7 @@ from coinslot.media_worker.jobs.specs import AI_MINUTES, TOKENS, Analysis, Expor
 from coinslot.media_worker.projects import store, tracks
 from coinslot.media_worker.projects.store import Project
 from coinslot.media_worker.settings import Settings
-from coinslot.media_worker.tables import Row, jobs, projects
+from coinslot.media_worker.tables import jobs, projects
 from coinslot.media_worker.tiers import Tiers
 
 

@@ -5,11 +5,11 @@ from uuid import UUID
 
 from coinslot.api.media.v1 import jobs_pb2 as pb
 from coinslot.chassis.call import Call
+from coinslot.chassis.database import Row
 from coinslot.chassis.wire import timestamp
 from coinslot.media_worker.jobs.admission import Submission
 from coinslot.media_worker.jobs.specs import AI_MINUTES, TOKENS, Export
 from coinslot.media_worker.storage.files import Files
-from coinslot.media_worker.tables import Row
 
 
 def submission_of(call: Call, project_id: str = "") -> Submission:

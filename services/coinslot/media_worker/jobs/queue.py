@@ -21,14 +21,14 @@ from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
 from coinslot.chassis import logs, metrics, tracing
 from coinslot.chassis.background import Doorbell
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction, after_commit
+from coinslot.chassis.database import Database, Row, Transaction, after_commit
 from coinslot.chassis.errors import Error, Invalid, NotFound
 from coinslot.chassis.events.outbox import Outbox
 from coinslot.media_worker.errors import LimitReached, WorkerLost
 from coinslot.media_worker.jobs.specs import SPEC, Analysis, Previews, Spec
 from coinslot.media_worker.limits import MAX_ATTEMPTS
 from coinslot.media_worker.settings import Settings
-from coinslot.media_worker.tables import Row, jobs
+from coinslot.media_worker.tables import jobs
 
 
 class Status(StrEnum):
@@ -159,9 +159,13 @@ class Queue:
             renewed = await tx.execute(jobs.update().values(due_at=due_at).where(_attempt(job)))
             return renewed.rowcount == 1
 
-    async def complete(self, tx: Transaction, job: Row, result: Mapping[str, Any] | None) -> bool:
+    async def lock_attempt(self, tx: Transaction, job: Row) -> bool:
+        """Keep the job ours until the transaction ends. False if it no longer is."""
+        return bool(await tx.scalar(sa.select(jobs.c.id).where(_attempt(job)).with_for_update()))
+
+    async def complete(self, tx: Transaction, job: Row, result: Mapping[str, Any] | None) -> None:
         done = {"result": result, "progress": 1, "error_code": "", "last_error": ""}
-        return bool(await self._change(tx, _attempt(job), status=Status.COMPLETED, **done))
+        await self._change(tx, _attempt(job), status=Status.COMPLETED, **done)
 
     async def fail(self, job: Row, error: Error) -> None:
         async with self._database.transaction() as tx:

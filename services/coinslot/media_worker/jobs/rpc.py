@@ -5,6 +5,7 @@ from uuid import UUID
 
 from coinslot.api.media.v1 import jobs_pb2 as pb
 from coinslot.chassis.call import Call
+from coinslot.chassis.database import Row
 from coinslot.chassis.paging import Page
 from coinslot.media_worker.drafts import choices
 from coinslot.media_worker.drafts.presets import Presets
@@ -14,12 +15,11 @@ from coinslot.media_worker.jobs.desk import Desk, ExportOrder
 from coinslot.media_worker.jobs.messages import accepted, message_of, submission_of
 from coinslot.media_worker.jobs.specs import KINDS
 from coinslot.media_worker.storage.files import Files
-from coinslot.media_worker.tables import Row
 from coinslot.media_worker.wire import choice
 
 
 @dataclass(frozen=True)
-class JobServicer:
+class JobRpc:
     desk: Desk
     files: Files
     analysis_presets: Presets

@@ -15,10 +15,10 @@ from coinslot.api.ledger.v1.ledger_pb2 import CaptureHoldRequest, ReleaseHoldReq
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.chassis import tracing
 from coinslot.chassis.background import logging_failure
-from coinslot.chassis.database import Database
+from coinslot.chassis.database import Database, Row
 from coinslot.chassis.errors import Conflict, NotFound
 from coinslot.media_worker.jobs.queue import ENDED, SUMMARY, Status
-from coinslot.media_worker.tables import Row, jobs
+from coinslot.media_worker.tables import jobs
 
 log = logging.getLogger(__name__)
 

@@ -6,12 +6,12 @@ from uuid import UUID
 
 from pydantic import Field, TypeAdapter
 
+from coinslot.chassis.database import Row
 from coinslot.media_worker.director.script import Direction
 from coinslot.media_worker.editing.modes import AnalysisSettings, Mode
 from coinslot.media_worker.engine.export import Composition
 from coinslot.media_worker.engine.footage import Footage
 from coinslot.media_worker.engine.probe import FOOTAGE
-from coinslot.media_worker.tables import Row
 
 AI_MINUTES, TOKENS = "ai_minutes", "tokens"
 Operation = Literal["trim", "extract_audio"]

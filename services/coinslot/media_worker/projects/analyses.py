@@ -7,7 +7,7 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.database import Row, Transaction
 from coinslot.chassis.paging import Page
 from coinslot.media_worker.editing.captions import Caption
 from coinslot.media_worker.editing.placements import values_of
@@ -16,7 +16,7 @@ from coinslot.media_worker.errors import NoSuch, NotTranscribed
 from coinslot.media_worker.jobs.queue import Status
 from coinslot.media_worker.jobs.specs import Analysis as AnalysisSpec
 from coinslot.media_worker.projects.store import Project
-from coinslot.media_worker.tables import Row, captions, edits, jobs, projects, transcripts
+from coinslot.media_worker.tables import captions, edits, jobs, projects, transcripts
 
 
 @dataclass(frozen=True)

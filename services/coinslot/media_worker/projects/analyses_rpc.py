@@ -5,15 +5,14 @@ from uuid import UUID
 
 from coinslot.api.media.v1 import analyses_pb2 as pb
 from coinslot.chassis.call import Call
-from coinslot.chassis.database import Database
+from coinslot.chassis.database import Database, Row
 from coinslot.chassis.paging import Page
 from coinslot.chassis.wire import timestamp
 from coinslot.media_worker.projects.timelines import ProjectTimeline
-from coinslot.media_worker.tables import Row
 
 
 @dataclass(frozen=True)
-class AnalysisServicer:
+class AnalysisRpc:
     database: Database
 
     async def list_analyses(

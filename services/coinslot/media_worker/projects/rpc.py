@@ -5,17 +5,17 @@ from uuid import UUID
 
 from coinslot.api.media.v1 import projects_pb2 as pb
 from coinslot.chassis.call import Call
+from coinslot.chassis.database import Row
 from coinslot.chassis.paging import Page
 from coinslot.chassis.wire import timestamp
 from coinslot.media_worker.projects.library import Library
 from coinslot.media_worker.projects.store import Project
 from coinslot.media_worker.projects.uploads import Uploads
 from coinslot.media_worker.storage.files import Files
-from coinslot.media_worker.tables import Row
 
 
 @dataclass(frozen=True)
-class ProjectServicer:
+class ProjectRpc:
     library: Library
     uploads: Uploads
     files: Files

@@ -7,12 +7,12 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.database import Row, Transaction
 from coinslot.media_worker import limits
 from coinslot.media_worker.engine.footage import Footage
 from coinslot.media_worker.engine.probe import FOOTAGE
 from coinslot.media_worker.errors import LimitReached, NoSuch
-from coinslot.media_worker.tables import Row, clips, projects
+from coinslot.media_worker.tables import clips, projects
 
 
 @dataclass(frozen=True)

@@ -7,21 +7,20 @@ from google.api.httpbody_pb2 import HttpBody
 
 from coinslot.api.media.v1 import timeline_pb2 as pb
 from coinslot.chassis.call import Call
-from coinslot.chassis.database import Database
+from coinslot.chassis.database import Database, Row
 from coinslot.chassis.errors import Invalid
 from coinslot.chassis.paging import Page
 from coinslot.media_worker.drafts.choices import edit_fields
 from coinslot.media_worker.editing import captions, subtitles
 from coinslot.media_worker.projects.timelines import ProjectTimeline
 from coinslot.media_worker.projects.tracks import CAPTIONS, EDITS
-from coinslot.media_worker.tables import Row
 from coinslot.media_worker.wire import choice, given
 
 _FORMATS = {"srt": (subtitles.srt, "application/x-subrip"), "vtt": (subtitles.vtt, "text/vtt")}
 
 
 @dataclass(frozen=True)
-class TimelineServicer:
+class TimelineRpc:
     database: Database
 
     def _of(self, project_id: str, call: Call) -> ProjectTimeline:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from uuid import UUID
 
-from coinslot.chassis.database import Database
+from coinslot.chassis.database import Database, Row
 from coinslot.chassis.paging import Page
 from coinslot.media_worker.editing.captions import Caption, retimed
 from coinslot.media_worker.editing.timeline import Word
@@ -12,7 +12,6 @@ from coinslot.media_worker.engine.export import timeline_of
 from coinslot.media_worker.errors import NotTranscribed
 from coinslot.media_worker.projects import analyses, store, tracks
 from coinslot.media_worker.projects.tracks import Track, Values
-from coinslot.media_worker.tables import Row
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.database import Row, Transaction
 from coinslot.chassis.paging import Page
 from coinslot.media_worker import limits, tables
 from coinslot.media_worker.assets import store as asset_store
@@ -16,7 +16,6 @@ from coinslot.media_worker.editing.captions import Caption
 from coinslot.media_worker.editing.timeline import Edit, check_span
 from coinslot.media_worker.errors import LimitReached, NoSuch
 from coinslot.media_worker.projects.store import Project
-from coinslot.media_worker.tables import Row
 
 Values = Mapping[str, Any]
 

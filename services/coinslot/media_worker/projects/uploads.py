@@ -9,7 +9,7 @@ from uuid import UUID, uuid4
 import sqlalchemy as sa
 
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.database import Database, Row, Transaction
 from coinslot.media_worker import limits
 from coinslot.media_worker.engine.footage import Footage
 from coinslot.media_worker.engine.probe import FOOTAGE, probe
@@ -27,7 +27,7 @@ from coinslot.media_worker.projects import store
 from coinslot.media_worker.projects.store import Project
 from coinslot.media_worker.projects.tracks import TRACKS
 from coinslot.media_worker.storage.files import LINK_LIFE, Files
-from coinslot.media_worker.tables import Row, clips, files, jobs
+from coinslot.media_worker.tables import clips, files, jobs
 from coinslot.media_worker.tiers import Tiers
 
 _PROBE_SECONDS = 300

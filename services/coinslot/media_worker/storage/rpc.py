@@ -34,7 +34,7 @@ def byte_range(header: str, size: int) -> range | None:
     return wanted
 
 
-class FileServicer:
+class FileRpc:
     def __init__(self, objects: Objects) -> None:
         self._objects = objects
 

@@ -6,7 +6,7 @@ from typing import Any
 from uuid import uuid4
 
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.database import Row, Transaction
 from coinslot.media_worker import limits
 from coinslot.media_worker.assets import making, store
 from coinslot.media_worker.assets.making import Made
@@ -20,7 +20,7 @@ from coinslot.media_worker.jobs.specs import AssetEdit, Import, Input, Previews
 from coinslot.media_worker.projects.store import Project, check_room_for_clip
 from coinslot.media_worker.settings import Settings
 from coinslot.media_worker.storage.files import Files
-from coinslot.media_worker.tables import Row, clips
+from coinslot.media_worker.tables import clips
 from coinslot.media_worker.worker.bench import Bench, Record
 
 

@@ -4,10 +4,9 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any
 
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.database import Row, Transaction
 from coinslot.media_worker.engine.footage import Source
 from coinslot.media_worker.engine.sandbox import Progress, Sandbox
-from coinslot.media_worker.tables import Row
 
 # It gets the job's project, if it has one, and returns what the job's row keeps of the result.
 Record = Callable[[Transaction, Any], Awaitable[dict[str, Any] | None]]

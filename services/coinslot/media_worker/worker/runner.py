@@ -8,14 +8,13 @@ from opentelemetry.trace import SpanKind
 
 from coinslot.chassis import logs, tracing
 from coinslot.chassis.background import Background, logging_failure
-from coinslot.chassis.database import Database
+from coinslot.chassis.database import Database, Row
 from coinslot.chassis.errors import Error
 from coinslot.media_worker.engine.sandbox import Progress
 from coinslot.media_worker.errors import ChildFailed
 from coinslot.media_worker.jobs.queue import Queue
 from coinslot.media_worker.jobs.specs import SPEC
 from coinslot.media_worker.projects import store
-from coinslot.media_worker.tables import Row
 from coinslot.media_worker.worker.tasks import Tasks
 from coinslot.media_worker.worker.tickets import Tickets
 
@@ -108,5 +107,6 @@ class Runner:
         async with self._database.transaction() as tx:
             ids = job.user_id, job.project_id
             project = await store.load(tx, *ids, lock=True) if job.project_id else None
-            if not await self._queue.complete(tx, job, await record(tx, project)):
+            if not await self._queue.lock_attempt(tx, job):
                 raise Superseded
+            await self._queue.complete(tx, job, await record(tx, project))

@@ -13,7 +13,7 @@ from typing import Any
 from uuid import UUID
 
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.database import Row, Transaction
 from coinslot.media_worker.director.directing import Director
 from coinslot.media_worker.director.script import Direction
 from coinslot.media_worker.editing import captions, placements, proposals
@@ -40,7 +40,7 @@ from coinslot.media_worker.projects.store import Project
 from coinslot.media_worker.speech.order import Endpoint, Model
 from coinslot.media_worker.speech.transcription import transcribe
 from coinslot.media_worker.storage.files import Files
-from coinslot.media_worker.tables import Row, clips, jobs
+from coinslot.media_worker.tables import clips, jobs
 from coinslot.media_worker.worker.arrivals import Arrivals
 from coinslot.media_worker.worker.bench import Bench, Record
 

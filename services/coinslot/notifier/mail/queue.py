@@ -3,16 +3,15 @@
 import asyncio
 import logging
 from datetime import timedelta
-from typing import Any
 from uuid import UUID, uuid4
 
 import sqlalchemy as sa
 
 from coinslot.api.notifier.v1.events_pb2 import MailRequested
 from coinslot.chassis import metrics, tracing
-from coinslot.chassis.background import Doorbell, logging_failure
+from coinslot.chassis.background import Doorbell, backoff, logging_failure
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction, after_commit
+from coinslot.chassis.database import Database, Row, Transaction, after_commit
 from coinslot.chassis.events.consumer import Delivery
 from coinslot.notifier import recipients, tables
 from coinslot.notifier.mail.letters import Letters, NotAnAddress, mailbox
@@ -21,7 +20,6 @@ from coinslot.notifier.tables import mail
 
 log = logging.getLogger(__name__)
 
-Row = sa.Row[*tuple[Any, ...]]
 
 FIRST_RETRY = timedelta(seconds=5)
 LONGEST_RETRY = timedelta(minutes=15)
@@ -30,6 +28,7 @@ GIVE_UP_AFTER = timedelta(hours=24)
 WAIT_FOR_ADDRESS = timedelta(minutes=10)
 
 _LEASE = timedelta(seconds=2 * TIMEOUT_SECONDS)
+_APPLE_RELAY = "@privaterelay.appleid.com"
 _AT_ONCE = 4
 _POLL_SECONDS = 2
 
@@ -47,12 +46,12 @@ class MailQueue:
         self._doorbell = Doorbell(clock)
 
     async def requested(self, request: MailRequested, delivery: Delivery) -> None:
-        # A missing template or value fails here, as a dead letter that can be replayed.
-        self._letters.write(request)
         async with self._database.transaction() as tx:
             if await delivery.is_first(tx) and (
                 not request.user_id or await recipients.lock(tx, UUID(request.user_id))
             ):
+                # A missing template or value fails here, as a dead letter that can be replayed.
+                self._letters.write(request)
                 await self.add(tx, request)
 
     async def add(self, tx: Transaction, request: MailRequested) -> None:
@@ -84,12 +83,13 @@ class MailQueue:
             .with_for_update(skip_locked=True)
             .cte("due")
         )
-        proved = sa.select(people.c.email).where(people.c.user_id == mail.c.user_id)
-        to = sa.func.coalesce(mail.c.address, proved.correlate(mail).scalar_subquery())
+        theirs = sa.select().where(people.c.user_id == mail.c.user_id).correlate(mail)
+        to = sa.func.coalesce(mail.c.address, theirs.add_columns(people.c.email).scalar_subquery())
+        forwarding = theirs.add_columns(people.c.forwarding).scalar_subquery().label("forwarding")
         claim = mail.update().where(mail.c.id == due.c.id)
         claim = claim.values(due_at=now + _LEASE, attempts=mail.c.attempts + 1)
         async with self._database.transaction() as tx:
-            return list(await tx.execute(claim.returning(mail, to.label("to"))))
+            return list(await tx.execute(claim.returning(mail, to.label("to"), forwarding)))
 
     async def _attempt(self, row: Row) -> None:
         request = MailRequested.FromString(row.request)
@@ -103,7 +103,7 @@ class MailQueue:
             outcome = "abandoned"
             log.error("mail abandoned", extra={"mail_id": row.id, "template": request.template})
         _attempts.add(1, {"outcome": outcome})
-        delay = min(FIRST_RETRY * 2 ** min(row.attempts - 1, 20), LONGEST_RETRY)
+        delay = backoff(row.attempts, FIRST_RETRY, LONGEST_RETRY)
         async with self._database.transaction() as tx:
             settled = mail.update().values(due_at=now + delay) if again else mail.delete()
             await tx.execute(settled.where(mail.c.id == row.id))
@@ -111,6 +111,9 @@ class MailQueue:
     async def _send(self, row: Row, request: MailRequested) -> str:
         if not row.to:
             return "no_address"
+        if row.forwarding is False and row.to.lower().endswith(_APPLE_RELAY):
+            # It would bounce, and bounces count against the sender.
+            return "refused"
         letters, transport = self._letters, self._transport
         try:
             to, letter = mailbox(row.to), letters.write(request)

@@ -22,6 +22,8 @@ def upgrade() -> None:
         sa.Column("deleted", sa.Boolean, nullable=False, server_default=sa.false()),
         sa.Column("email", sa.Text),
         sa.Column("email_proved_at", Timestamp),
+        sa.Column("forwarding", sa.Boolean, nullable=False, server_default=sa.true()),
+        sa.Column("forwarding_changed_at", Timestamp),
         sa.Column("last_event", sa.BigInteger, nullable=False, server_default="0"),
         sa.Column("last_announcement", sa.BigInteger),
         sa.CheckConstraint("NOT deleted OR email IS NULL", "the_deleted_have_no_address"),

@@ -2,13 +2,12 @@
 
 from datetime import datetime
 from enum import StrEnum
-from typing import Any
 from uuid import UUID
 
 import sqlalchemy as sa
 
 from coinslot.api.notifier.v1.support_pb2 import Conversation, SupportMessage
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.database import Row, Transaction
 from coinslot.chassis.errors import NotFound
 from coinslot.chassis.paging import Page
 from coinslot.chassis.wire import timestamp
@@ -82,7 +81,7 @@ async def change(tx: Transaction, conversation_id: UUID, now: datetime, **values
     await tx.execute(changed.values(updated_at=now, **values))
 
 
-def _described(row: sa.Row[*tuple[Any, ...]]) -> Conversation:
+def _described(row: Row) -> Conversation:
     return Conversation(
         id=str(row.id),
         user_id=str(row.user_id),

@@ -17,6 +17,7 @@ def upgrade() -> None:
         sa.Column("user_id", sa.Uuid, nullable=False),
         sa.Column("priority", sa.SmallInteger, nullable=False),
         sa.Column("enforced", sa.Boolean, nullable=False),
+        sa.Column("extras", sa.Text, nullable=False),
         sa.Column("state", sa.Text, nullable=False),
         sa.Column("holds_slot", sa.Boolean, nullable=False),
         sa.Column("settled", sa.Boolean, nullable=False),

@@ -4,17 +4,9 @@ import itertools
 import jwt
 import pytest
 
-from tests.billing_ledger.payments.market import (
-    INBOX,
-    WELCOME,
-    credit,
-    ok,
-    purchases,
-    reaches,
-    seconds,
-)
+from tests.billing_ledger.payments.market import INBOX, WELCOME, credit, purchases, reaches, seconds
 from tests.fakes.app_store import FakeAppStore
-from tests.stack import refusal
+from tests.stack import ok, refusal
 
 NOTIFICATIONS = "/api/v1/apple/notifications"
 

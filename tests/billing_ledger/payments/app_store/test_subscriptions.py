@@ -5,13 +5,12 @@ from tests.billing_ledger.payments.market import (
     CREATOR,
     HOBBY,
     WELCOME,
-    ok,
     purchases,
     reaches,
     subscription,
 )
 from tests.fakes.app_store import milliseconds
-from tests.stack import refusal
+from tests.stack import ok, refusal
 
 
 def end_of(transaction):

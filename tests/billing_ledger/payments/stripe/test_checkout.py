@@ -9,14 +9,13 @@ from tests.billing_ledger.payments.market import (
     RETURN_URLS,
     WELCOME,
     credit,
-    ok,
     purchases,
     reaches,
     seconds,
 )
 from tests.clock import eventually
 from tests.fakes.stripe.server import hanging, post_event
-from tests.stack import refusal
+from tests.stack import ok, refusal
 
 
 async def test_a_paid_checkout_becomes_credit_a_history_entry_and_a_notification(market, user):

@@ -1,7 +1,7 @@
 from datetime import timedelta
 
-from tests.billing_ledger.payments.market import CHECKOUT, WELCOME, ok, purchases, seconds
-from tests.stack import refusal
+from tests.billing_ledger.payments.market import CHECKOUT, WELCOME, purchases, seconds
+from tests.stack import ok, refusal
 
 CODES = "/api/v1/admin/promotion-codes"
 

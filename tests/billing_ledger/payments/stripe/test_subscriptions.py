@@ -9,13 +9,12 @@ from tests.billing_ledger.payments.market import (
     HOBBY,
     INBOX,
     WELCOME,
-    ok,
     purchases,
     reaches,
     subscription,
 )
 from tests.fakes.stripe.account import item_of
-from tests.stack import refusal
+from tests.stack import ok, refusal
 
 PLAN = "/api/v1/stripe/subscription"
 

@@ -3,9 +3,9 @@ import json
 import pytest
 
 from coinslot.billing_ledger.stripe import breaker
-from tests.billing_ledger.payments.market import CHECKOUT, WELCOME, ok, reaches, seconds
+from tests.billing_ledger.payments.market import CHECKOUT, WELCOME, reaches, seconds
 from tests.fakes.stripe.server import WEBHOOK, WEBHOOK_SECRET, down, hanging, signature
-from tests.stack import refusal
+from tests.stack import ok, refusal
 
 
 @pytest.mark.settings(stripe_webhook_secret=f"whsec_the_next, {WEBHOOK_SECRET}")

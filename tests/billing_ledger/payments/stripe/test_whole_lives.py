@@ -5,8 +5,9 @@ import random
 
 import pytest
 
-from tests.billing_ledger.payments.market import CREATOR, HOBBY, WELCOME, ok, purchases, reaches
+from tests.billing_ledger.payments.market import CREATOR, HOBBY, WELCOME, purchases, reaches
 from tests.fakes.stripe.account import item_of
+from tests.stack import ok
 
 CUSTOMERS = 4
 STEPS = 12

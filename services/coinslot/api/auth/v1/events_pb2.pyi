@@ -65,6 +65,38 @@ class UserIdentified(_message.Message):
 Global___UserIdentified: _TypeAlias = UserIdentified  # noqa: Y015
 
 @_typing.final
+class ForwardingChanged(_message.Message):
+    """Event: a user has told Apple's private relay to stop passing their mail on, or to start again."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    USER_ID_FIELD_NUMBER: _builtins.int
+    ENABLED_FIELD_NUMBER: _builtins.int
+    OCCURRED_AT_FIELD_NUMBER: _builtins.int
+    user_id: _builtins.str
+    """The user."""
+    enabled: _builtins.bool
+    """Whether mail reaches them through it."""
+    @_builtins.property
+    def occurred_at(self) -> _timestamp_pb2.Timestamp:
+        """When we heard. Events can arrive out of order."""
+
+    def __init__(
+        self,
+        *,
+        user_id: _builtins.str = ...,
+        enabled: _builtins.bool = ...,
+        occurred_at: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["occurred_at", b"occurred_at"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["enabled", b"enabled", "occurred_at", b"occurred_at", "user_id", b"user_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ForwardingChanged: _TypeAlias = ForwardingChanged  # noqa: Y015
+
+@_typing.final
 class UserSuspended(_message.Message):
     """Event: an administrator has suspended a user. Whatever the user has running should stop."""
 

@@ -27,7 +27,7 @@ class WarmUpRequest(_message.Message):
     FORM_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def form(self) -> _httpbody_pb2.HttpBody:
-        """Any body is ignored."""
+        """Optional text fields, for the backend."""
 
     def __init__(
         self,

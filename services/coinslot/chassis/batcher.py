@@ -35,8 +35,10 @@ class Batcher(Generic[Item, Result]):
         while len(batch) < MAX_BATCH and not self._waiting.empty():
             batch.append(self._waiting.get_nowait())
         items, futures, traces = zip(*batch, strict=True)
+        # A span has one parent, so the batch shows in the first of its traces that is recorded.
+        parent = next(filter(tracing.is_recorded, traces), traces[0])
         try:
-            with tracing.span(self._name, parent=traces[0], attributes={"count": len(batch)}):
+            with tracing.span(self._name, parent=parent, attributes={"count": len(batch)}):
                 results = await self._do_all(list(items))
         except Exception as error:
             for future in futures:

@@ -1,0 +1,29 @@
+"""Statements that take an array for each column, so that one text fits any number of rows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import ARRAY, Insert, insert
+
+Row = dict[str, Any]
+
+
+def array_of(column: sa.Column[Any]) -> sa.BindParameter[Sequence[Any]]:
+    return sa.bindparam(f"all_{column.name}", type_=ARRAY(column.type, dimensions=1))
+
+
+def arrays(rows: Sequence[Row]) -> Row:
+    """The parameters that carry these rows."""
+    return {f"all_{name}": [row[name] for row in rows] for name in rows[0]}
+
+
+def insert_arrays(table: sa.Table, *names: str) -> Insert:
+    names = names or tuple(column.name for column in table.c if column.server_default is None)
+    rows = (
+        sa.func.unnest(*(array_of(table.c[name]) for name in names))
+        .table_valued(*names, with_ordinality="place")
+        .render_derived()
+    )
+    in_order = sa.select(*(rows.c[name] for name in names)).order_by(rows.c.place)
+    return insert(table).from_select(names, in_order)
