@@ -1,9 +1,15 @@
 PYTHON ?= python3
+SEED ?= 1
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+WANTED := --no-deps --requirement requirements.lock --editable .
+
+# The stack is many Python processes. Without their cache, each takes three times as long to start.
+unexport PYTHONDONTWRITEBYTECODE
 
 .DEFAULT_GOAL := help
-.PHONY: help setup run demo test lint format protos reference bench lock wheel
+.PHONY: help setup run demo test lint format protos reference bench chaos fuzz lock wheel
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "  make %-9s %s\n", $$1, $$2}' Makefile
@@ -41,6 +47,12 @@ reference: setup ## Regenerate docs/settings.md and the chart's list of settings
 bench: setup ## Measure the speed ratios of docs/performance.md
 	$(BIN)/python -m tests.bench $(ARGS)
 
+chaos: setup ## Audit the stack under 500 faults (SEED=7 ARGS="--faults 100")
+	$(BIN)/python -m tests.faults.chaos --seed $(SEED) $(ARGS)
+
+fuzz: setup ## Run schemathesis at length (SEED=7)
+	FUZZ_SEED=$(SEED) FUZZ_EXAMPLES=25 $(BIN)/pytest tests/hostile/test_schemathesis.py
+
 lock: ## Pin the dependencies of pyproject.toml in requirements.lock
 	$(BIN)/uv pip compile pyproject.toml --universal --python-version 3.11 --all-extras \
 		--group dev --no-header --no-annotate --quiet --output-file requirements.lock
@@ -52,9 +64,10 @@ $(INSTALLED): pyproject.toml requirements.lock
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Coinslot needs Python 3.11 or later. Name one: make PYTHON=python3.12")'
 	@echo "Installing into .venv; the first time takes a minute or two."
 	@test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	@$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --no-compile \
-		--requirement requirements.lock
-	@$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --editable .
+	@$(PIP) --constraint requirements.lock uv
+	@# uv is several times faster, but knows nothing of a mirror that pip was told about.
+	@$(BIN)/uv pip install --quiet --native-tls --python $(BIN)/python $(WANTED) 2>/dev/null \
+		|| $(PIP) --no-compile $(WANTED)
 	@touch $@
 
 # The one program of the tests that no wheel has. It is unpacked here, and not installed.

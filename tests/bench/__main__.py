@@ -4,7 +4,6 @@ A benchmark is a module here with `async def measure(folder) -> list[Row]`. The 
 """
 
 import importlib
-import os
 import pkgutil
 import sys
 import tempfile
@@ -15,6 +14,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from tests.processes import forget_own_settings
+
 
 def benchmarks():
     names = [m.name for m in pkgutil.iter_modules([Path(__file__).parent]) if m.name != "__main__"]
@@ -23,8 +24,7 @@ def benchmarks():
 
 
 def main(chosen):
-    for name in [name for name in os.environ if name.upper().startswith(("COINSLOT_", "OTEL_"))]:
-        del os.environ[name]
+    forget_own_settings()
     known = benchmarks()
     if unknown := set(chosen) - known.keys():
         sys.exit(f"No benchmark is named {', '.join(unknown)}. There are: {', '.join(known)}.")
