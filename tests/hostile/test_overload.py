@@ -111,7 +111,8 @@ async def test_slow_uploads_are_cut_off_and_hold_up_nobody(up):
 
 async def test_a_flood_of_the_largest_bodies_is_shed(up):
     user = await up.sign_in()
-    async with in_bounded_memory(up, gateway_mib=700, service_mib=500):
+    # Within what the chart allows the gateway and session-proxy.
+    async with in_bounded_memory(up, gateway_mib=750, service_mib=750):
         uploads = (send(up, "/jam/start", user, 31 * MIB, mebibytes(31)) for _ in range(60))
         outcomes = set(await asyncio.gather(*uploads))
         # A sender that is shed while it writes may not get to read why.

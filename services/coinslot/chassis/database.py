@@ -27,7 +27,8 @@ STATEMENT_TIMEOUT_SECONDS = 30
 # libpq knows these; asyncpg would send them to the server as settings, which refuses them.
 _LIBPQ_ONLY = ("channel_binding", "connect_timeout", "gssencmode", "keepalives")
 _OUTAGES = (
-    OSError,
+    ConnectionError,
+    TimeoutError,
     sa.exc.TimeoutError,
     asyncpg.PostgresConnectionError,
     asyncpg.OperatorInterventionError,
@@ -71,7 +72,7 @@ class Database:
         }
         self._engine = create_async_engine(
             "postgresql+asyncpg://",
-            async_creator=lambda: asyncpg.connect(**self._connection),
+            async_creator=lambda: _connect(**self._connection),
             pool_size=pool_size,
             max_overflow=0,
             pool_use_lifo=True,
@@ -82,7 +83,11 @@ class Database:
 
     async def __aenter__(self) -> Self:
         self._driver = await asyncpg.create_pool(
-            **self._connection, min_size=0, max_size=self._pool_size, reset=_nothing_to_reset
+            **self._connection,
+            min_size=0,
+            max_size=self._pool_size,
+            connect=_connect,
+            reset=_nothing_to_reset,
         )
         return self
 
@@ -124,6 +129,17 @@ async def advisory_lock(tx: Transaction, name: str) -> None:
     """Take turns, until the transaction ends, with all who name the same lock in this schema."""
     key = sa.func.hashtextextended(sa.func.concat(sa.func.current_schema(), ":", name), 0)
     await tx.execute(sa.select(sa.func.pg_advisory_xact_lock(key)))
+
+
+async def _connect(*arguments: Any, **options: Any) -> "asyncpg.Connection[asyncpg.Record]":
+    """Any `OSError` is an outage here. Inside a transaction, it may be about a missing file."""
+    try:
+        connection: asyncpg.Connection[asyncpg.Record] = await asyncpg.connect(
+            *arguments, **options
+        )
+    except OSError as error:
+        raise Unavailable(f"PostgreSQL: {type(error).__name__}: {error}") from error
+    return connection
 
 
 @contextmanager

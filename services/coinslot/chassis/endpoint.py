@@ -83,14 +83,14 @@ class Endpoint:
                 with self._gate.room_for(len(payload)):
                     return await self._admitted(payload, call, span, context)
             except Exception as failure:
-                error = failure if isinstance(failure, Error) else Error()
-                _, status = statuses.status_of(error)
-                self._report(failure, error, status)
+                status, refusal = self._refuse(failure, support_id)
             finally:
                 if metrics.exporting() and not self._streams:
                     labels = {"rpc": self._rpc.short_name, "status": f"{status // 100}xx"}
                     _DURATION.record(time.perf_counter() - began, labels)
-        return await context.abort(*statuses.to_wire(error, support_id))
+        # gRPC keeps what `abort` raises, and with it this frame, until the collector's next run.
+        del payload
+        return await context.abort(*refusal)
 
     async def _admitted(
         self, payload: bytes, call: Call, span: Span, context: Context
@@ -135,6 +135,14 @@ class Endpoint:
             async for reply in replies:
                 await _send_headers(call, context)
                 await context.write(reply.SerializeToString())
+
+    def _refuse(self, failure: Exception, support_id: str) -> tuple[int, statuses.Wire]:
+        error = failure if isinstance(failure, Error) else Error()
+        _, status = statuses.status_of(error)
+        self._report(failure, error, status)
+        # Its frames hold the request, which may be large, and can be part of a cycle.
+        failure.__traceback__ = None
+        return status, statuses.to_wire(error, support_id)
 
     def _report(self, failure: Exception, error: Error, status: int) -> None:
         with tracing.failure_span(self._span_name, self._attributes) as span:

@@ -16,7 +16,7 @@ from coinslot.chassis.access import Caller, admits
 from coinslot.chassis.call import Call
 from coinslot.chassis.client import Peers
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.contract import MAX_MESSAGE_BYTES, Rpc
+from coinslot.chassis.contract import Rpc
 from coinslot.chassis.database import Database
 from coinslot.chassis.errors import Error, Forbidden, NotFound, Unauthenticated, Unavailable
 from coinslot.chassis.rate_limits import RateLimiter
@@ -25,6 +25,8 @@ from coinslot.chassis.tokens import TokenExpired, Verifier
 
 FRESH_PASSWORD_SECONDS = 300
 LARGE_REQUEST_BYTES = 1024 * 1024
+# While it is parsed and passed on, a request takes up to seven times its size.
+LARGE_REQUESTS_BYTES = 96 * 1024 * 1024
 
 _ENTITLEMENTS_KEPT_SECONDS = 2
 _NO_USER = UUID(int=0)
@@ -65,7 +67,7 @@ class Gate:
         )
         self._streams: dict[asyncio.Timeout, Caller] = {}
         self._draining = False
-        self._room_bytes = MAX_MESSAGE_BYTES
+        self._large_bytes = 0
         self.limiter = RateLimiter(database, self._policy, self._tier_of, clock)
 
     async def identify(self, rpc: Rpc, call: Call) -> None:
@@ -100,13 +102,13 @@ class Gate:
     @contextlib.contextmanager
     def room_for(self, size_bytes: int) -> Iterator[None]:
         """Bounds the memory that large requests hold while they are worked on."""
-        if size_bytes > self._room_bytes:
+        if self._large_bytes and self._large_bytes + size_bytes > LARGE_REQUESTS_BYTES:
             raise Unavailable("This replica is busy with other large requests.")
-        self._room_bytes -= size_bytes
+        self._large_bytes += size_bytes
         try:
             yield
         finally:
-            self._room_bytes += size_bytes
+            self._large_bytes -= size_bytes
 
     @contextlib.asynccontextmanager
     async def while_signed_in(self, caller: Caller) -> AsyncIterator[None]:

@@ -36,13 +36,14 @@ _RICH_STATUS = "grpc-status-details-bin"
 _MAX_DETAIL_BYTES = 600
 
 Metadata = tuple[tuple[str, str | bytes], ...]
+Wire = tuple[StatusCode, str, Metadata]
 
 
 def status_of(error: errors.Error) -> tuple[StatusCode, int]:
     return next(STATUSES[kind] for kind in type(error).__mro__ if kind in STATUSES)
 
 
-def to_wire(error: errors.Error, support_id: str) -> tuple[StatusCode, str, Metadata]:
+def to_wire(error: errors.Error, support_id: str) -> Wire:
     """The arguments of `ServicerContext.abort`."""
     code, http = status_of(error)
     # A 5xx says nothing of its cause: that goes to the log, under the support id.

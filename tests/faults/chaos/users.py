@@ -128,7 +128,8 @@ class App:
             raise Surprise(f"closing {ours} again gave {again}, after {session.told_milli}")
 
     async def _play(self, ours):
-        form = aiohttp.FormData(ours | {"bpm": "240", "bars_per_chunk": "1", "loop_audio": LOOP})
+        form = aiohttp.FormData(ours | {"bpm": "240", "bars_per_chunk": "1"})
+        form.add_field("loop_audio", LOOP, filename="loop.wav")
         await self.try_once("POST", "/jam/start", data=form)
         calls = [("GET", "/jam/next"), ("POST", "/jam/status"), ("GET", "/credits/balance")]
         for _ in range(self._random.randint(1, 8)):
