@@ -7,6 +7,7 @@ import pytest
 
 from coinslot.api.session.v1.events_pb2 import SessionPromoted
 from coinslot.session_proxy import slots
+from coinslot.session_proxy.ledger import Ledger
 from tests.clock import eventually
 from tests.session_proxy.phone import Phone, balance, row_reaches, set_credit, ticks_until
 from tests.stack import ok, refusal
@@ -94,6 +95,27 @@ async def test_a_close_during_warm_up_is_free_and_the_slot_waits_for_the_gpu(sta
     ready.set()
     await waiting.reaches("active")
     assert [call["session_id"] for call in gpu.calls("/session/close")] == [session_id]
+
+
+@one_slot
+async def test_no_gpu_is_started_for_a_session_that_closes_as_its_turn_comes(
+    stack, gpu, monkeypatch
+):
+    playing, waiting = await Phone.warm(stack), await Phone.queued(stack)
+    asked, answer = asyncio.Event(), asyncio.Event()
+
+    async def slow_ledger(*_):
+        asked.set()
+        await answer.wait()
+        return 600_000
+
+    monkeypatch.setattr(Ledger, "available_milli", slow_ledger)
+    await playing.close()
+    await asked.wait()
+    assert await waiting.close() == 0
+    answer.set()
+    await row_reaches(stack, waiting.session_id, "NOT holds_slot")
+    assert [call["session_id"] for call in gpu.calls("/warmup")] == [playing.session_id]
 
 
 async def test_another_replica_finishes_the_warm_up_of_one_that_died(stack, gpu):

@@ -137,7 +137,9 @@ class Session:
     def given_slot(self, now: datetime, *, waited: bool) -> "Session":
         return replace(self, state=State.WARMING, holds_slot=True, waited=waited, due_at=now)
 
-    def warmup_begun(self) -> "Session":
+    def warmup_begun(self, now: datetime) -> "Session":
+        if self.state is not State.WARMING:
+            return self.due(now)
         return replace(self, warmup_attempts=self.warmup_attempts + 1)
 
     def warmed(self, run: Run, seconds: float, now: datetime) -> "Session":

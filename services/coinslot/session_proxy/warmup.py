@@ -11,7 +11,7 @@ from coinslot.session_proxy.backend import Backend
 from coinslot.session_proxy.errors import BackendFailed, BackendTimedOut
 from coinslot.session_proxy.ledger import Ledger
 from coinslot.session_proxy.metering import Run
-from coinslot.session_proxy.session import CloseReason, Session
+from coinslot.session_proxy.session import CloseReason, Session, State
 from coinslot.session_proxy.store import LEASE, Store
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,10 @@ class Warmup:
         if reason := await self._reason_not_to(session):
             await self._store.change(session.id, lambda s: s.not_warmed(reason, self._clock.now()))
             return
-        session = await self._store.change(session.id, Session.warmup_begun)
+        session = await self._store.change(session.id, lambda s: s.warmup_begun(self._clock.now()))
+        if session.state is not State.WARMING:
+            # Since it was claimed, its app has closed it or another replica has warmed it.
+            return
         try:
             run, seconds = await self._while_leased(session)
         except (BackendFailed, BackendTimedOut) as error:

@@ -119,6 +119,9 @@ def most_at_once(containers):
 
 
 def _slots(evidence):
+    for session_id, container in evidence.containers.items():
+        if not container.player:
+            yield f"a GPU was started for {session_id}, without the fields of its warm-up"
     if (most := most_at_once(evidence.containers)) > evidence.terms.slots:
         yield f"{most} GPUs were in use at once, with a cap of {evidence.terms.slots}"
     if evidence.slots_free != evidence.terms.slots:

@@ -86,7 +86,7 @@ class Outside:
         fields = await request.post() if request.method == "POST" else request.query
         session_id, now = fields.get("session_id"), time.time()
         if request.path == "/warmup":
-            self._containers.setdefault(session_id, Container(fields["player"], now, now))
+            self._containers.setdefault(session_id, Container(fields.get("player"), now, now))
         container = self._containers.get(session_id)
         if container and request.path != "/status/peek" and not container.hung_up:
             container.until, container.hung_up = now, request.path == "/session/close"
