@@ -114,8 +114,8 @@ async def test_no_gpu_is_started_for_a_session_that_closes_as_its_turn_comes(
     await asked.wait()
     assert await waiting.close() == 0
     answer.set()
-    await row_reaches(stack, waiting.session_id, "NOT holds_slot")
-    assert [call["session_id"] for call in gpu.calls("/warmup")] == [playing.session_id]
+    await row_reaches(stack, waiting.id, "NOT holds_slot")
+    assert [call["session_id"] for call in gpu.calls("/warmup")] == [playing.id]
 
 
 async def test_another_replica_finishes_the_warm_up_of_one_that_died(stack, gpu):

@@ -8,6 +8,7 @@ from coinslot.api.invoicing.v1.events_pb2 import ResourceChanged
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.chassis.background import Doorbell
 from coinslot.chassis.host import Host, Service
+from coinslot.session_proxy import allocator
 from coinslot.session_proxy.backend import Backend
 from coinslot.session_proxy.billing import Billing
 from coinslot.session_proxy.gauges import GAUGES
@@ -23,6 +24,7 @@ from coinslot.session_proxy.worker import Worker
 
 
 async def wire(host: Host, settings: Settings) -> None:
+    allocator.keep_chunk_buffers()
     clock = host.clock
     min_start_milli = round(settings.min_start_seconds * 1000)
     backend = await host.resources.enter_async_context(Backend(settings, clock))

@@ -1,10 +1,12 @@
 """Locks, loads and saves accounts, in the same few statements however many there are."""
 
 from collections import defaultdict
-from collections.abc import AsyncIterator, Collection, Iterable, Mapping
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import fields
 from datetime import datetime
+from functools import cache
+from operator import attrgetter
 from typing import Any, TypeVar
 from uuid import UUID
 
@@ -65,7 +67,7 @@ _APPEND_ENTRIES = insert_arrays(tables.journal)
 
 async def lock(tx: Transaction, keys: Iterable[AccountKey]) -> None:
     """Lock accounts until the transaction ends. The one order rules out deadlock."""
-    await tx.execute(_LOCK, arrays([key._asdict() for key in sorted(keys)]))
+    await tx.execute(_LOCK, _key_arrays(sorted(keys)))
 
 
 @asynccontextmanager
@@ -109,9 +111,9 @@ async def heal(tx: Transaction, now: datetime, keys: Collection[AccountKey]) -> 
 
 
 async def _load(
-    tx: Transaction, kind: type[T], keys: Iterable[AccountKey], ids: Iterable[UUID]
+    tx: Transaction, kind: type[T], keys: Collection[AccountKey], ids: Iterable[UUID]
 ) -> dict[AccountKey, list[T]]:
-    parameters = arrays([key._asdict() for key in keys]) | {"all_id": list(ids)}
+    parameters = _key_arrays(keys) | {"all_id": list(ids)}
     found = defaultdict(list)
     for _, user_id, unit, *values in await tx.execute(_LOAD[kind], parameters):
         found[AccountKey(user_id, unit)].append(kind(*values))
@@ -119,9 +121,21 @@ async def _load(
 
 
 def _row(key: AccountKey, part: Any) -> Row:
-    row = key._asdict() | {name: getattr(part, name) for name in part.__slots__}
-    # A copy, because the rules change earmarks in place.
-    return row | {"earmarks": dict(part.earmarks)} if isinstance(part, Charge) else row
+    names, values_of = _columns(type(part))
+    row = dict(zip(names, key + values_of(part), strict=True))
+    if isinstance(part, Charge):
+        # A copy, because the rules change earmarks in place.
+        row["earmarks"] = dict(part.earmarks)
+    return row
+
+
+@cache
+def _columns(kind: Any) -> tuple[tuple[str, ...], Callable[[Any], tuple[Any, ...]]]:
+    return (*AccountKey._fields, *kind.__slots__), attrgetter(*kind.__slots__)
+
+
+def _key_arrays(keys: Collection[AccountKey]) -> Row:
+    return {"all_user_id": [key.user_id for key in keys], "all_unit": [key.unit for key in keys]}
 
 
 async def _save(tx: Transaction, opened: Collection[Account], stored: Mapping[UUID, Row]) -> None:
