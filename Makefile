@@ -51,7 +51,7 @@ chaos: setup ## Audit the stack under 500 faults (SEED=7 ARGS="--faults 100")
 	$(BIN)/python -m tests.faults.chaos --seed $(SEED) $(ARGS)
 
 fuzz: setup ## Run schemathesis at length (SEED=7)
-	FUZZ_SEED=$(SEED) FUZZ_EXAMPLES=25 $(BIN)/pytest tests/hostile/test_schemathesis.py
+	FUZZ_SEED=$(SEED) FUZZ_EXAMPLES=25 $(BIN)/pytest --quiet --capture=no tests/hostile/test_schemathesis.py
 
 lock: ## Pin the dependencies of pyproject.toml in requirements.lock
 	$(BIN)/uv pip compile pyproject.toml --universal --python-version 3.11 --all-extras \

@@ -7,6 +7,7 @@ import asyncio
 import itertools
 import os
 import random
+from collections import Counter
 
 import hypothesis
 import pytest
@@ -79,11 +80,11 @@ def examples_of(operation, mode):
 
 
 def fuzz(url, document, user, admin, victim):
-    """Returns the failures, and how many requests succeeded."""
+    """Returns the failures, and how many replies there were of each class."""
     operations = [
         result.ok() for result in schemathesis.openapi.from_dict(document).get_all_operations()
     ]
-    chance, failures, successes = random.Random(SEED), {}, 0
+    chance, failures, replies = random.Random(SEED), {}, Counter()
     with requests.Session() as session:
         session.trust_env = False
         for operation in sorted((o for o in operations if o.path not in STREAMS), key=turn):
@@ -99,12 +100,12 @@ def fuzz(url, document, user, admin, victim):
                     headers={"Authorization": f"Bearer {token}"},
                     allow_redirects=False,
                 )
-                successes += response.status_code < 300
+                replies[f"{response.status_code // 100}xx"] += 1
                 try:
                     case.validate_response(response, checks=CHECKS)
                 except schemathesis.core.failures.FailureGroup as group:
                     failures[operation.label] = group.message
-    return failures, successes
+    return failures, replies
 
 
 @pytest.mark.timeout(180 + 60 * EXAMPLES)
@@ -112,8 +113,9 @@ async def test_no_request_gets_a_5xx_or_a_reply_off_its_schema(two_users):
     stack, ada, bob = two_users
     document = (await stack.http.get("/openapi.json")).json()
     admin = await stack.sign_in_admin()
-    failures, successes = await asyncio.to_thread(
+    failures, replies = await asyncio.to_thread(
         fuzz, stack.gateway.url, document, ada, admin, bob
     )
+    print(f"{replies.total()} requests: {dict(replies)}")
     assert not failures, "\n\n".join(f"{label}\n{text}" for label, text in failures.items())
-    assert successes > len(document["paths"])
+    assert replies["2xx"] > len(document["paths"])
