@@ -7,6 +7,7 @@ WANTED := --no-deps --requirement requirements.lock --editable .
 
 # The stack is many Python processes. Without their cache, each takes three times as long to start.
 unexport PYTHONDONTWRITEBYTECODE
+export GRPC_VERBOSITY ?= ERROR
 
 .DEFAULT_GOAL := help
 .PHONY: help setup run demo test lint format protos reference bench chaos fuzz lock wheel

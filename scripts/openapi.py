@@ -43,6 +43,10 @@ _RULES = {
     "max_items": "maxItems",
 }
 _FORM_TYPES = ("multipart/form-data", "application/x-www-form-urlencoded", "application/json")
+_INTRODUCTION = (
+    "Sign in, and give the reply's `token` to **Authorize**. In development, `/auth/mock-login`"
+    " needs no provider. An app's routes come first, and the administrator's last."
+)
 _ERROR = {
     "type": "object",
     "required": ["ok", "code", "detail", "support_id"],
@@ -64,10 +68,20 @@ def document(image: descriptor_pb2.FileDescriptorSet) -> Json:
             verb = next(v for v in ("get", "post", "put", "patch", "delete") if v in rule)
             paths.setdefault(rule[verb], {})[verb] = api.operation(method, rule, rule[verb])
             tags[_tag(method)] = api.comments[method.containing_service.full_name]
+    for_apps = {
+        operation["tags"][0]
+        for path, operations in paths.items()
+        for operation in operations.values()
+        if "/admin/" not in path
+    }
+    version = importlib.metadata.version("coinslot")
     return {
         "openapi": "3.0.3",
-        "info": {"title": "Coinslot", "version": importlib.metadata.version("coinslot")},
-        "tags": [{"name": name, "description": text} for name, text in tags.items()],
+        "info": {"title": "Coinslot", "version": version, "description": _INTRODUCTION},
+        "tags": [
+            {"name": name, "description": tags[name]}
+            for name in sorted(tags, key=lambda name: name not in for_apps)
+        ],
         "paths": paths,
         "components": {
             "schemas": {"Error": _ERROR, **api.schemas},

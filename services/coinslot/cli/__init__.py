@@ -3,6 +3,7 @@
 Commands import what they need when they run, so that each process carries only its own part.
 """
 
+import os
 import sys
 
 import typer
@@ -39,6 +40,8 @@ app.add_typer(dead_letters.app, name="dead-letters")
 
 
 def main() -> None:
+    # gRPC's own notices are not JSON, and say nothing that our logs don't.
+    os.environ.setdefault("GRPC_VERBOSITY", "ERROR")
     try:
         app(prog_name="coinslot")
     except (SetupError, Error) as error:
