@@ -113,9 +113,7 @@ async def test_no_request_gets_a_5xx_or_a_reply_off_its_schema(two_users):
     stack, ada, bob = two_users
     document = (await stack.http.get("/openapi.json")).json()
     admin = await stack.sign_in_admin()
-    failures, replies = await asyncio.to_thread(
-        fuzz, stack.gateway.url, document, ada, admin, bob
-    )
+    failures, replies = await asyncio.to_thread(fuzz, stack.gateway.url, document, ada, admin, bob)
     print(f"{replies.total()} requests: {dict(replies)}")
     assert not failures, "\n\n".join(f"{label}\n{text}" for label, text in failures.items())
     assert replies["2xx"] > len(document["paths"])

@@ -23,12 +23,6 @@ from coinslot.chassis.validation import validate
 log = logging.getLogger(__name__)
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
-_DURATION = metrics.meter.create_histogram(
-    "coinslot.rpc.duration",
-    unit="s",
-    description="How long calls take, streams left out, by RPC and class of HTTP status.",
-    explicit_bucket_boundaries_advisory=(0.005, 0.02, 0.05, 0.1, 0.3, 1, 3, 10, 60),
-)
 _INVALID_TOKENS = metrics.counter(
     "coinslot.tokens.invalid", "Calls that a service refused for their token or password."
 )
@@ -85,9 +79,8 @@ class Endpoint:
             except Exception as failure:
                 status, refusal = self._refuse(failure, support_id)
             finally:
-                if metrics.exporting() and not self._streams:
-                    labels = {"rpc": self._rpc.short_name, "status": f"{status // 100}xx"}
-                    _DURATION.record(time.perf_counter() - began, labels)
+                if not self._streams:
+                    metrics.time_call(self._rpc.short_name, status, time.perf_counter() - began)
         # gRPC keeps what `abort` raises, and with it this frame, until the collector's next run.
         del payload
         return await context.abort(*refusal)

@@ -3,6 +3,7 @@
 Labels are bounded: never an id, and never anything that a client sent.
 """
 
+import asyncio
 import os
 
 from opentelemetry import metrics
@@ -14,6 +15,14 @@ meter = metrics.get_meter("coinslot")
 
 _exporting = False
 _counters: list[Counter] = []
+_calls: list[tuple[str, int, float]] = []
+_call_seconds = meter.create_histogram(
+    "coinslot.rpc.duration",
+    unit="s",
+    description="How long calls take, streams left out, by RPC and class of HTTP status.",
+    explicit_bucket_boundaries_advisory=(0.005, 0.02, 0.05, 0.1, 0.3, 1, 3, 10, 60),
+)
+_GATHER_SECONDS = 0.1
 
 
 def exporting() -> bool:
@@ -26,6 +35,20 @@ def counter(name: str, description: str) -> Counter:
     made.add(0)
     _counters.append(made)
     return made
+
+
+def time_call(rpc: str, status: int, seconds: float) -> None:
+    """Calls are recorded in runs: the SDK's path is long, and much cheaper while it is cached."""
+    if _exporting:
+        if not _calls:
+            asyncio.get_running_loop().call_later(_GATHER_SECONDS, _record_calls)
+        _calls.append((rpc, status, seconds))
+
+
+def _record_calls() -> None:
+    while _calls:
+        rpc, status, seconds = _calls.pop()
+        _call_seconds.record(seconds, {"rpc": rpc, "status": f"{status // 100}xx"})
 
 
 def configure(service: str, listen: str) -> None:

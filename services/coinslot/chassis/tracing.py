@@ -100,7 +100,7 @@ def span(
         return _UNTRACED
     traceparent = _unsampled.get() if parent is None else str(parent.get("traceparent", ""))
     if traceparent.endswith(_NOT_SAMPLED):
-        return _passed_on(traceparent)
+        return _PassedOn(traceparent)
     return _recorded(_tracer, name, kind, parent, attributes)
 
 
@@ -108,7 +108,7 @@ def periodic_span(name: str, attributes: Attributes | None = None) -> AbstractCo
     """The root of work that the clock started, and not a request."""
     if _tracer is not None and random.random() >= _routine_share:  # noqa: S311
         ids = f"{random.getrandbits(128):032x}-{random.getrandbits(64):016x}"
-        return _passed_on(f"00-{ids}{_NOT_SAMPLED}")
+        return _PassedOn(f"00-{ids}{_NOT_SAMPLED}")
     return span(name, parent={}, attributes={"periodic": True, **(attributes or {})})
 
 
@@ -129,14 +129,19 @@ def failure_span(name: str, attributes: Attributes) -> AbstractContextManager[Sp
     return _recorded(_tracer, name, SpanKind.SERVER, sampled, attributes)
 
 
-@contextmanager
-def _passed_on(traceparent: str) -> Iterator[Span]:
-    before = _unsampled.get()
-    _unsampled.set(traceparent)
-    try:
-        yield trace.INVALID_SPAN
-    finally:
-        _unsampled.set(before)
+class _PassedOn:
+    """A class, because nearly every read enters one, and a generator costs several times more."""
+
+    def __init__(self, traceparent: str) -> None:
+        self._traceparent = traceparent
+
+    def __enter__(self) -> Span:
+        self._before = _unsampled.get()
+        _unsampled.set(self._traceparent)
+        return trace.INVALID_SPAN
+
+    def __exit__(self, *_: object) -> None:
+        _unsampled.set(self._before)
 
 
 @contextmanager
@@ -150,7 +155,7 @@ def _recorded(
     context = None if parent is None else propagate.extract(parent)
     # An exception's text can quote anything, so only its type is recorded.
     with (
-        _passed_on(""),
+        _PassedOn(""),
         tracer.start_as_current_span(
             name, context, kind, attributes, record_exception=False, set_status_on_exception=False
         ) as current,

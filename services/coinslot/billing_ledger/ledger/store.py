@@ -121,7 +121,7 @@ async def _load(
 
 
 def _row(key: AccountKey, part: Any) -> Row:
-    names, values_of = _columns(type(part))
+    names, values_of = _columns(part.__slots__)
     row = dict(zip(names, key + values_of(part), strict=True))
     if isinstance(part, Charge):
         # A copy, because the rules change earmarks in place.
@@ -130,8 +130,8 @@ def _row(key: AccountKey, part: Any) -> Row:
 
 
 @cache
-def _columns(kind: Any) -> tuple[tuple[str, ...], Callable[[Any], tuple[Any, ...]]]:
-    return (*AccountKey._fields, *kind.__slots__), attrgetter(*kind.__slots__)
+def _columns(slots: tuple[str, ...]) -> tuple[tuple[str, ...], Callable[[Any], tuple[Any, ...]]]:
+    return (*AccountKey._fields, *slots), attrgetter(*slots)
 
 
 def _key_arrays(keys: Collection[AccountKey]) -> Row:
