@@ -18,6 +18,7 @@ from tests.processes import Up
 
 MINUTES = 10
 USERS = 50
+NATS = "nats-server"
 
 
 def megabytes(up):
@@ -51,9 +52,10 @@ async def measure(folder):
         {name: statistics.median(sizes[name] for sizes in samples) for name in samples[0]}
         for samples in (by_minute[3], by_minute[-1])
     )
-    worst = max(late, key=lambda name: late[name] / early[name])
+    worst = max(late.keys() - {NATS}, key=lambda name: late[name] / early[name])
     totals = sum(late.values()), sum(early.values())
     return [
         Row("Memory in a soak's minute 10, against 4", "MB", *totals, at_most=1.05),
-        Row(f"The same for what grew most ({worst})", "MB", late[worst], early[worst], at_most=1.1),
+        Row(f"Of ours, what grew most ({worst})", "MB", late[worst], early[worst], at_most=1.1),
+        Row("The same for NATS", "MB", late[NATS], early[NATS], at_most=1.1),
     ]
