@@ -65,8 +65,11 @@ async def test_an_event_whose_fate_is_unknown_is_counted_once(market, user, arri
     await market.spend(user, 4, "pages")
     await minutes_pass_until(market, "count(*) = 1")
     await eventually(lambda: "POST /v1/billing/meter_events" in market.stripe.calls)
+    # No real call lasts for hours, so none may be on its way when the clock leaps.
+    await market.stack.stop("billing-ledger")
     market.clock.advance(hours=hours)
     market.stripe.faults.clear()
+    await market.stack.start("billing-ledger")
     # By then Stripe has forgotten the identifier, and only its totals can tell.
     if hours > 24:
         assert (await market.reconcile()).repair_count == 1
