@@ -19,8 +19,8 @@ async def played(tmp_path_factory):
 @pytest.mark.timeout(run.RECOVERY_SECONDS + 180)
 async def test_nobody_is_wronged_by_any_kind_of_fault(played):
     assert played.found == []
-    for deeds in ("sessions", "purchases", "jobs"):
-        assert any(getattr(app.diary, deeds) for app in played.apps), deeds
+    assert all(app.diary.sessions and app.diary.purchases for app in played.apps)
+    assert any(app.diary.jobs for app in played.apps)
 
 
 async def test_the_auditor_notices_each_kind_of_wrong(played):

@@ -31,6 +31,8 @@ class Run:
 
     async def play(self, schedule):
         """Returns what the auditor finds once nothing is, or when the time to recover is up."""
+        # Half are busy from the first fault on. The others have to sign up in spite of them.
+        await asyncio.gather(*(app.sign_in() for app in self.apps[::2]))
         self.scene.ends_at = time.monotonic() + schedule[-1].at_seconds
         self.evidence, found = None, ["The users could not finish what they had begun."]
         living, world = asyncio.create_task(crowd(self.apps)), (self.cluster, self.scene.outside)

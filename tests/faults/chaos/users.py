@@ -35,7 +35,7 @@ class Scene:
     urls: list[str]
     outside: Outside
     clip: Path
-    # On the monotonic clock. Nothing new is begun after it.
+    # On the monotonic clock. After it, a user begins only what they have never yet done.
     ends_at: float
     # The mean pause between two things that a user does.
     pause_seconds: float
@@ -84,9 +84,14 @@ class App:
         return self
 
     async def live(self, *, edits):
-        await self.sign_in()
-        habits = [self._jam, self._buy, *[self._edit] * edits]
-        await asyncio.gather(*map(self._keep_doing, habits))
+        if not self._headers:
+            await self.sign_in()
+        diary = self.diary
+        await asyncio.gather(
+            self._keep_doing(self._jam, lambda: any(s.told_milli for s in diary.sessions.values())),
+            self._keep_doing(self._buy, lambda: diary.purchases),
+            *([self._keep_doing(self._edit, lambda: diary.jobs)] if edits else []),
+        )
 
     async def warm_up(self):
         fields = {"player": self.diary.name}
@@ -96,10 +101,14 @@ class App:
         closed = await self.call("POST", "/jam/close", data={"session_id": session_id})
         return round(closed["total_charged"] * 1000)
 
-    async def _keep_doing(self, habit):
-        while (
-            pause := self._random.uniform(0, 2 * self._scene.pause_seconds)
-        ) < self._scene.seconds_left:
+    async def _keep_doing(self, habit, done_once):
+        """At least once, so that a short run on a slow machine still has something to audit."""
+        while True:
+            pause = self._random.uniform(0, 2 * self._scene.pause_seconds)
+            if pause >= self._scene.seconds_left:
+                if done_once() or self.diary.surprises:
+                    return
+                pause = 0.5
             await asyncio.sleep(pause)
             try:
                 await habit()
@@ -137,9 +146,10 @@ class App:
             await self.try_once(*self._random.choice(calls), params=ours)
 
     async def _buy(self):
-        # Only when it is running low, and not always then.
+        # After the first time, mostly when it is running low, and not always then.
         balance = (await self.call("GET", "/credits/balance"))["balance_seconds"]
-        if self._random.random() < (0.8 if balance < 10 else 0.4 if balance <= 20 else 0.1):
+        chance = 0.8 if balance < 10 else 0.4 if balance <= 20 else 0.1
+        if self._random.random() < chance or not self.diary.purchases:
             await self._random.choice([self._buy_from_stripe, self._buy_from_apple])()
 
     async def _buy_from_stripe(self):
