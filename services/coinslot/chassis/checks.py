@@ -18,7 +18,8 @@ from coinslot.chassis.errors import SetupError
 from coinslot.chassis.settings import ServiceSettings
 from coinslot.chassis.tls import Tls
 
-TIMEOUT_SECONDS = 8
+# Checks share one event loop, on which some load an SDK, in a pod that may be short of CPU.
+TIMEOUT_SECONDS = 20
 
 _OLDEST_POSTGRES = 16
 _MAX_SKEW_SECONDS = 5

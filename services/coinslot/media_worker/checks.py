@@ -31,7 +31,8 @@ async def _storage(settings: Settings) -> str:
     objects, key = objects_for(settings, Clock()), f"{uuid4()}.json"
     with tempfile.TemporaryDirectory() as folder:
         probe = Path(folder, key)
-        await asyncio.to_thread(probe.touch)
+        # Not empty: after an empty upload to some stores, such as MinIO, the SDK stalls.
+        await asyncio.to_thread(probe.write_text, "{}")
         await objects.put(key, probe)
     await objects.size(key)
     await objects.remove(key)
