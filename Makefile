@@ -23,7 +23,7 @@ run: setup ## Start the whole stack on http://127.0.0.1:8000 (ARGS="--port 9000"
 demo: setup ## Play one metered session on a throw-away stack, into jam.wav
 	@$(BIN)/coinslot demo --throwaway $(ARGS)
 
-test: lint $(BIN)/promtool ## Run every check and test (ARGS="-k grace")
+test: lint $(BIN)/promtool $(BIN)/espeak-ng ## Run every check and test (ARGS="-k grace")
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: setup ## Run ruff, mypy, import-linter and buf
@@ -45,7 +45,7 @@ protos: setup ## Regenerate services/coinslot/api from protos/
 reference: setup ## Regenerate docs/settings.md and the chart's list of settings
 	$(BIN)/python -m scripts.reference
 
-bench: setup ## Measure the speed ratios of docs/performance.md
+bench: setup $(BIN)/espeak-ng ## Measure the speed ratios of docs/performance.md
 	$(BIN)/python -m tests.bench $(ARGS)
 
 chaos: setup ## Audit the stack under 500 faults (SEED=7 ARGS="--faults 100")
@@ -71,6 +71,9 @@ $(INSTALLED): pyproject.toml requirements.lock
 		|| $(PIP) --no-compile $(WANTED)
 	@touch $@
 
-# The one program of the tests that no wheel has. It is unpacked here, and not installed.
+# Programs that only tests need, from the distribution. They are unpacked here, and not installed.
 $(BIN)/promtool: | $(INSTALLED)
-	@scripts/fetch-promtool $@ || echo "Without promtool, the alerts' tests will be skipped."
+	@scripts/fetch-program $@ promtool prometheus || echo "Without promtool, the alerts' tests are skipped."
+
+$(BIN)/espeak-ng: | $(INSTALLED)
+	@scripts/fetch-program $@ espeak-ng || echo "Without espeak-ng, the tests of speech are skipped."

@@ -1,15 +1,12 @@
-import os
 import re
-import shutil
 import subprocess
-import sys
 from pathlib import Path
 
-import pytest
 import typer.main
 import yaml
 
 from coinslot.cli import app
+from tests.programs import program
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -19,10 +16,8 @@ ALERTS = [
 
 
 def promtool(*arguments):
-    program = shutil.which("promtool", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
-    if program is None and not os.environ.get("CI"):
-        pytest.skip("promtool is in no wheel, and `make test` can fetch it only with apt.")
-    return subprocess.run([program, *arguments], cwd=DEPLOY, capture_output=True, text=True)
+    command = [program("promtool"), *arguments]
+    return subprocess.run(command, cwd=DEPLOY, capture_output=True, text=True)
 
 
 def test_each_alert_fires_when_it_should_and_only_then():

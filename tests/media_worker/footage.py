@@ -1,15 +1,15 @@
 """Makes footage for tests, and measures what comes back."""
 
-import ctypes
 import functools
+import io
 import subprocess
 import wave
 
 import av
-import espeakng_loader
 import numpy as np
 
 from coinslot.media_worker.engine.ffmpeg import executable
+from tests.programs import program
 
 VOICE_RATE = 22_050
 H264 = "-c:v libx264 -preset ultrafast -pix_fmt yuv420p"
@@ -34,29 +34,11 @@ def video(path, seconds=2, size="160x90", rate=30, colour="gray", options=H264):
 
 
 @functools.cache
-def _synthesiser():
-    library = ctypes.CDLL(espeakng_loader.get_library_path())
-    synchronous = 2
-    data = espeakng_loader.get_data_path().encode()
-    assert library.espeak_Initialize(synchronous, 0, data, 0) == VOICE_RATE
-    library.espeak_SetVoiceByName(b"en-us")
-    library.espeak_SetParameter(1, 145, 0)  # Words a minute.
-    return library
-
-
-@functools.cache
 def _spoken(text):
-    chunks = []
-
-    @ctypes.CFUNCTYPE(ctypes.c_int, ctypes.POINTER(ctypes.c_short), ctypes.c_int, ctypes.c_void_p)
-    def collect(samples, count, _events):
-        chunks.append(np.array(samples[:count] if count else [], np.int16))
-        return 0
-
-    library = _synthesiser()
-    library.espeak_SetSynthCallback(collect)
-    library.espeak_Synth(text.encode(), ctypes.c_size_t(len(text) + 1), 0, 1, 0, 1, None, None)
-    return np.trim_zeros(np.concatenate(chunks))
+    command = [program("espeak-ng"), "-v", "en-us", "-s", "145", "--stdout", text]
+    with wave.open(io.BytesIO(subprocess.check_output(command))) as file:
+        assert file.getframerate() == VOICE_RATE
+        return np.trim_zeros(np.frombuffer(file.readframes(file.getnframes()), np.int16))
 
 
 def talk(path, *script, size="160x90"):
