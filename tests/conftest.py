@@ -17,6 +17,15 @@ forget_own_settings()
 # As in production.
 asyncio.set_event_loop_policy(uvloop.EventLoopPolicy())
 
+# The services of a `stack` share this process. Collecting many tests' garbage in the middle of one
+# would stop them all for longer than their deadlines, so it is collected between tests.
+gc.set_threshold(50_000, 1_000_000)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup():
+    gc.collect(1)
+
 
 @pytest.fixture(scope="session")
 async def infrastructure(tmp_path_factory):
@@ -31,7 +40,6 @@ async def infrastructure(tmp_path_factory):
         await replica.__aexit__()
         # Hundreds of stacks come and go, and the collector would walk every module for each.
         gc.freeze()
-        gc.set_threshold(50_000)
         yield running
 
 
