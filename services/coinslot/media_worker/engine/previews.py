@@ -72,7 +72,8 @@ async def proxy(sandbox: Sandbox, source: Source, progress: Progress) -> Path:
         arguments += [*ffmpeg.h264("veryfast", 28), "-g", "30"]
     if footage.sound_stream is not None:
         arguments += ["-map", f"0:{footage.sound_stream}", "-ac", "2", "-ar", "48000"]
-        arguments += ["-c:a", "aac", "-b:a", "96k"]
+        # The default coder can take five times as long, and the user is waiting to edit.
+        arguments += ["-c:a", "aac", "-aac_coder", "fast", "-b:a", "96k"]
     arguments += ["-t", f"{footage.duration_ms}ms", *ffmpeg.FAST_START, "proxy.mp4"]
     await ffmpeg.run(sandbox, arguments, progress, footage.duration_ms)
     return sandbox.folder / "proxy.mp4"
