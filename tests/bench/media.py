@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import statistics
 import sys
 import time
 
@@ -89,6 +90,14 @@ class Jobs:
     async def seconds(self, project, route, **settings):
         return (await self.run(project, route, **settings))[0]
 
+    async def in_turns(self, inputs, route, **settings):
+        """For each file and its count of cuts, the middle one by time of three runs."""
+        rounds = [
+            [await self.run(await self.project(*each), route, **settings) for each in inputs]
+            for _ in range(3)
+        ]
+        return [statistics.median(runs) for runs in zip(*rounds, strict=True)]
+
 
 def growth(path, large, small):
     return [
@@ -115,10 +124,9 @@ async def exports(jobs, folder):
         rounds=2,
     )
     short, long = (footage(folder / f"{n}.mp4", "640x360", n) for n in (15, 150))
-    base, longer, choppier = [
-        await jobs.run(await jobs.project(file, cuts), "/exports", burn_captions=True)
-        for file, cuts in ((short, 40), (long, 40), (long, 400))
-    ]
+    base, longer, choppier = await jobs.in_turns(
+        [(short, 40), (long, 40), (long, 400)], "/exports", burn_captions=True
+    )
     return [
         Row("Export of 30 s of 1080p, against bare FFmpeg", "s", ours, theirs, at_most=1.15),
         *growth("Export of 10 times the length", longer, base),
@@ -137,8 +145,7 @@ async def analyses(jobs, folder):
         lambda: bare(sys.executable, "-c", BARE_WHISPER, *folder.glob("models/*-int8"), short),
         rounds=2,
     )
-    base = await jobs.run(project, "/analysis", **settings)
-    longer = await jobs.run(await jobs.project(long), "/analysis", **settings)
+    base, longer = await jobs.in_turns([(short, 0), (long, 0)], "/analysis", **settings)
     return [
         Row("Analysis, against bare faster-whisper", "s", ours, theirs, at_most=1.2),
         *growth("Analysis of 10 times the length", longer, base),
