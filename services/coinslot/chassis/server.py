@@ -22,6 +22,9 @@ _OPTIONS = (
     ("grpc.max_connection_age_ms", 120_000),
     # With it, a second process would bind the same port and silently take half of the calls.
     ("grpc.so_reuseport", 0),
+    # Left to size its own window, gRPC can read over 100 MB of an upload ahead of its handler.
+    ("grpc.http2.bdp_probe", 0),
+    ("grpc.http2.lookahead_bytes", 1024**2),
 )
 _Status = health_pb2.HealthCheckResponse
 
