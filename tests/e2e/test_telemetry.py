@@ -44,18 +44,22 @@ async def test_one_trace_runs_through_envoy_grpc_sql_and_nats(traced, collector)
 async def test_a_support_id_finds_the_request_in_logs_and_spans(traced, collector):
     user = await traced.sign_in()
     support_id = (await user.post("/credits/add", json={"seconds": -1})).json()["support_id"]
+    path = {"gateway", "billing-ledger"}
 
     def found():
         spans = [s for s in collector.spans if s.attributes.get("support_id") == support_id]
         lines = [
             line
-            for name in ("gateway", "billing-ledger")
+            for name in path
             for line in log_of(traced, name)
             if line.get("support_id") == support_id
         ]
-        return len(spans) == len(lines) == 2 and (spans, lines)
+        # auth has a span too, when this is the call that makes the ledger fetch its keys.
+        arrived = path <= {span.service for span in spans} & {line["service"] for line in lines}
+        return arrived and (spans, lines)
 
     spans, lines = await eventually(found)
+    assert len(lines) == len(path)
     assert len({span.trace.hex() for span in spans} | {line["trace_id"] for line in lines}) == 1
 
 
