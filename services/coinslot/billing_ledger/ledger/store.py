@@ -1,11 +1,10 @@
 """Locks, loads and saves accounts, in the same few statements however many there are."""
 
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import fields
 from datetime import datetime
-from functools import cache
 from operator import attrgetter
 from typing import Any, TypeVar
 from uuid import UUID
@@ -14,12 +13,13 @@ import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import Insert
 
 from coinslot.billing_ledger.ledger import tables
-from coinslot.billing_ledger.ledger.arrays import Row, array_of, arrays, insert_arrays
+from coinslot.billing_ledger.ledger.arrays import Row, array_of, insert_arrays
 from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.charges import Charge
 from coinslot.billing_ledger.ledger.rules.errors import NoSuch
 from coinslot.billing_ledger.ledger.rules.granting import settle
 from coinslot.billing_ledger.ledger.rules.grants import Grant
+from coinslot.billing_ledger.ledger.rules.journal import Entry
 from coinslot.chassis.database import Transaction
 
 T = TypeVar("T", Grant, Charge)
@@ -63,6 +63,7 @@ _SAVE_ACCOUNTS = _upsert_arrays(tables.accounts)
 _SAVE_GRANTS = _upsert_arrays(tables.grants)
 _SAVE_CHARGES = _upsert_arrays(tables.charges).returning(tables.charges.c.id)
 _APPEND_ENTRIES = insert_arrays(tables.journal)
+_VALUES = {kind: attrgetter(*kind.__slots__) for kind in (Grant, Charge, Entry, Balance)}
 
 
 async def lock(tx: Transaction, keys: Iterable[AccountKey]) -> None:
@@ -87,13 +88,13 @@ async def accounts(
     charges = await _load(tx, Charge, keys, charge_ids)
     earmarked = (lot.grant_id for key in keys for charge in charges[key] for lot in charge.earmarks)
     grants = await _load(tx, Grant, keys, {*grant_ids, *earmarked})
-    rows = (_row(key, part) for key in keys for part in (*grants[key], *charges[key]))
-    stored = {row["id"]: row for row in rows}
+    stored = {grant.id: _snapshot(key, grant) for key in keys for grant in grants[key]}
+    stored |= {charge.id: _snapshot(key, charge) for key in keys for charge in charges[key]}
     opened = {key: Account(key, now, grants[key], charges[key]) for key in keys}
     for account in opened.values():
         settle(account, now)
     yield opened
-    await _save(tx, opened.values(), stored)
+    await _save(tx, now, opened.values(), stored)
 
 
 @asynccontextmanager
@@ -120,38 +121,41 @@ async def _load(
     return found
 
 
-def _row(key: AccountKey, part: Any) -> Row:
-    names, values_of = _columns(part.__slots__)
-    row = dict(zip(names, key + values_of(part), strict=True))
-    if isinstance(part, Charge):
-        # A copy, because the rules change earmarks in place.
-        row["earmarks"] = dict(part.earmarks)
-    return row
-
-
-@cache
-def _columns(slots: tuple[str, ...]) -> tuple[tuple[str, ...], Callable[[Any], tuple[Any, ...]]]:
-    return (*AccountKey._fields, *slots), attrgetter(*slots)
+def _snapshot(key: AccountKey, part: Grant | Charge) -> object:
+    # A copy, because the rules change earmarks in place.
+    earmarks = dict(part.earmarks) if isinstance(part, Charge) else None
+    return key, _VALUES[type(part)](part), earmarks
 
 
 def _key_arrays(keys: Collection[AccountKey]) -> Row:
     return {"all_user_id": [key.user_id for key in keys], "all_unit": [key.unit for key in keys]}
 
 
-async def _save(tx: Transaction, opened: Collection[Account], stored: Mapping[UUID, Row]) -> None:
-    def changed(rows: Iterable[Row]) -> list[Row]:
-        return [row for row in rows if row != stored.get(row["id"])]
+def _part_arrays(owned: Iterable[tuple[AccountKey, Any]]) -> Row:
+    """The parameters that carry parts of one kind, without the cost of a dict for each."""
+    keys, parts = zip(*owned, strict=True)
+    kind = type(parts[0])
+    columns = zip(kind.__slots__, zip(*map(_VALUES[kind], parts), strict=True), strict=True)
+    return _key_arrays(keys) | {f"all_{name}": column for name, column in columns}
 
-    charges = changed(_row(a.key, charge) for a in opened for charge in a.charges.values())
-    grants = changed(_row(a.key, grant) for a in opened for grant in a.grants.values())
-    entries = [_row(a.key, entry) | {"created_at": a.now} for a in opened for entry in a.entries]
+
+async def _save(
+    tx: Transaction, now: datetime, opened: Collection[Account], stored: Mapping[UUID, object]
+) -> None:
+    def changed(owned: Iterable[tuple[AccountKey, T]]) -> list[tuple[AccountKey, T]]:
+        return [(key, part) for key, part in owned if _snapshot(key, part) != stored.get(part.id)]
+
+    charges = changed((a.key, charge) for a in opened for charge in a.charges.values())
+    grants = changed((a.key, grant) for a in opened for grant in a.grants.values())
+    entries = [(a.key, entry) for a in opened for entry in a.entries]
     if charges:
-        saved = await tx.scalars(_SAVE_CHARGES, arrays(charges))
+        saved = await tx.scalars(_SAVE_CHARGES, _part_arrays(charges))
         # Callers choose a meter's id, and the upsert skips one that is another account's.
-        for taken in {row["id"] for row in charges}.difference(saved):
+        for taken in {charge.id for _, charge in charges}.difference(saved):
             raise NoSuch("meter", taken)
     if grants:
-        await tx.execute(_SAVE_GRANTS, arrays(grants))
+        await tx.execute(_SAVE_GRANTS, _part_arrays(grants))
     if entries:
-        await tx.execute(_APPEND_ENTRIES, arrays(entries))
-    await tx.execute(_SAVE_ACCOUNTS, arrays([_row(a.key, a.balance()) for a in opened]))
+        times = {"all_created_at": [now] * len(entries)}
+        await tx.execute(_APPEND_ENTRIES, _part_arrays(entries) | times)
+    await tx.execute(_SAVE_ACCOUNTS, _part_arrays((a.key, a.balance()) for a in opened))
