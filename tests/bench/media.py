@@ -143,7 +143,8 @@ async def analyses(jobs, folder):
     ours, theirs = await alternately(
         lambda: jobs.seconds(project, "/analysis", **settings),
         lambda: bare(sys.executable, "-c", BARE_WHISPER, *folder.glob("models/*-int8"), short),
-        rounds=2,
+        # Single rounds differ by more than the target's margin.
+        rounds=12,
     )
     base, longer = await jobs.in_turns([(short, 0), (long, 0)], "/analysis", **settings)
     return [
