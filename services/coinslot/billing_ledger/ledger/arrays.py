@@ -1,6 +1,6 @@
 """Statements that take an array for each column, so that one text fits any number of rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import sqlalchemy as sa
@@ -13,9 +13,10 @@ def array_of(column: sa.Column[Any]) -> sa.BindParameter[Sequence[Any]]:
     return sa.bindparam(f"all_{column.name}", type_=ARRAY(column.type, dimensions=1))
 
 
-def arrays(rows: Sequence[Row]) -> Row:
-    """The parameters that carry these rows."""
-    return {f"all_{name}": [row[name] for row in rows] for name in rows[0]}
+def arrays(names: Iterable[str], rows: Iterable[Sequence[Any]]) -> Row:
+    """The parameters that carry one or more rows, each with a value for each name."""
+    columns = zip(*rows, strict=True)
+    return {f"all_{name}": column for name, column in zip(names, columns, strict=True)}
 
 
 def insert_arrays(table: sa.Table, *names: str) -> Insert:

@@ -60,9 +60,7 @@ async def once(
 
 async def keep_all(tx: Transaction, now: datetime, done: Sequence[tuple[Write, Message]]) -> None:
     """For writes that were done on the guess that none is a repeat. If one is, this fails."""
-    rows = [
-        write._asdict() | {"reply": reply.SerializeToString(), "created_at": now}
-        for write, reply in done
-    ]
-    if rows and (await tx.execute(_KEEP_NEW, arrays(rows))).rowcount < len(rows):
+    names = (*Write._fields, "reply", "created_at")
+    rows = [(*write, reply.SerializeToString(), now) for write, reply in done]
+    if rows and (await tx.execute(_KEEP_NEW, arrays(names, rows))).rowcount < len(rows):
         raise KeyReused

@@ -1,7 +1,7 @@
 """Locks, loads and saves accounts, in the same few statements however many there are."""
 
 from collections import defaultdict
-from collections.abc import AsyncIterator, Collection, Iterable, Mapping
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import fields
 from datetime import datetime
@@ -13,7 +13,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import Insert
 
 from coinslot.billing_ledger.ledger import tables
-from coinslot.billing_ledger.ledger.arrays import Row, array_of, insert_arrays
+from coinslot.billing_ledger.ledger.arrays import Row, array_of, arrays, insert_arrays
 from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.charges import Charge
 from coinslot.billing_ledger.ledger.rules.errors import NoSuch
@@ -131,12 +131,11 @@ def _key_arrays(keys: Collection[AccountKey]) -> Row:
     return {"all_user_id": [key.user_id for key in keys], "all_unit": [key.unit for key in keys]}
 
 
-def _part_arrays(owned: Iterable[tuple[AccountKey, Any]]) -> Row:
-    """The parameters that carry parts of one kind, without the cost of a dict for each."""
-    keys, parts = zip(*owned, strict=True)
-    kind = type(parts[0])
-    columns = zip(kind.__slots__, zip(*map(_VALUES[kind], parts), strict=True), strict=True)
-    return _key_arrays(keys) | {f"all_{name}": column for name, column in columns}
+def _part_arrays(owned: Sequence[tuple[AccountKey, Any]]) -> Row:
+    """The parameters that carry parts of one kind."""
+    kind = type(owned[0][1])
+    values = _VALUES[kind]
+    return arrays(AccountKey._fields + kind.__slots__, (key + values(part) for key, part in owned))
 
 
 async def _save(
@@ -158,4 +157,4 @@ async def _save(
     if entries:
         times = {"all_created_at": [now] * len(entries)}
         await tx.execute(_APPEND_ENTRIES, _part_arrays(entries) | times)
-    await tx.execute(_SAVE_ACCOUNTS, _part_arrays((a.key, a.balance()) for a in opened))
+    await tx.execute(_SAVE_ACCOUNTS, _part_arrays([(a.key, a.balance()) for a in opened]))
