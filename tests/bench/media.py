@@ -2,9 +2,9 @@
 
 import asyncio
 import contextlib
-import statistics
 import sys
 import time
+from functools import partial
 
 import psutil
 
@@ -92,11 +92,11 @@ class Jobs:
 
     async def in_turns(self, inputs, route, **settings):
         """For each file and its count of cuts, the middle one by time of three runs."""
-        rounds = [
-            [await self.run(await self.project(*each), route, **settings) for each in inputs]
-            for _ in range(3)
-        ]
-        return [statistics.median(runs) for runs in zip(*rounds, strict=True)]
+
+        async def run(file, cuts):
+            return await self.run(await self.project(file, cuts), route, **settings)
+
+        return await alternately(*(partial(run, *each) for each in inputs), rounds=3)
 
 
 def growth(path, large, small):
