@@ -59,6 +59,7 @@ async def test_a_support_id_finds_the_request_in_logs_and_spans(traced, collecto
         return arrived and (spans, lines)
 
     spans, lines = await eventually(found)
+    assert sorted(span.service for span in spans if span.service != "auth") == sorted(path)
     assert len(lines) == len(path)
     assert len({span.trace.hex() for span in spans} | {line["trace_id"] for line in lines}) == 1
 
