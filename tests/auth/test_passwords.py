@@ -183,3 +183,4 @@ async def test_a_flood_of_hashes_is_turned_away_and_not_queued(monkeypatch, hash
         assert sum(isinstance(result, Unavailable) for result in results) == 14
         assert await hasher.matches(results[0], PASSWORD)
     assert len(set(hashes)) <= hashing.THREADS
+    assert threading.current_thread().name not in hashes

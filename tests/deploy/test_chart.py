@@ -3,8 +3,10 @@ import json
 import helm_python as helm
 import kubernetes_validate
 import pytest
+import yaml
 
 from coinslot.chassis import registry
+from coinslot.session_proxy.lifecycle import WARMUP_WAIT_SECONDS
 from scripts import reference
 from tests.deploy.chart import CHART, LEAST, containers, environment, merged, of_kind, pods, render
 
@@ -97,6 +99,61 @@ def test_no_container_is_root_or_can_write_to_its_image():
         for container in containers(pod):
             assert container["securityContext"]["readOnlyRootFilesystem"]
             assert container["resources"]["limits"]["memory"]
+
+
+def test_each_component_is_spread_out_and_evicted_a_pod_at_a_time():
+    objects = render({})
+    budgets = of_kind(objects, "PodDisruptionBudget")
+    for name, deployment in of_kind(objects, "Deployment").items():
+        own, budget = deployment["spec"]["selector"], budgets[name]["spec"]
+        assert (budget["selector"], budget["maxUnavailable"]) == (own, 1)
+        spread = pods(objects)[name]["topologySpreadConstraints"]
+        assert {rule["topologyKey"]: rule["labelSelector"] for rule in spread} == {
+            "topology.kubernetes.io/zone": own,
+            "kubernetes.io/hostname": own,
+        }
+
+
+def test_a_stopping_pod_has_time_to_leave_dns_and_then_to_drain():
+    running = pods(render({"defaults": {"drainSeconds": 100}}))
+    del running["migrate"]
+    for name, pod in running.items():
+        [container] = pod["containers"]
+        asleep = container["lifecycle"]["preStop"]["sleep"]["seconds"]
+        # Envoy drains while it sleeps.
+        draining = 0 if name == "gateway" else int(environment(pod)["COINSLOT_DRAIN_SECONDS"])
+        assert 0 < asleep < pod["terminationGracePeriodSeconds"] - draining, name
+
+
+def test_a_services_address_names_each_of_its_pods():
+    objects = render({})
+    services = {s["metadata"]["name"]: s["spec"] for s in of_kind(objects, "Service").values()}
+    addresses = environment(pods(objects)["gateway"])["COINSLOT_ADDRESSES"].split(",")
+    hosts = [address.partition("=")[2].partition(":")[0] for address in addresses]
+    assert [services[host].get("clusterIP") for host in hosts] == ["None"] * len(registry.SERVICES)
+
+
+def test_the_ingress_outwaits_a_warm_up_and_buffers_nothing():
+    annotations = of_kind(render(EVERYTHING), "Ingress")[None]["metadata"]["annotations"]
+    nginx = {name.rpartition("/proxy-")[2]: value for name, value in annotations.items()}
+    assert int(nginx["read-timeout"]) > WARMUP_WAIT_SECONDS
+    assert (nginx["buffering"], nginx["request-buffering"]) == ("off", "off")
+    assert nginx["body-size"] == "0"
+
+
+def test_prometheus_is_given_every_component_and_the_tested_alerts():
+    objects = render(EVERYTHING)
+    monitor = of_kind(objects, "ServiceMonitor")[None]["spec"]
+    [endpoint] = monitor["endpoints"]
+    scraped = {
+        name
+        for name, service in of_kind(objects, "Service").items()
+        if monitor["selector"]["matchLabels"].items() <= service["metadata"]["labels"].items()
+        and endpoint["port"] in [port["name"] for port in service["spec"]["ports"]]
+    }
+    assert scraped == of_kind(objects, "Deployment").keys()
+    alerts = yaml.safe_load((CHART.parents[1] / "deploy" / "alerts.yaml").read_text())
+    assert of_kind(objects, "PrometheusRule")[None]["spec"] == alerts
 
 
 @pytest.mark.parametrize("upgrade", [False, True])

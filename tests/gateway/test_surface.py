@@ -5,6 +5,7 @@ import subprocess
 
 import grpc
 import pytest
+import yaml
 from openapi_spec_validator import validate
 
 from coinslot.chassis import contract, credentials, registry
@@ -40,6 +41,14 @@ def test_envoy_accepts_the_configuration(tmp_path, monkeypatch, mode, otel):
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert "deprecated" not in result.stderr.lower()
+
+
+def test_envoy_takes_turns_among_all_the_addresses_of_a_name(tmp_path):
+    config = yaml.safe_load(render(GatewaySettings(addresses=ADDRESSES), tmp_path).read_text())
+    clusters = {cluster["name"]: cluster for cluster in config["static_resources"]["clusters"]}
+    for service in registry.SERVICES:
+        assert clusters[service]["type"] == "STRICT_DNS"
+        assert clusters[service].get("lb_policy", "ROUND_ROBIN") == "ROUND_ROBIN"
 
 
 def test_an_address_without_a_port_is_named(tmp_path):

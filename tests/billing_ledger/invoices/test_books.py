@@ -146,6 +146,22 @@ async def test_a_total_under_the_minimum_carries_forward(infrastructure):
             assert [row[0] for row in made] == totals
 
 
+@pytest.mark.parametrize("kind", ["proration", "renewal"])
+async def test_the_database_refuses_a_second_item_for_one_cause(infrastructure, kind):
+    columns = """
+        user_id, kind, description, amount_minor, currency, starts_at, ends_at, resource_id,
+        activity
+    """
+    again = f"INSERT INTO invoice_items ({columns}) SELECT {columns} FROM invoice_items"
+    async with office(infrastructure, ANCHOR) as (books, standing):
+        await standing.approve(user := uuid4())
+        await provide(standing.rentals, await standing.rentals.create(user, "small"))
+        books.clock.move_to(BOUNDARIES[1])
+        await books.renew()
+        with pytest.raises(asyncpg.UniqueViolationError):
+            await books.database.fetch(f"{again} WHERE kind = $1", kind)
+
+
 async def test_verify_finds_each_kind_of_damage_and_a_paid_invoice_stays_paid(infrastructure):
     async with office(infrastructure, ANCHOR) as (books, standing):
         await standing.approve(user := uuid4())
