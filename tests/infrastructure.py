@@ -10,8 +10,10 @@ import asyncpg
 import nats
 from nats.js.errors import NotFoundError
 
-from coinslot.chassis import contract, credentials, registry, schema
+from coinslot.chassis import contract, registry
+from coinslot.chassis.db import schema
 from coinslot.chassis.events.bus import STREAM
+from coinslot.chassis.security import credentials
 from coinslot.gateway.render import GatewaySettings
 from coinslot.local import envoy, jetstream, postgres
 from coinslot.local.ports import LOOPBACK, answers, free_port

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import psutil
 
-from coinslot.chassis.client import Peers
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.credentials import OPERATOR, Credential
+from coinslot.chassis.rpc.client import Peers
+from coinslot.chassis.security.credentials import OPERATOR, Credential
 from coinslot.chassis.settings import Settings
 from coinslot.local.data_dir import DataDir
 from coinslot.local.ports import LOOPBACK, answers, free_port

@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack
 
 import asyncpg
 
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 
 _PREPARE = """
     CREATE TABLE public.seeds AS

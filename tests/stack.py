@@ -13,10 +13,11 @@ from aiohttp import web
 from nats.js.errors import NotFoundError
 
 from coinslot.auth.administration import administrators
-from coinslot.chassis import credentials, host, registry
-from coinslot.chassis.client import Peers
-from coinslot.chassis.database import Database
+from coinslot.chassis import host, registry
+from coinslot.chassis.db.database import Database
 from coinslot.chassis.events.bus import STREAM, subject_of
+from coinslot.chassis.rpc.client import Peers
+from coinslot.chassis.security import credentials
 from coinslot.gateway.render import GatewaySettings
 from coinslot.local.ports import LOOPBACK
 from coinslot.local.simulator import Simulator

@@ -5,7 +5,7 @@ import json
 from pydantic import SecretStr
 
 from coinslot.api.notifier.v1.events_pb2 import MailRequested
-from coinslot.chassis.sealing import Sealer
+from coinslot.chassis.security.sealing import Sealer
 from tests.clock import eventually
 from tests.stack import refusal
 

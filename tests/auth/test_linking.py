@@ -6,7 +6,7 @@ import hashlib
 import pytest
 
 from coinslot.api.auth.v1.events_pb2 import UserIdentified
-from coinslot.chassis.emails import canonical
+from coinslot.chassis.security.emails import canonical
 from tests.auth.people import ME, PASSWORD, seconds_of
 
 

@@ -1,8 +1,9 @@
 import pytest
 
 from coinslot.auth.settings import Settings
-from coinslot.chassis import credentials, settings
+from coinslot.chassis import settings
 from coinslot.chassis.errors import SetupError
+from coinslot.chassis.security import credentials
 
 REQUIRED = {
     "database_url": "postgres://db",

@@ -11,8 +11,8 @@ import grpc
 from coinslot.api.entitlement.v1.entitlement_pb2 import GetEntitlementsRequest
 from coinslot.auth.administration import administrators
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.credentials import OPERATOR, Credential
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
+from coinslot.chassis.security.credentials import OPERATOR, Credential
 from coinslot.chassis.settings import Settings
 from coinslot.local.ports import LOOPBACK
 from tests.bench import bare

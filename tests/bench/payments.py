@@ -11,6 +11,7 @@ from uuid import uuid4
 
 import psutil
 
+from coinslot import catalog
 from coinslot.billing_ledger.ledger import store
 from coinslot.billing_ledger.ledger.rules import granting
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
@@ -25,9 +26,8 @@ from coinslot.billing_ledger.stripe.client import Stripe
 from coinslot.billing_ledger.stripe.objects import Subscription
 from coinslot.billing_ledger.stripe.prices import Prices
 from coinslot.billing_ledger.stripe.subscriptions import Subscriptions
-from coinslot.chassis import catalog
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 from coinslot.cli import billing
 from tests.bench.rows import Row, alternately
 from tests.clock import eventually

@@ -14,7 +14,7 @@ import asyncpg
 import uvloop
 from aiohttp import web
 
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 from coinslot.local.ports import LOOPBACK, free_port, listens
 from coinslot.local.supervisor import Child, Supervisor
 from coinslot.session_proxy.metering import Meter, Run

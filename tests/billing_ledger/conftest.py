@@ -1,7 +1,7 @@
 import pytest
 
 from coinslot.billing_ledger.ledger import audit
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 from tests.billing_ledger.client import Client
 
 

@@ -8,7 +8,8 @@ from google.protobuf.json_format import MessageToDict
 
 from coinslot.api.auth.v1.events_pb2 import AdminActed, UserIdentified
 from coinslot.api.entitlement.v1.entitlement_pb2 import EnrolRequest
-from coinslot.chassis import audit, registry
+from coinslot.chassis import registry
+from coinslot.chassis.rpc import audit
 from tests.clock import eventually
 from tests.stack import refusal
 

@@ -2,7 +2,7 @@ from contextlib import AsyncExitStack
 
 import grpc
 
-from coinslot.chassis.client import open_channel
+from coinslot.chassis.rpc.client import open_channel
 from coinslot.local.ports import LOOPBACK
 from tests.clock import eventually
 

@@ -1,6 +1,6 @@
 import pytest
 
-from coinslot.chassis.emails import canonical
+from coinslot.chassis.security.emails import canonical
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,10 @@ from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 
 from coinslot.api.entitlement.v1.entitlement_pb2 import EnrolRequest, GetEntitlementsRequest
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
-from coinslot.chassis import credentials
-from coinslot.chassis.client import CredentialRefused
-from coinslot.chassis.database import advisory_lock
+from coinslot.chassis.db.database import advisory_lock
 from coinslot.chassis.errors import Invalid, SetupError
+from coinslot.chassis.rpc.client import CredentialRefused
+from coinslot.chassis.security import credentials
 from tests.clock import eventually
 
 WAITING_FOR_A_LOCK = "SELECT 1 FROM pg_locks WHERE NOT granted"

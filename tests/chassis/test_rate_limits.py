@@ -7,11 +7,11 @@ from uuid import uuid4
 import pytest
 
 from coinslot.chassis import contract
-from coinslot.chassis.access import Caller
-from coinslot.chassis.call import CLIENT_ADDRESS, Call
 from coinslot.chassis.errors import RateLimited, Unavailable
-from coinslot.chassis.policy import Policy
-from coinslot.chassis.rate_limits import RateLimiter
+from coinslot.chassis.rpc.call import CLIENT_ADDRESS, Call
+from coinslot.chassis.rpc.rate_limits import RateLimiter
+from coinslot.chassis.security.access import Caller
+from coinslot.chassis.security.policy import Policy
 from tests.clock import eventually
 
 BALANCE = contract.rpcs()["coinslot.api.ledger.v1.CreditsService/GetBalance"]

@@ -6,8 +6,9 @@ import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
-from coinslot.chassis import registry, schema, tables
-from coinslot.chassis.database import Database
+from coinslot.chassis import registry
+from coinslot.chassis.db import schema, tables
+from coinslot.chassis.db.database import Database
 from tests.processes import coinslot
 
 

@@ -1,4 +1,5 @@
-from coinslot.chassis import credentials, registry
+from coinslot.chassis import registry
+from coinslot.chassis.security import credentials
 from tests.processes import coinslot
 
 

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import yaml
 
-from coinslot.chassis import credentials, registry, settings
+from coinslot.chassis import registry, settings
 from coinslot.chassis.host import find_service
+from coinslot.chassis.security import credentials
 from tests.processes import coinslot
 
 DEPLOY = Path(__file__).parents[2] / "deploy"

@@ -10,11 +10,11 @@ import pytest
 import yaml
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from coinslot.chassis import catalog
-from coinslot.chassis.client import open_channel
+from coinslot import catalog
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database
-from coinslot.chassis.tls import Tls
+from coinslot.chassis.db.database import Database
+from coinslot.chassis.rpc.client import open_channel
+from coinslot.chassis.security.tls import Tls
 from coinslot.local.simulator import Simulator
 from coinslot.local.supervisor import Supervisor
 from tests.clock import eventually

@@ -7,7 +7,7 @@ from pydantic import SecretStr
 
 from coinslot.api.auth.v1.events_pb2 import AdminActed
 from coinslot.api.notifier.v1.events_pb2 import MailRequested
-from coinslot.chassis.sealing import Sealer
+from coinslot.chassis.security.sealing import Sealer
 from tests.auth.people import People
 from tests.billing_ledger.client import Client
 from tests.clock import eventually

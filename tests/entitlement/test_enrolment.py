@@ -2,8 +2,8 @@ import asyncio
 
 import pytest
 
+from coinslot import catalog
 from coinslot.api.auth.v1.events_pb2 import UserDeleted
-from coinslot.chassis import catalog
 from coinslot.chassis.errors import NotFound
 from tests.billing_ledger.client import Client
 from tests.clock import eventually

@@ -3,7 +3,7 @@ from uuid import UUID
 
 import pytest
 
-from coinslot.chassis import catalog
+from coinslot import catalog
 from coinslot.entitlement.flags.rules import Flag
 from coinslot.entitlement.tiers.rules import TierGrant, resolve
 

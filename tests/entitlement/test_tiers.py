@@ -4,9 +4,9 @@ from uuid import uuid4
 
 from dateutil.relativedelta import relativedelta
 
+from coinslot import catalog
 from coinslot.api.auth.v1.events_pb2 import AdminActed, UserDeleted
 from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
-from coinslot.chassis import catalog
 from tests.billing_ledger.client import Client
 from tests.clock import eventually
 from tests.entitlement.world import (

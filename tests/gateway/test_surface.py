@@ -8,8 +8,9 @@ import pytest
 import yaml
 from openapi_spec_validator import validate
 
-from coinslot.chassis import contract, credentials, registry
+from coinslot.chassis import contract, registry
 from coinslot.chassis.errors import SetupError
+from coinslot.chassis.security import credentials
 from coinslot.gateway.render import GatewaySettings, render
 from coinslot.local import wheels
 from coinslot.local.ports import LOOPBACK

@@ -2,7 +2,8 @@
 
 import grpc
 
-from coinslot.chassis import contract, credentials, registry
+from coinslot.chassis import contract, registry
+from coinslot.chassis.security import credentials
 
 
 async def status_of(channel, rpc, token):

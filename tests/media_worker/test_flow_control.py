@@ -4,7 +4,7 @@ from urllib.parse import parse_qsl, urlsplit
 
 from coinslot.api.media.v1.files_pb2 import PutFileRequest
 from coinslot.api.media.v1.files_pb2_grpc import FileServiceStub
-from coinslot.chassis.client import open_channel
+from coinslot.chassis.rpc.client import open_channel
 from coinslot.media_worker.storage.folder import Folder
 from tests.media_worker.editor import Project
 

@@ -12,8 +12,8 @@ from coinslot.api.entitlement.v1.entitlement_pb2 import GetEntitlementsRequest
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
 from coinslot.api.notifier.v1.events_pb2 import MailRequested, NoticeIssued
 from coinslot.api.payments.v1 import events_pb2 as payments
-from coinslot.chassis.sealing import Sealer
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.rpc.wire import timestamp
+from coinslot.chassis.security.sealing import Sealer
 from tests.clock import eventually
 
 CONVERSATIONS = "/api/v1/support/conversations"

@@ -11,9 +11,10 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from pydantic import SecretStr
 
 from coinslot.api.notifier.v1.events_pb2 import MailRequested
-from coinslot.chassis import credentials, settings
+from coinslot.chassis import settings
 from coinslot.chassis.errors import SetupError, Unavailable
-from coinslot.chassis.sealing import Sealer
+from coinslot.chassis.security import credentials
+from coinslot.chassis.security.sealing import Sealer
 from coinslot.local.ports import LOOPBACK, free_port
 from coinslot.notifier.mail.letters import Letters
 from coinslot.notifier.mail.transports import Envelope, Folder, Smtp

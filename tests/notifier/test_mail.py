@@ -3,7 +3,7 @@ import logging
 import pytest
 
 from coinslot.api.auth.v1.events_pb2 import UserIdentified
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.rpc.wire import timestamp
 from coinslot.notifier.mail import queue
 from tests.clock import eventually
 from tests.fakes import smtp

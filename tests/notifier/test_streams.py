@@ -219,7 +219,7 @@ async def test_a_user_has_a_limited_number_of_streams_and_hanging_up_frees_one(s
         await eventually(admitted)
     # Background work may fail once: the clock's leap expires a credential that is on its way.
     failures = [record.name for record in caplog.records if record.levelno >= logging.ERROR]
-    assert set(failures) <= {"coinslot.chassis.background"}
+    assert set(failures) <= {"coinslot.chassis.work.background"}
 
 
 async def test_stalled_readers_hold_up_nobody_and_their_backlog_stays_in_the_log(

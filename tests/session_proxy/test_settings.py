@@ -1,7 +1,8 @@
 import pytest
 
-from coinslot.chassis import credentials, settings
+from coinslot.chassis import settings
 from coinslot.chassis.errors import SetupError
+from coinslot.chassis.security import credentials
 from coinslot.session_proxy.settings import Settings
 
 SOUND = {

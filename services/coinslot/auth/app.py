@@ -3,6 +3,7 @@
 from datetime import timedelta
 from functools import partial
 
+from coinslot import catalog
 from coinslot.api.auth.v1.events_pb2 import AdminActed
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
 from coinslot.auth import expiry, root_secret
@@ -34,7 +35,7 @@ from coinslot.auth.sign_ins.rpc import AuthRpc, SigningKeyRpc
 from coinslot.auth.sign_ins.sign_ins import SignIns
 from coinslot.auth.sign_ins.signing import SigningKeys
 from coinslot.chassis.host import Host, Service
-from coinslot.chassis.sealing import Sealer
+from coinslot.chassis.security.sealing import Sealer
 
 
 async def wire(host: Host, settings: Settings) -> None:
@@ -67,7 +68,7 @@ async def wire(host: Host, settings: Settings) -> None:
     host.serve("UserAdminService", UserAdminRpc(database, lifecycle, clock))
     host.serve("AuditLogService", AuditLogRpc(database))
     host.serve("CredentialAdminService", CredentialRpc(database, api_keys))
-    host.serve("RateLimitService", RateLimitRpc(database, host.catalog))
+    host.serve("RateLimitService", RateLimitRpc(database, catalog.load(settings.catalog)))
     host.serve("SigningKeyService", SigningKeyRpc(database, signing_keys))
     host.consume(AdminActed, partial(audit_log.receive, database))
     host.background.every(timedelta(minutes=15), "sweep", partial(expiry.sweep, database, clock))

@@ -4,7 +4,7 @@ from datetime import timedelta
 
 from coinslot.auth.tables import attempts, redirect_flows, revocations, sign_ins
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 
 # For a replica whose clock is behind.
 _MARGIN = timedelta(minutes=5)

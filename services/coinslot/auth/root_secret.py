@@ -9,8 +9,8 @@ import sqlalchemy as sa
 from pydantic import SecretStr
 
 from coinslot.auth.tables import root_secret
-from coinslot.chassis.database import Transaction, advisory_lock
-from coinslot.chassis.sealing import Sealer
+from coinslot.chassis.db.database import Transaction, advisory_lock
+from coinslot.chassis.security.sealing import Sealer
 
 _MAC_BYTES = 24
 

@@ -19,7 +19,7 @@ from pydantic import (
 )
 from pydantic_settings import NoDecode
 
-from coinslot.chassis.sealing import SecretKey
+from coinslot.chassis.security.sealing import SecretKey
 from coinslot.chassis.settings import CaseBlind, Listed, ServiceSettings, url
 
 WebUrl = Annotated[str, url("https", "http")]

@@ -24,6 +24,7 @@ from coinslot.billing_ledger.payments.rpc import PaymentsRpc, UnconfiguredRpc
 from coinslot.billing_ledger.payments.settings import PaymentSettings
 from coinslot.billing_ledger.payments.till import Till
 from coinslot.billing_ledger.stripe import departures
+from coinslot.catalog import Catalog, load
 from coinslot.chassis.events.consumer import Delivery
 from coinslot.chassis.host import Host, Service
 from coinslot.chassis.settings import ServiceSettings
@@ -37,18 +38,19 @@ class Settings(ServiceSettings, PaymentSettings, InvoiceSettings):
 
 
 async def wire(host: Host, settings: Settings) -> None:
-    till = Till(host.database, host.outbox, host.catalog, host.clock)
-    _wire_ledger(host, till.inbox if settings.providers else None)
+    catalog = load(settings.catalog)
+    till = Till(host.database, host.outbox, catalog, host.clock)
+    _wire_ledger(host, catalog, till.inbox if settings.providers else None)
     _wire_app_store(host, settings, till)
     shop = await _wire_stripe(host, settings, till)
     standing = await invoicing.wire(
-        host, settings, shop.cards if shop else None, settings.public_url
+        host, settings, catalog.reserved_slots, shop.cards if shop else None, settings.public_url
     )
     _wire_payments(host, settings, till, {"stripe": shop.reconciliation} if shop else {}, standing)
 
 
-def _wire_ledger(host: Host, arrivals: Arrivals | None) -> None:
-    database, catalog, clock = host.database, host.catalog, host.clock
+def _wire_ledger(host: Host, catalog: Catalog, arrivals: Arrivals | None) -> None:
+    database, clock = host.database, host.clock
     balances, debits = Balances(database, clock, arrivals), Debits(database, clock)
     users_own = CreditsRpc(database, catalog, clock, balances)
     host.serve("LedgerService", LedgerRpc(database, catalog, clock, balances, debits))

@@ -1,1 +1,1 @@
-"""What every service shares: server, access, errors, database, events, clock, telemetry."""
+"""What every service shares. It knows no product and no catalog."""

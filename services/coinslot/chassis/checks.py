@@ -11,12 +11,14 @@ import nats
 import nats.errors
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from coinslot.chassis import catalog, contract, credentials, registry, schema
-from coinslot.chassis.client import open_channel
-from coinslot.chassis.database import Database
+from coinslot.chassis import contract, registry
+from coinslot.chassis.db import schema
+from coinslot.chassis.db.database import Database
 from coinslot.chassis.errors import SetupError
+from coinslot.chassis.rpc.client import open_channel
+from coinslot.chassis.security import credentials
+from coinslot.chassis.security.tls import Tls
 from coinslot.chassis.settings import ServiceSettings
-from coinslot.chassis.tls import Tls
 
 # Checks share one event loop, on which some load an SDK, in a pod that may be short of CPU.
 TIMEOUT_SECONDS = 20
@@ -44,7 +46,6 @@ class Check:
 
 
 def common(service: str, settings: ServiceSettings) -> Iterator[Check]:
-    yield Check("catalog", partial(_catalog, settings))
     yield Check("service key", partial(_service_key, service, settings))
     yield Check("PostgreSQL", partial(_postgres, service, settings), "Check COINSLOT_DATABASE_URL.")
     yield Check("NATS", partial(_nats, settings), "Check COINSLOT_NATS_URL and its password.")
@@ -56,11 +57,6 @@ def common(service: str, settings: ServiceSettings) -> Iterator[Check]:
     for callee in sorted(callees):
         advice = "Is it running? Check COINSLOT_ADDRESSES, and COINSLOT_TLS_DIR on both sides."
         yield Check(f"calls to {callee}", partial(_peer, callee, settings), advice)
-
-
-async def _catalog(settings: ServiceSettings) -> str:
-    loaded = catalog.load(settings.catalog)
-    return f"{len(loaded.units)} units, {len(loaded.tiers)} tiers"
 
 
 async def _service_key(service: str, settings: ServiceSettings) -> str:

@@ -15,24 +15,26 @@ from google.protobuf.json_format import MessageToDict
 
 from coinslot.api.auth.v1.auth_pb2 import GetKeysRequest
 from coinslot.api.auth.v1.auth_pb2_grpc import AuthServiceStub
-from coinslot.chassis import catalog, contract, metrics, registry, schema
-from coinslot.chassis.audit import Audit
-from coinslot.chassis.background import Background
-from coinslot.chassis.client import Peers
+from coinslot.chassis import contract, registry
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.credentials import Credential
-from coinslot.chassis.database import Database
-from coinslot.chassis.endpoint import Endpoint
+from coinslot.chassis.db import schema
+from coinslot.chassis.db.database import Database
 from coinslot.chassis.events.bus import Bus
 from coinslot.chassis.events.consumer import Consumer, E, Handler, forget_old_events
 from coinslot.chassis.events.outbox import Outbox
-from coinslot.chassis.events.rpc import DeadLetterRpc
-from coinslot.chassis.gate import Gate
-from coinslot.chassis.keyring import Keyring
-from coinslot.chassis.server import Server
+from coinslot.chassis.rpc.audit import Audit
+from coinslot.chassis.rpc.client import Peers
+from coinslot.chassis.rpc.dead_letters import DeadLetterRpc
+from coinslot.chassis.rpc.endpoint import Endpoint
+from coinslot.chassis.rpc.gate import Gate
+from coinslot.chassis.rpc.server import Server
+from coinslot.chassis.security.credentials import Credential
+from coinslot.chassis.security.keyring import Keyring
+from coinslot.chassis.security.tls import Tls
+from coinslot.chassis.security.tokens import Verifier
 from coinslot.chassis.settings import ServiceSettings
-from coinslot.chassis.tls import Tls
-from coinslot.chassis.tokens import Verifier
+from coinslot.chassis.telemetry import metrics
+from coinslot.chassis.work.background import Background
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +65,6 @@ class Host:
     ) -> None:
         self.name = name
         self.clock = clock
-        self.catalog = catalog.load(settings.catalog)
         self.database = database
         self.bus = Bus(settings.nats_url.get_secret_value(), name)
         self.outbox = Outbox(self.database, self.bus, clock)
@@ -124,7 +125,7 @@ class Host:
         await schema.require_current(self.database, self.name)
         self.background.spawn("nats", self.bus.connect())
         self.background.repeat("outbox", self.outbox.relay)
-        self.background.repeat("custody", self.outbox.custody.review)
+        self.background.repeat("review_sent_events", self.outbox.sent.review)
         self.gauge(
             "coinslot.outbox.oldest_seconds",
             "The age of the oldest event that has not reached NATS.",

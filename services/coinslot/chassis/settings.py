@@ -14,8 +14,8 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-from coinslot.chassis import credentials
 from coinslot.chassis.errors import SetupError
+from coinslot.chassis.security import credentials
 
 PREFIX = "COINSLOT_"
 

@@ -30,15 +30,17 @@ def reconcile(data_dir: DataDir = None) -> None:
 
 
 async def run_reconciliation(url: str) -> "Report":
+    from coinslot import catalog
     from coinslot.billing_ledger.app_store.sales import Sales
     from coinslot.billing_ledger.payments.reconciliation import Part, Reconciliation
     from coinslot.billing_ledger.payments.settings import PaymentSettings
     from coinslot.billing_ledger.payments.till import Till
     from coinslot.billing_ledger.stripe.client import Stripe
     from coinslot.billing_ledger.stripe.shop import Shop
-    from coinslot.chassis import catalog, schema, settings
+    from coinslot.chassis import settings
     from coinslot.chassis.clock import Clock
-    from coinslot.chassis.database import Database
+    from coinslot.chassis.db import schema
+    from coinslot.chassis.db.database import Database
     from coinslot.chassis.events.bus import Bus
     from coinslot.chassis.events.outbox import Outbox
 

@@ -11,7 +11,7 @@ app = typer.Typer(help="The file of units, tiers and products.", no_args_is_help
 @app.command()
 def check(file: Annotated[Path, typer.Argument(envvar="COINSLOT_CATALOG")]) -> None:
     """Read a catalog as the services would. A mistake is named with its key, and exits with 1."""
-    from coinslot.chassis import catalog
+    from coinslot import catalog
 
     found = catalog.load(file)
     typer.echo("The catalog is sound.")
@@ -23,6 +23,6 @@ def check(file: Annotated[Path, typer.Argument(envvar="COINSLOT_CATALOG")]) -> N
 @app.command()
 def default() -> None:
     """Print the default catalog, to start your own from."""
-    from coinslot.chassis import catalog
+    from coinslot import catalog
 
     typer.echo(catalog.DEFAULT.read_text(), nl=False)

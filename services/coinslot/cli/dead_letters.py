@@ -12,7 +12,7 @@ from coinslot.chassis.registry import SERVICES
 from coinslot.cli.target import DataDir, database_url
 
 if TYPE_CHECKING:
-    from coinslot.chassis.database import Transaction
+    from coinslot.chassis.db.database import Transaction
 
 T = TypeVar("T")
 
@@ -47,8 +47,8 @@ def replay(letter_id: UUID, data_dir: DataDir = None) -> None:
 
 
 async def _in_each_schema(url: str, work: Callable[["Transaction"], Awaitable[T]]) -> list[T]:
-    from coinslot.chassis import schema
-    from coinslot.chassis.database import Database
+    from coinslot.chassis.db import schema
+    from coinslot.chassis.db.database import Database
 
     results = []
     for service in SERVICES:

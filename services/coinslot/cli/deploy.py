@@ -42,7 +42,8 @@ def serve(
     """Run one service until SIGTERM."""
     import uvloop
 
-    from coinslot.chassis import host, logs, metrics, settings, tracing
+    from coinslot.chassis import host, settings
+    from coinslot.chassis.telemetry import logs, metrics, tracing
 
     name, worker = known_service(service), role is Role.WORKER
     if worker and name not in WITH_WORKERS:
@@ -65,7 +66,8 @@ def migrate(
     services: Annotated[list[str] | None, typer.Argument(help="Only these.")] = None,
 ) -> None:
     """Bring each service's schema in COINSLOT_DATABASE_URL up to date."""
-    from coinslot.chassis import schema, settings
+    from coinslot.chassis import settings
+    from coinslot.chassis.db import schema
 
     url = settings.load(settings.DatabaseSettings).database_url.get_secret_value()
     for service in [known_service(name) for name in services or SERVICES]:
@@ -76,7 +78,8 @@ def migrate(
 @app.command("secrets")
 def print_secrets() -> None:
     """Print new keys for production, for Compose's `.env` or `kubectl --from-env-file`."""
-    from coinslot.chassis import credentials, settings
+    from coinslot.chassis import settings
+    from coinslot.chassis.security import credentials
 
     keys = {name: credentials.generate() for name in (*SERVICES, credentials.OPERATOR)}
     public = {name: credentials.public_half(key) for name, key in keys.items()}

@@ -54,6 +54,7 @@ def _adopt_local_stack(data_dir: Path | None) -> None:
 
 
 async def _examine(name: str) -> list[Finding]:
+    from coinslot.catalog import checks as catalog_checks
     from coinslot.chassis import checks, host, settings
 
     # As `coinslot secrets` and the chart's Secrets name them, when one shell has every service's.
@@ -67,7 +68,7 @@ async def _examine(name: str) -> list[Finding]:
         values = settings.load(host.find_service(name).settings, **own)
     except SetupError as error:
         return [(False, "settings", str(error))]
-    listed = list(checks.common(name, values))
+    listed = [catalog_checks.loads(values.catalog), *checks.common(name, values)]
     if importlib.util.find_spec(module := f"{registry.package_of(name)}.checks"):
         listed += importlib.import_module(module).checks(values)
     findings = await asyncio.gather(*(_run(check, checks.TIMEOUT_SECONDS) for check in listed))

@@ -31,8 +31,8 @@ def verify(data_dir: DataDir = None) -> None:
 
 async def _audit(url: str) -> list["Finding"]:
     from coinslot.billing_ledger.ledger import audit
-    from coinslot.chassis import schema
-    from coinslot.chassis.database import Database
+    from coinslot.chassis.db import schema
+    from coinslot.chassis.db.database import Database
 
     # No time limit: it reads the whole journal.
     async with Database(url, "billing-ledger", pool_size=1, timeout_seconds=0) as database:

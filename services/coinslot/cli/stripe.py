@@ -17,11 +17,12 @@ def sync() -> None:
 
 
 async def _sync() -> None:
+    from coinslot import catalog
     from coinslot.billing_ledger.payments.settings import PaymentSettings
     from coinslot.billing_ledger.stripe.client import Stripe
     from coinslot.billing_ledger.stripe.prices import Prices
     from coinslot.billing_ledger.stripe.usage import sync_meters
-    from coinslot.chassis import catalog, settings
+    from coinslot.chassis import settings
     from coinslot.chassis.clock import Clock
 
     given = settings.load(PaymentSettings)

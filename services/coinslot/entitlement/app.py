@@ -7,8 +7,9 @@ from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserIdentified
 from coinslot.api.ledger.v1.allowances_pb2_grpc import AllowanceServiceStub
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.api.payments.v1.events_pb2 import PaidTierChanged
+from coinslot.catalog import load
 from coinslot.chassis.host import Host, Service
-from coinslot.chassis.sealing import Sealer, SecretKey
+from coinslot.chassis.security.sealing import Sealer, SecretKey
 from coinslot.chassis.settings import ServiceSettings
 from coinslot.entitlement.beta.programme import Programme
 from coinslot.entitlement.beta.rpc import BetaRpc
@@ -34,7 +35,8 @@ class Settings(ServiceSettings):
 
 
 async def wire(host: Host, settings: Settings) -> None:
-    database, outbox, catalog, clock = host.database, host.outbox, host.catalog, host.clock
+    database, outbox, clock = host.database, host.outbox, host.clock
+    catalog = load(settings.catalog)
     ledger = host.peers.stub(LedgerServiceStub)
     ledger_allowances = host.peers.stub(AllowanceServiceStub)
     sealer = Sealer(settings.secret_key)

@@ -7,7 +7,7 @@ from uuid import UUID
 from google.protobuf.message import Message
 
 from coinslot.chassis.errors import Invalid
-from coinslot.chassis.wire import moment
+from coinslot.chassis.rpc.wire import moment
 from coinslot.entitlement.tiers.rules import Reason
 
 _GIVEN_BY_ADMINS = (Reason.ADMIN, Reason.ENTERPRISE_CONTRACT, Reason.PURCHASE)

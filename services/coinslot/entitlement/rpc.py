@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from uuid import UUID
 
 from coinslot.api.entitlement.v1 import entitlement_pb2 as pb
-from coinslot.chassis.call import Call
+from coinslot.chassis.rpc.call import Call
 from coinslot.entitlement.members.enrolment import Enrolment
 from coinslot.entitlement.tiers import messages
 from coinslot.entitlement.tiers.resolver import Resolver

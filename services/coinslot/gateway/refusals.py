@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from coinslot.chassis import errors
-from coinslot.chassis.tokens import TokenExpired
+from coinslot.chassis.security.tokens import TokenExpired
 
 
 @dataclass(frozen=True)

@@ -17,10 +17,12 @@ from google.protobuf.descriptor import FileDescriptor
 from pydantic import Field
 
 import coinslot.api
-from coinslot.chassis import contract, registry, tls, tokens, tracing
-from coinslot.chassis.call import CLIENT_ADDRESS
+from coinslot.chassis import contract, registry
 from coinslot.chassis.errors import SetupError
+from coinslot.chassis.rpc.call import CLIENT_ADDRESS
+from coinslot.chassis.security import tls, tokens
 from coinslot.chassis.settings import Settings
+from coinslot.chassis.telemetry import tracing
 from coinslot.gateway.refusals import refusals
 
 _PACKAGED = Path(__file__).with_name("templates")

@@ -7,7 +7,9 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import ExitStack, asynccontextmanager
 from dataclasses import replace
 
-from coinslot.chassis import catalog, credentials, registry, settings
+from coinslot import catalog
+from coinslot.chassis import registry, settings
+from coinslot.chassis.security import credentials
 from coinslot.gateway.render import GatewaySettings
 from coinslot.local import envoy, jetstream, postgres
 from coinslot.local.data_dir import DataDir

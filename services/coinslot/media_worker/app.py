@@ -9,7 +9,7 @@ from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceS
 from coinslot.api.entitlement.v1.usage_pb2_grpc import UsageServiceStub
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.chassis.host import Host, Service
-from coinslot.chassis.sealing import Sealer
+from coinslot.chassis.security.sealing import Sealer
 from coinslot.media_worker import limits
 from coinslot.media_worker.assets.rpc import AssetRpc
 from coinslot.media_worker.assets.shelf import Shelf

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, SecretStr, model_validator
 
-from coinslot.chassis.sealing import SecretKey
+from coinslot.chassis.security.sealing import SecretKey
 from coinslot.chassis.settings import Listed, ServiceSettings, url
 from coinslot.media_worker.limits import MAX_CLIP_BYTES, MAX_PROJECT_MS
 

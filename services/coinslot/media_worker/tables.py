@@ -5,7 +5,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import JSONB
 
-from coinslot.chassis.tables import Timestamp
+from coinslot.chassis.db.tables import Timestamp
 
 metadata = sa.MetaData()
 

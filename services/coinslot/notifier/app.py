@@ -8,7 +8,7 @@ from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceS
 from coinslot.api.notifier.v1.events_pb2 import MailRequested, NoticeIssued
 from coinslot.api.session.v1.events_pb2 import CreditRunningLow, SessionClosed, SessionPromoted
 from coinslot.chassis.host import Host, Service
-from coinslot.chassis.sealing import Sealer
+from coinslot.chassis.security.sealing import Sealer
 from coinslot.notifier.mail import transports
 from coinslot.notifier.mail.letters import Letters
 from coinslot.notifier.mail.queue import MailQueue

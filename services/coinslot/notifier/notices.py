@@ -8,7 +8,7 @@ from uuid import UUID
 from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
 from coinslot.api.session.v1.events_pb2 import CreditRunningLow, SessionClosed, SessionPromoted
 from coinslot.api.session.v1.sessions_pb2 import CloseReason
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 from coinslot.chassis.errors import Invalid
 from coinslot.chassis.events.consumer import Delivery
 from coinslot.notifier import recipients

@@ -12,7 +12,7 @@ from sqlalchemy.dialects.postgresql import insert
 
 from coinslot.api.auth.v1.events_pb2 import ForwardingChanged, UserDeleted, UserIdentified
 from coinslot.api.notifier.v1.events_pb2 import MailRequested, NoticeIssued
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.db.database import Database, Transaction
 from coinslot.chassis.errors import Unauthenticated
 from coinslot.chassis.events import dead_letters
 from coinslot.chassis.events.consumer import Delivery

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, DirectoryPath, Field, SecretStr, model_validator
 
-from coinslot.chassis.sealing import SecretKey
+from coinslot.chassis.security.sealing import SecretKey
 from coinslot.chassis.settings import ServiceSettings, url
 from coinslot.notifier.mail.letters import mailbox
 from coinslot.notifier.mail.transports import Smtp

@@ -2,7 +2,7 @@
 
 import sqlalchemy as sa
 
-from coinslot.chassis.tables import Timestamp
+from coinslot.chassis.db.tables import Timestamp
 
 metadata = sa.MetaData()
 

@@ -6,8 +6,8 @@ from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserSuspended
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
 from coinslot.api.invoicing.v1.events_pb2 import ResourceChanged
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
-from coinslot.chassis.background import Doorbell
 from coinslot.chassis.host import Host, Service
+from coinslot.chassis.work.wakeup import Wakeup
 from coinslot.session_proxy import allocator
 from coinslot.session_proxy.backend import Backend
 from coinslot.session_proxy.billing import Billing
@@ -31,7 +31,7 @@ async def wire(host: Host, settings: Settings) -> None:
     ledger = Ledger(host.peers.stub(LedgerServiceStub))
     entitlement = host.peers.stub(EntitlementServiceStub)
 
-    work = Doorbell(clock)
+    work = Wakeup(clock)
     store = Store(host.database, host.outbox, clock, work)
     reservations = Reservations(store, host.outbox, settings.gpu_max_sessions)
     slots = Slots(host.database, store, clock, reservations)

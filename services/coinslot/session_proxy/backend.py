@@ -16,9 +16,11 @@ import aiohttp
 from pydantic import BaseModel, Field, ValidationError
 from yarl import URL
 
-from coinslot.chassis import contract, metrics, tracing
+from coinslot.chassis import contract
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import Error, Transient
+from coinslot.chassis.http import HttpClient
+from coinslot.chassis.telemetry import metrics, tracing
 from coinslot.session_proxy.errors import BackendFailed, BackendTimedOut, JamConflict, JamRefused
 from coinslot.session_proxy.forms import Fields, Upload
 from coinslot.session_proxy.metering import Run
@@ -82,22 +84,21 @@ class Backend:
             "Modal-Key": settings.gpu_modal_key,
             "Modal-Secret": settings.gpu_modal_secret,
         }
-        self._headers = {name: key.get_secret_value() for name, key in secrets.items() if key}
+        self._http = HttpClient(
+            "The GPU backend",
+            LONG_TIMEOUT_SECONDS,
+            headers={name: key.get_secret_value() for name, key in secrets.items() if key},
+            max_reply_bytes=MAX_REPLY_BYTES,
+            failed=BackendFailed,
+            timed_out=BackendTimedOut,
+        )
 
     async def __aenter__(self) -> Self:
-        self._http = aiohttp.ClientSession(
-            # With a limit, calls that hang on one session would queue the peeks of all others.
-            # Idle connections are dropped before uvicorn drops them, at 5 s.
-            connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=4),
-            headers=self._headers,
-            cookie_jar=aiohttp.DummyCookieJar(),
-            timeout=aiohttp.ClientTimeout(total=None, sock_connect=10),
-            read_bufsize=1024 * 1024,
-        )
+        await self._http.__aenter__()
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self._http.close()
+        await self._http.__aexit__()
 
     async def warm_up(self, session_id: UUID, extras: str) -> float:
         """Start a container, and return how many seconds that took."""
@@ -201,9 +202,8 @@ class Backend:
                     status, body = await self._follow(method, url, form)
             except TimeoutError:
                 raise BackendTimedOut(f"{route}: no answer in time") from None
-            except (aiohttp.ClientError, ValueError) as error:
-                # Only the type, because aiohttp's errors carry the request's headers.
-                raise BackendFailed(f"{route}: {type(error).__name__}") from None
+            except ValueError:
+                raise BackendFailed(f"{route}: a redirect to no valid URL") from None
             if status != HTTPStatus.OK and status not in _REFUSALS:
                 failure = BackendTimedOut if status in (408, 504) else BackendFailed
                 raise failure(f"{route}: status {status}")
@@ -214,10 +214,10 @@ class Backend:
     ) -> tuple[int, bytes]:
         """Modal answers a slow call with 303 and a URL where its result will be."""
         for _ in range(MAX_REDIRECTS):
-            async with self._http.request(method, url, data=form, allow_redirects=False) as reply:
-                if reply.status != HTTPStatus.SEE_OTHER or "Location" not in reply.headers:
-                    return reply.status, await _read(reply)
-                location = URL(reply.headers["Location"], encoded=True)
+            reply = await self._http.request(method, url, data=form)
+            if reply.status != HTTPStatus.SEE_OTHER or "Location" not in reply.headers:
+                return reply.status, reply.body
+            location = URL(reply.headers["Location"], encoded=True)
             method, url, form = "GET", url.join(location), None
             if _origin(url) != _origin(self._url):
                 raise BackendFailed("a redirect to another origin, which must not see the key")
@@ -247,16 +247,6 @@ def _form_data(fields: Fields) -> aiohttp.FormData:
         else:
             form.add_field(name, value)
     return form
-
-
-async def _read(reply: aiohttp.ClientResponse) -> bytes:
-    pieces, size = [], 0
-    async for piece in reply.content.iter_any():
-        pieces.append(piece)
-        size += len(piece)
-        if size > MAX_REPLY_BYTES:
-            raise BackendFailed(f"a reply of more than {MAX_REPLY_BYTES} bytes")
-    return b"".join(pieces)
 
 
 def _accepted(route: str, status: int, body: bytes) -> dict[str, Any]:

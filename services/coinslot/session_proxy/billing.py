@@ -3,11 +3,11 @@
 import logging
 from datetime import timedelta
 
-from coinslot.chassis import metrics
-from coinslot.chassis.background import logging_failure
-from coinslot.chassis.catalog import GPU_SECONDS
+from coinslot.catalog import GPU_SECONDS
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import Transient
+from coinslot.chassis.telemetry import metrics
+from coinslot.chassis.work.background import logging_failure
 from coinslot.session_proxy.backend import Backend
 from coinslot.session_proxy.ledger import Ledger
 from coinslot.session_proxy.metering import Run

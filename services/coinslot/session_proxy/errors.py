@@ -10,7 +10,7 @@ from coinslot.chassis.errors import (
     UpstreamFailed,
     UpstreamTimedOut,
 )
-from coinslot.chassis.wire import moment
+from coinslot.chassis.rpc.wire import moment
 
 
 class SessionNotFound(NotFound):

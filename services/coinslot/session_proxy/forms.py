@@ -14,7 +14,7 @@ from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import Message
 
 from coinslot.chassis.errors import Invalid
-from coinslot.chassis.validation import validate
+from coinslot.chassis.rpc.validation import validate
 from coinslot.session_proxy import bodies
 from coinslot.session_proxy.bodies import Part
 

@@ -5,9 +5,9 @@ from uuid import UUID
 
 from coinslot.api.ledger.v1 import ledger_pb2
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
-from coinslot.chassis.batcher import Batcher
-from coinslot.chassis.catalog import GPU_SECONDS
+from coinslot.catalog import GPU_SECONDS
 from coinslot.chassis.errors import Unavailable
+from coinslot.chassis.work.batcher import Batcher
 from coinslot.session_proxy.session import Reading, Receipt, Session
 
 # Short, because a session goes on without the ledger, and the next tick tries again.

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
 from coinslot.api.invoicing.v1.events_pb2 import ResourceChanged, ResourceReported
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.db.database import Transaction
 from coinslot.chassis.events.outbox import Outbox
 from coinslot.session_proxy.store import Store
 from coinslot.session_proxy.tables import reservations, sessions

@@ -8,10 +8,10 @@ from google.api.httpbody_pb2 import HttpBody
 from google.protobuf.message import Message
 
 from coinslot.api.session.v1 import forms_pb2, jam_pb2, sessions_pb2
-from coinslot.chassis.call import Call
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Transient
-from coinslot.chassis.paging import Page
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import timestamp
 from coinslot.session_proxy import forms
 from coinslot.session_proxy.backend import Backend
 from coinslot.session_proxy.forms import Form

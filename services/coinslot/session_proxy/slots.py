@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from coinslot.api.invoicing.v1.events_pb2 import ResourceChanged
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction, advisory_lock
+from coinslot.chassis.db.database import Database, Transaction, advisory_lock
 from coinslot.session_proxy.errors import QueueFull
 from coinslot.session_proxy.metering import Run
 from coinslot.session_proxy.reservations import Reservations, held_by

@@ -10,12 +10,12 @@ from uuid import UUID
 import sqlalchemy as sa
 from google.protobuf.message import Message
 
-from coinslot.chassis.background import Doorbell
-from coinslot.chassis.batcher import Batcher
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction, after_commit
+from coinslot.chassis.db.database import Database, Transaction, after_commit
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.events.outbox import Outbox
-from coinslot.chassis.paging import Page
+from coinslot.chassis.work.batcher import Batcher
+from coinslot.chassis.work.wakeup import Wakeup
 from coinslot.session_proxy import events
 from coinslot.session_proxy.metering import CreditWarning, Meter, Run
 from coinslot.session_proxy.session import CloseReason, Session, State
@@ -37,7 +37,7 @@ _UPDATE = sessions.update().where(sessions.c.id == sa.bindparam("ours"))
 
 
 class Store:
-    def __init__(self, database: Database, outbox: Outbox, clock: Clock, work: Doorbell) -> None:
+    def __init__(self, database: Database, outbox: Outbox, clock: Clock, work: Wakeup) -> None:
         self._database = database
         self._outbox = outbox
         self._clock = clock
@@ -101,7 +101,7 @@ class Store:
                 by_columns[tuple(new)].append(new | {"ours": after.id})
                 happened += events.between(before, after, now)
                 if after.due_at and after.due_at <= now:
-                    after_commit(tx, self._work.ring)
+                    after_commit(tx, self._work.wake)
         for rows in by_columns.values():
             await tx.execute(_UPDATE, rows)
         await self._outbox.publish(tx, *happened)

@@ -4,9 +4,9 @@ import asyncio
 import logging
 from uuid import UUID
 
-from coinslot.chassis.background import logging_failure
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import Transient
+from coinslot.chassis.work.background import logging_failure
 from coinslot.session_proxy.backend import Backend
 from coinslot.session_proxy.errors import BackendFailed, BackendTimedOut
 from coinslot.session_proxy.ledger import Ledger

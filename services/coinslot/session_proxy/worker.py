@@ -3,9 +3,10 @@
 from datetime import timedelta
 from uuid import UUID
 
-from coinslot.chassis import tracing
-from coinslot.chassis.background import Background, Doorbell
 from coinslot.chassis.clock import Clock
+from coinslot.chassis.telemetry import tracing
+from coinslot.chassis.work.background import Background
+from coinslot.chassis.work.wakeup import Wakeup
 from coinslot.session_proxy.billing import Billing
 from coinslot.session_proxy.session import Session, State
 from coinslot.session_proxy.store import Store
@@ -24,7 +25,7 @@ class Worker:
         billing: Billing,
         background: Background,
         clock: Clock,
-        work: Doorbell,
+        work: Wakeup,
     ) -> None:
         self._store = store
         self._background = background
@@ -59,7 +60,7 @@ class Worker:
             raise
         finally:
             self._busy.discard(session.id)
-            self._work.ring()
+            self._work.wake()
 
     async def _expire(self, session: Session) -> None:
         await self._store.change(session.id, lambda s: s.expired(self._clock.now()))

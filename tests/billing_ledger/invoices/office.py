@@ -7,10 +7,10 @@ from coinslot.billing_ledger.invoices.books import Books
 from coinslot.billing_ledger.invoices.letters import Letters
 from coinslot.billing_ledger.invoices.standing import Standing
 from coinslot.billing_ledger.resources.rentals import Rentals
-from coinslot.chassis.database import Database
+from coinslot.catalog.reserved_slots import ReservedSlots
+from coinslot.chassis.db.database import Database
 from coinslot.chassis.events.bus import Bus
 from coinslot.chassis.events.outbox import Outbox
-from coinslot.chassis.plans import ReservedSlots
 from tests.clock import ManualClock
 
 PRICES = {"free": 0, "tiny": 7, "small": 30_001, "large": 149_999}

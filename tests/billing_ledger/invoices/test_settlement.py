@@ -4,7 +4,7 @@ import pytest
 from pydantic import SecretStr
 from typer.testing import CliRunner
 
-from coinslot.chassis.sealing import Sealer
+from coinslot.chassis.security.sealing import Sealer
 from coinslot.cli import app
 from coinslot.cli.admin.logins import Logins
 from coinslot.notifier.mail.letters import Letters

@@ -1,10 +1,10 @@
 import pytest
 
+from coinslot import catalog
 from coinslot.billing_ledger.payments.settings import PaymentSettings
 from coinslot.billing_ledger.stripe.client import Stripe
 from coinslot.billing_ledger.stripe.prices import Prices
 from coinslot.billing_ledger.stripe.usage import sync_meters
-from coinslot.chassis import catalog
 from tests.billing_ledger.payments.market import RETURN_URLS, Market
 from tests.clock import ManualClock
 from tests.fakes.app_store import FakeAppStore
@@ -59,7 +59,7 @@ def settings(settings, stripe, apple, tmp_path):
 async def market(stack, stripe, apple, broken_invariants):
     """Both stores, set up. Whatever a test does must leave the ledger sound."""
     stripe.clock = apple.clock = stack.clock
-    given, sold = PaymentSettings(**stack.settings), stack.hosts["billing-ledger"].catalog
+    given, sold = PaymentSettings(**stack.settings), catalog.load(stack.settings["catalog"])
     async with Stripe(given, stack.clock) as client:
         for changes in (
             Prices(client, sold).sync(),

@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 from unittest import mock
 
+from coinslot import catalog
 from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
 from coinslot.api.payments.v1.events_pb2 import PaidTierChanged
 from coinslot.billing_ledger.payments.inbox import Inbox
@@ -139,7 +140,9 @@ class Market:
 
     async def reconcile(self):
         host, settings = self.stack.hosts["billing-ledger"], PaymentSettings(**self.stack.settings)
-        till = Till(host.database, host.outbox, host.catalog, self.clock)
+        till = Till(
+            host.database, host.outbox, catalog.load(self.stack.settings["catalog"]), self.clock
+        )
         async with Stripe(settings, self.clock) as client:
             parts = {"stripe": Shop(till, client, settings).reconciliation}
             return await Reconciliation(till, self.stack.database_url, parts).run()

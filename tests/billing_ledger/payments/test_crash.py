@@ -1,7 +1,7 @@
 import os
 import signal
 
-from coinslot.chassis.database import Database, advisory_lock
+from coinslot.chassis.db.database import Database, advisory_lock
 from tests.billing_ledger.payments.market import CHECKOUT, HOBBY, WELCOME, reaches
 from tests.clock import eventually
 from tests.fakes.stripe.server import hanging, post_event

@@ -4,9 +4,10 @@ import sys
 import pytest
 from cryptography.hazmat.primitives.serialization import Encoding
 
+from coinslot import catalog
 from coinslot.billing_ledger.app_store.verifier import Verifier
 from coinslot.billing_ledger.payments.settings import PaymentSettings
-from coinslot.chassis import catalog, contract
+from coinslot.chassis import contract
 from coinslot.chassis.errors import SetupError
 from coinslot.chassis.settings import load
 from tests.processes import coinslot

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from coinslot.chassis import credentials, registry, schema, settings
-from coinslot.chassis.client import Peers
+from coinslot.chassis import registry, settings
 from coinslot.chassis.clock import Clock
+from coinslot.chassis.db import schema
+from coinslot.chassis.rpc.client import Peers
+from coinslot.chassis.security import credentials
 from coinslot.gateway.render import GatewaySettings
 from coinslot.local import envoy, jetstream, postgres
 from coinslot.local.ports import LOOPBACK, answers, free_port, listens

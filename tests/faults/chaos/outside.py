@@ -11,7 +11,7 @@ from decimal import Decimal
 import aiohttp
 from aiohttp import web
 
-from coinslot.chassis import catalog
+from coinslot import catalog
 from coinslot.chassis.clock import Clock
 from coinslot.local.simulator import Simulator
 from tests.fakes import transcription

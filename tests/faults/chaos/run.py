@@ -11,7 +11,7 @@ from coinslot.api.ledger.v1.ledger_pb2 import DebitRequest
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.auth.administration import administrators
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 from tests.faults.chaos import auditor, cluster, faults, outside
 from tests.faults.chaos.users import App, Scene
 from tests.media_worker import footage

@@ -11,10 +11,10 @@ import sqlalchemy as sa
 from coinslot.api.auth.v1 import users_pb2 as pb
 from coinslot.auth.accounts.users import User
 from coinslot.auth.tables import api_keys, identities, sign_ins, users
-from coinslot.chassis import emails
-from coinslot.chassis.database import Transaction
-from coinslot.chassis.paging import Page
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.db.database import Transaction
+from coinslot.chassis.db.paging import Page
+from coinslot.chassis.rpc.wire import timestamp
+from coinslot.chassis.security import emails
 
 
 async def describe(tx: Transaction, found: Sequence[User]) -> list[pb.User]:

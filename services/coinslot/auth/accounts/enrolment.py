@@ -14,12 +14,12 @@ from coinslot.auth.accounts.users import User
 from coinslot.auth.root_secret import RootSecret
 from coinslot.auth.sign_ins.sign_ins import Holder, SignIns
 from coinslot.auth.tables import identities
-from coinslot.chassis.background import logging_failure
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.db.database import Transaction
 from coinslot.chassis.errors import Forbidden
 from coinslot.chassis.events.outbox import Outbox
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.rpc.wire import timestamp
+from coinslot.chassis.work.background import logging_failure
 
 _ENROL_TIMEOUT_SECONDS = 5
 

@@ -8,10 +8,10 @@ from coinslot.auth import tables
 from coinslot.auth.accounts import users
 from coinslot.auth.accounts.users import User
 from coinslot.auth.sign_ins import sign_ins
-from coinslot.chassis.access import Caller
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.db.database import Database, Transaction
 from coinslot.chassis.errors import NotFound
 from coinslot.chassis.events.outbox import Outbox
+from coinslot.chassis.security.access import Caller
 
 
 class UserNotFound(NotFound):

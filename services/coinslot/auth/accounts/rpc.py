@@ -4,10 +4,10 @@ from uuid import UUID
 from coinslot.api.auth.v1 import users_pb2 as pb
 from coinslot.auth.accounts import directory
 from coinslot.auth.accounts.lifecycle import Lifecycle, existing, lock_own
-from coinslot.chassis.call import Call
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database
-from coinslot.chassis.paging import Page
+from coinslot.chassis.db.database import Database
+from coinslot.chassis.db.paging import Page
+from coinslot.chassis.rpc.call import Call
 
 
 @dataclass

@@ -9,7 +9,7 @@ import email_validator
 import sqlalchemy as sa
 
 from coinslot.auth.tables import users
-from coinslot.chassis.database import Transaction, advisory_lock
+from coinslot.chassis.db.database import Transaction, advisory_lock
 from coinslot.chassis.errors import Invalid
 
 

@@ -18,11 +18,11 @@ from coinslot.auth.passwords.throttle import Throttle
 from coinslot.auth.sign_ins import sign_ins
 from coinslot.auth.sign_ins.sign_ins import Holder, SignIns
 from coinslot.auth.tables import administrators
-from coinslot.chassis import logs
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction, advisory_lock
+from coinslot.chassis.db.database import Database, Transaction, advisory_lock
 from coinslot.chassis.errors import Conflict, NotFound
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.rpc.wire import timestamp
+from coinslot.chassis.telemetry import logs
 
 MIN_PASSWORD_LENGTH = 12
 

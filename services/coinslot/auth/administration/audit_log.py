@@ -11,10 +11,10 @@ from google.protobuf.json_format import MessageToDict
 from coinslot.api.auth.v1 import admin_pb2 as pb
 from coinslot.api.auth.v1.events_pb2 import AdminActed
 from coinslot.auth.tables import administrators, audit_log
-from coinslot.chassis.database import Database, Row, Transaction
+from coinslot.chassis.db.database import Database, Row, Transaction
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.events.consumer import Delivery
-from coinslot.chassis.paging import Page
-from coinslot.chassis.wire import moment, timestamp
+from coinslot.chassis.rpc.wire import moment, timestamp
 
 _TEXTS = ("action", "user_id", "address", "outcome", "support_id")
 _OBJECTS = ("request", "before", "after")

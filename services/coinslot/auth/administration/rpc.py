@@ -5,9 +5,9 @@ from coinslot.api.auth.v1 import admin_pb2 as pb
 from coinslot.api.auth.v1.auth_pb2 import SignIn
 from coinslot.auth.administration import administrators, audit_log
 from coinslot.auth.administration.administrators import AdminLogin
-from coinslot.chassis.call import Call
-from coinslot.chassis.database import Database
-from coinslot.chassis.gate import Gate
+from coinslot.chassis.db.database import Database
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.gate import Gate
 
 
 @dataclass

@@ -17,10 +17,10 @@ from coinslot.auth.sign_ins.sign_ins import Holder, SignIns
 from coinslot.auth.tables import api_keys
 from coinslot.chassis import contract
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.credentials import OPERATOR
-from coinslot.chassis.database import Row, Transaction, advisory_lock
+from coinslot.chassis.db.database import Row, Transaction, advisory_lock
 from coinslot.chassis.errors import Conflict, Invalid, NotFound, Unauthenticated
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.rpc.wire import timestamp
+from coinslot.chassis.security.credentials import OPERATOR
 
 MAX_KEYS = 100
 

@@ -5,9 +5,9 @@ from coinslot.api.auth.v1 import api_keys_pb2 as pb
 from coinslot.api.auth.v1.auth_pb2 import SignIn
 from coinslot.auth.accounts.lifecycle import lock_own
 from coinslot.auth.api_keys.api_keys import ApiKeys, grantable_rpcs, rpcs_named
-from coinslot.chassis.call import Call
-from coinslot.chassis.database import Database
-from coinslot.chassis.wire import moment
+from coinslot.chassis.db.database import Database
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import moment
 
 
 @dataclass

@@ -10,9 +10,9 @@ from coinslot.auth.accounts import users
 from coinslot.auth.accounts.users import User
 from coinslot.auth.root_secret import RootSecret
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.db.database import Transaction
 from coinslot.chassis.errors import Invalid
-from coinslot.chassis.sealing import Sealer
+from coinslot.chassis.security.sealing import Sealer
 
 
 class LinkRefused(Invalid):

@@ -11,9 +11,9 @@ from coinslot.api.auth.v1 import passwords_pb2 as pb
 from coinslot.auth.passwords import hashing
 from coinslot.auth.passwords.links import RESET, VERIFY, Kind
 from coinslot.auth.passwords.passwords import Passwords
-from coinslot.chassis import statuses
-from coinslot.chassis.call import Call
 from coinslot.chassis.errors import Conflict, Error, Invalid, RateLimited, Unauthenticated
+from coinslot.chassis.rpc import statuses
+from coinslot.chassis.rpc.call import Call
 
 _PAGE = jinja2.Template(Path(__file__).with_name("page.html").read_text(), autoescape=True)
 _HEADERS = {

@@ -21,11 +21,11 @@ from coinslot.auth.passwords.throttle import Throttle
 from coinslot.auth.root_secret import RootSecret
 from coinslot.auth.sign_ins import sign_ins
 from coinslot.auth.tables import api_keys
-from coinslot.chassis import emails
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.db.database import Database, Transaction
 from coinslot.chassis.errors import Conflict, Unauthenticated
 from coinslot.chassis.events.outbox import Outbox
+from coinslot.chassis.security import emails
 
 _METHOD = "password"
 # Far longer than queueing a mail takes, so that the reply's timing can't show whether we did.

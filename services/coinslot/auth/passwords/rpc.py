@@ -4,7 +4,7 @@ from coinslot.api.auth.v1 import passwords_pb2 as pb
 from coinslot.api.auth.v1.auth_pb2 import SignIn
 from coinslot.auth.accounts.enrolment import invite_digest
 from coinslot.auth.passwords.passwords import Passwords
-from coinslot.chassis.call import Call
+from coinslot.chassis.rpc.call import Call
 
 
 @dataclass

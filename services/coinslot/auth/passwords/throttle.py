@@ -10,9 +10,9 @@ from sqlalchemy.dialects.postgresql import insert
 from coinslot.auth.root_secret import RootSecret
 from coinslot.auth.tables import attempts
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Transaction, advisory_lock
+from coinslot.chassis.db.database import Transaction, advisory_lock
 from coinslot.chassis.errors import RateLimited
-from coinslot.chassis.rate_limits import network_of
+from coinslot.chassis.rpc.rate_limits import network_of
 
 WINDOW = timedelta(minutes=15)
 # The lower limit is per network, so that one stranger can't lock an owner out.

@@ -9,7 +9,7 @@ import json
 from datetime import datetime
 
 from coinslot.api.auth.v1 import policy_pb2 as pb
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 from coinslot.chassis.errors import Invalid
 
 _POLL = """

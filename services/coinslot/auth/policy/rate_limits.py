@@ -6,10 +6,10 @@ import sqlalchemy as sa
 
 from coinslot.api.auth.v1.policy_pb2 import RateLimit
 from coinslot.auth.tables import rate_limits
+from coinslot.catalog import Catalog
 from coinslot.chassis import contract
-from coinslot.chassis.catalog import Catalog
 from coinslot.chassis.contract import Rpc
-from coinslot.chassis.database import Transaction, advisory_lock
+from coinslot.chassis.db.database import Transaction, advisory_lock
 from coinslot.chassis.errors import Contradictory, Invalid, NotFound
 
 

@@ -3,10 +3,10 @@ from dataclasses import dataclass
 from coinslot.api.auth.v1 import rate_limits_pb2 as pb
 from coinslot.api.auth.v1.policy_pb2 import GetPolicyRequest, GetPolicyResponse
 from coinslot.auth.policy import feed, rate_limits
-from coinslot.chassis.call import Call
-from coinslot.chassis.catalog import Catalog
+from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
+from coinslot.chassis.rpc.call import Call
 
 
 @dataclass

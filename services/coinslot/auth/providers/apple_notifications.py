@@ -16,10 +16,10 @@ from coinslot.auth.providers.verifier import is_subject
 from coinslot.auth.sign_ins import sign_ins
 from coinslot.auth.tables import apple_tokens, identities
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.db.database import Database, Transaction
 from coinslot.chassis.errors import Invalid
 from coinslot.chassis.events.outbox import Outbox
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.rpc.wire import timestamp
 
 # No time in seconds is this large, and no recent one in milliseconds is this small.
 _MILLISECONDS_FROM = 10**11

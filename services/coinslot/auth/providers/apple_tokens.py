@@ -14,11 +14,11 @@ from coinslot.auth.providers.issuers import Claims
 from coinslot.auth.providers.linking import AppleToken
 from coinslot.auth.settings import Settings
 from coinslot.auth.tables import apple_tokens
-from coinslot.chassis.background import backoff, logging_failure
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 from coinslot.chassis.errors import UpstreamFailed
-from coinslot.chassis.sealing import Sealer
+from coinslot.chassis.security.sealing import Sealer
+from coinslot.chassis.work.background import backoff, logging_failure
 
 log = logging.getLogger(__name__)
 

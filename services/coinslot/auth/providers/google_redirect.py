@@ -21,7 +21,7 @@ from coinslot.auth.root_secret import RootSecret
 from coinslot.auth.settings import Settings
 from coinslot.auth.tables import redirect_flows as flows
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 from coinslot.chassis.errors import Invalid, Unauthenticated
 
 TIME_AT_GOOGLE = timedelta(minutes=15)

@@ -10,9 +10,9 @@ from coinslot.auth.accounts import users
 from coinslot.auth.accounts.enrolment import Enrolment
 from coinslot.auth.accounts.users import User
 from coinslot.auth.tables import apple_tokens, identities
-from coinslot.chassis import emails
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction, advisory_lock
+from coinslot.chassis.db.database import Database, Transaction, advisory_lock
+from coinslot.chassis.security import emails
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from coinslot.auth.providers.google_redirect import GoogleRedirect
 from coinslot.auth.providers.issuers import APPLE, GOOGLE, SUPABASE
 from coinslot.auth.providers.linking import Linking
 from coinslot.auth.providers.verifier import Verifier
-from coinslot.chassis.call import Call
 from coinslot.chassis.errors import NotFound
+from coinslot.chassis.rpc.call import Call
 
 
 class NotConfigured(NotFound):

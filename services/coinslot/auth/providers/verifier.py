@@ -12,7 +12,7 @@ from coinslot.auth.providers.issuers import SUPABASE, Claims, Issuer
 from coinslot.auth.providers.linking import Identity
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import Invalid, Unauthenticated, UpstreamFailed
-from coinslot.chassis.keyring import Keyring
+from coinslot.chassis.security.keyring import Keyring
 
 _CLOCK_SKEW_SECONDS = 60
 _MAX_SUBJECT_LENGTH = 255

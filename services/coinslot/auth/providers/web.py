@@ -1,14 +1,12 @@
 """Calls to a provider's servers."""
 
-import json
 from collections.abc import Mapping
 from typing import Any
 
-from coinslot.chassis import tracing
 from coinslot.chassis.errors import UpstreamFailed
+from coinslot.chassis.telemetry import tracing
 
 TIMEOUT_SECONDS = 4
-_MAX_REPLY_BYTES = 1024 * 1024
 
 
 class GrantRefused(UpstreamFailed):
@@ -17,25 +15,14 @@ class GrantRefused(UpstreamFailed):
 
 async def call(name: str, url: str, form: Mapping[str, str] | None = None) -> dict[str, Any]:
     """GET a JSON object, or POST a form for one. `name` is such as `apple.keys`."""
-    # Imported here, because a deployment with no provider has no use for it.
-    import aiohttp
+    # Imported here, because a deployment with no provider need not load aiohttp.
+    from coinslot.chassis.http import HttpClient
 
-    body = b""
-    try:
-        with tracing.client_span(f"ext.{name}", {}):
-            async with aiohttp.request(
-                "POST" if form else "GET",
-                url,
-                data=form,
-                allow_redirects=not form,
-                timeout=aiohttp.ClientTimeout(total=TIMEOUT_SECONDS),
-            ) as response:
-                async for chunk in response.content.iter_any():
-                    if len(body := body + chunk) > _MAX_REPLY_BYTES:
-                        raise UpstreamFailed(f"{name}: the reply is too large")
-        reply = json.loads(body or b"{}")
-    except (aiohttp.ClientError, TimeoutError, ValueError) as error:
-        raise UpstreamFailed(f"{name}: {type(error).__name__}") from None
+    with tracing.client_span(f"ext.{name}", {}):
+        async with HttpClient(name, TIMEOUT_SECONDS, timed_out=UpstreamFailed) as http:
+            method = "POST" if form else "GET"
+            response = await http.request(method, url, data=form, allow_redirects=not form)
+    reply = response.json() if response.body else {}
     if not isinstance(reply, dict):
         raise UpstreamFailed(f"{name}: the reply is not a JSON object")
     if response.status != 200:

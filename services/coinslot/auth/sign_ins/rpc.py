@@ -7,9 +7,9 @@ from coinslot.auth.accounts.lifecycle import Lifecycle
 from coinslot.auth.providers.linking import Identity, Linking
 from coinslot.auth.sign_ins.sign_ins import SignIns
 from coinslot.auth.sign_ins.signing import SigningKey, SigningKeys
-from coinslot.chassis.call import Call
-from coinslot.chassis.database import Database
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.db.database import Database
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import timestamp
 
 
 @dataclass

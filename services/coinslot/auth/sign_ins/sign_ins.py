@@ -17,12 +17,12 @@ from coinslot.auth.root_secret import RootSecret
 from coinslot.auth.settings import Settings
 from coinslot.auth.sign_ins.signing import SigningKeys
 from coinslot.auth.tables import revocations, sign_ins
-from coinslot.chassis.access import Caller
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.credentials import OPERATOR
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.db.database import Database, Transaction
 from coinslot.chassis.errors import Forbidden, Unauthenticated
-from coinslot.chassis.gate import TokenRevoked
+from coinslot.chassis.rpc.gate import TokenRevoked
+from coinslot.chassis.security.access import Caller
+from coinslot.chassis.security.credentials import OPERATOR
 
 log = logging.getLogger(__name__)
 

@@ -14,10 +14,10 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from jwt.algorithms import ECAlgorithm
 
 from coinslot.auth.tables import signing_keys
-from coinslot.chassis import tokens
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Transaction, advisory_lock
-from coinslot.chassis.sealing import Sealer
+from coinslot.chassis.db.database import Transaction, advisory_lock
+from coinslot.chassis.security import tokens
+from coinslot.chassis.security.sealing import Sealer
 
 # Several of the gateway's refreshes, in case one fails.
 PUBLISHED_AHEAD = timedelta(seconds=5 * tokens.GATEWAY_KEY_REFRESH_SECONDS)

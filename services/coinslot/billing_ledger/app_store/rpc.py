@@ -6,8 +6,8 @@ from coinslot.api.payments.v1 import app_store_pb2 as pb
 from coinslot.billing_ledger.app_store.sales import Sales
 from coinslot.billing_ledger.app_store.verifier import Verifier
 from coinslot.billing_ledger.payments import messages
-from coinslot.chassis.call import Call
 from coinslot.chassis.clock import Clock
+from coinslot.chassis.rpc.call import Call
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from coinslot.billing_ledger.payments.errors import Refused
 from coinslot.billing_ledger.payments.inbox import Arrival
 from coinslot.billing_ledger.payments.records import Goods, PaidTier, Provider, Purchase, Standing
 from coinslot.billing_ledger.payments.till import Till, unknown_product
-from coinslot.chassis.database import Transaction, advisory_lock
+from coinslot.chassis.db.database import Transaction, advisory_lock
 
 _KIND = "apple.transaction"
 

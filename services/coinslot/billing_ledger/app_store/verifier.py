@@ -23,8 +23,8 @@ from coinslot.billing_ledger.app_store.facts import Renewal, Report, Sale
 from coinslot.billing_ledger.payments.errors import BadSignature
 from coinslot.billing_ledger.payments.records import Reversal
 from coinslot.billing_ledger.payments.settings import PaymentSettings
-from coinslot.chassis import tracing
 from coinslot.chassis.errors import Invalid, SetupError, UpstreamFailed
+from coinslot.chassis.telemetry import tracing
 
 T = TypeVar("T")
 

@@ -13,8 +13,8 @@ from coinslot.billing_ledger.invoices.tables import invoices
 from coinslot.billing_ledger.resources.messages import resource
 from coinslot.billing_ledger.resources.store import newest
 from coinslot.billing_ledger.resources.tables import customers, resources
-from coinslot.chassis.call import Call
-from coinslot.chassis.paging import Page
+from coinslot.chassis.db.paging import Page
+from coinslot.chassis.rpc.call import Call
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from coinslot.billing_ledger.resources.errors import NotApproved
 from coinslot.billing_ledger.resources.store import lock_customer
 from coinslot.billing_ledger.resources.tables import customers
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Row, Transaction
+from coinslot.chassis.db.database import Database, Row, Transaction
 from coinslot.chassis.events.outbox import Outbox
 
 _ADVANCE = customers.update().where(customers.c.user_id == sa.bindparam("who"))

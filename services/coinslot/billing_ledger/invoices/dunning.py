@@ -12,9 +12,9 @@ from coinslot.billing_ledger.invoices.books import Books
 from coinslot.billing_ledger.invoices.methods import Methods
 from coinslot.billing_ledger.invoices.standing import Standing
 from coinslot.billing_ledger.invoices.tables import invoices
-from coinslot.chassis import tracing
-from coinslot.chassis.background import logging_failure
-from coinslot.chassis.database import Row
+from coinslot.chassis.db.database import Row
+from coinslot.chassis.telemetry import tracing
+from coinslot.chassis.work.background import logging_failure
 
 # Also the wait after a provider's outage, which counts as no try and so churns nobody.
 LEASE = timedelta(minutes=2)

@@ -9,7 +9,7 @@ from coinslot.billing_ledger.invoices import rules
 from coinslot.billing_ledger.invoices.store import among
 from coinslot.billing_ledger.invoices.tables import items
 from coinslot.billing_ledger.resources.tables import activities, customers
-from coinslot.chassis.database import Row, Transaction
+from coinslot.chassis.db.database import Row, Transaction
 
 BATCH = 200
 

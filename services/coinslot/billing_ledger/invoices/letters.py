@@ -8,8 +8,8 @@ from typing import Any
 from google.protobuf.message import Message
 
 from coinslot.api.notifier.v1.events_pb2 import MailRequested, NoticeIssued
-from coinslot.chassis.database import Row
-from coinslot.chassis.products import minor_units
+from coinslot.catalog.products import minor_units
+from coinslot.chassis.db.database import Row
 
 MAX_MAILED_ITEMS = 100
 

@@ -8,8 +8,8 @@ from coinslot.billing_ledger.invoices import store
 from coinslot.billing_ledger.invoices.letters import Letters, number_of
 from coinslot.billing_ledger.invoices.tables import items
 from coinslot.billing_ledger.resources.messages import money
-from coinslot.chassis.database import Row, Transaction
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.db.database import Row, Transaction
+from coinslot.chassis.rpc.wire import timestamp
 
 
 def customer(row: Row) -> Customer:

@@ -8,7 +8,7 @@ from coinslot.billing_ledger.invoices import store
 from coinslot.billing_ledger.payments.errors import NotConfigured, StripeNotConfigured
 from coinslot.billing_ledger.resources.errors import NotApproved
 from coinslot.billing_ledger.resources.tables import customers
-from coinslot.chassis.database import Database, Row
+from coinslot.chassis.db.database import Database, Row
 
 if TYPE_CHECKING:
     from coinslot.billing_ledger.lightning.payments import Lightning

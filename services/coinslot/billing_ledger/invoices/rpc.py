@@ -10,9 +10,9 @@ from coinslot.billing_ledger.invoices.methods import Methods
 from coinslot.billing_ledger.invoices.tables import invoices
 from coinslot.billing_ledger.resources.messages import money
 from coinslot.billing_ledger.resources.store import newest
-from coinslot.chassis.call import Call
-from coinslot.chassis.paging import Page
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.db.paging import Page
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import timestamp
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from coinslot.billing_ledger.invoices.letters import number_of, overpaid_notice,
 from coinslot.billing_ledger.invoices.tables import invoices, items, payments
 from coinslot.billing_ledger.payments.deleted_users import publish_unless_deleted
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Row, Transaction
+from coinslot.chassis.db.database import Database, Row, Transaction
 from coinslot.chassis.events.outbox import Outbox
 
 

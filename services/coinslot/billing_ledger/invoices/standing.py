@@ -12,7 +12,7 @@ from coinslot.billing_ledger.resources.rentals import Rentals
 from coinslot.billing_ledger.resources.store import lock_customer
 from coinslot.billing_ledger.resources.tables import customers
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Row, Transaction
+from coinslot.chassis.db.database import Database, Row, Transaction
 from coinslot.chassis.errors import NotFound
 
 

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from coinslot.billing_ledger.invoices.tables import invoices, items
 from coinslot.billing_ledger.resources.store import lock_customer
-from coinslot.chassis.database import Row, Transaction
+from coinslot.chassis.db.database import Row, Transaction
 from coinslot.chassis.errors import Conflict, NotFound
 
 

@@ -20,8 +20,9 @@ from coinslot.billing_ledger.lightning.payments import Lightning
 from coinslot.billing_ledger.lightning.rates import Rates
 from coinslot.billing_ledger.resources.rentals import Rentals
 from coinslot.billing_ledger.resources.rpc import ResourceRpc
-from coinslot.chassis.background import Work
+from coinslot.catalog.reserved_slots import ReservedSlots
 from coinslot.chassis.host import Host
+from coinslot.chassis.work.background import Work
 
 if TYPE_CHECKING:
     from coinslot.billing_ledger.stripe.cards import Cards
@@ -39,10 +40,13 @@ _GAUGES = {
 
 
 async def wire(
-    host: Host, settings: InvoiceSettings, cards: "Cards | None", public_url: str
+    host: Host,
+    settings: InvoiceSettings,
+    offer: ReservedSlots,
+    cards: "Cards | None",
+    public_url: str,
 ) -> Standing:
     database, outbox, clock = host.database, host.outbox, host.clock
-    offer = host.catalog.reserved_slots
     letters = Letters(public_url if cards else None)
     rentals = Rentals(database, outbox, clock, offer)
     standing = Standing(database, clock, rentals)

@@ -14,13 +14,13 @@ from coinslot.billing_ledger.ledger.credits_rpc import CreditsRpc, credit_messag
 from coinslot.billing_ledger.ledger.idempotency import R
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
-from coinslot.chassis.call import Call
-from coinslot.chassis.catalog import Catalog
+from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.db.database import Database, Transaction
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Invalid
-from coinslot.chassis.paging import Page
-from coinslot.chassis.wire import moment, unit_named
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import moment
 
 _MAX_KEY_LENGTH = 200
 
@@ -35,7 +35,7 @@ class CreditsAdminRpc:
     async def grant_user_credit(
         self, request: pb.GrantUserCreditRequest, call: Call
     ) -> pb.GrantUserCreditResponse:
-        key = AccountKey(UUID(request.user_id), unit_named(self.catalog, request.unit))
+        key = AccountKey(UUID(request.user_id), self.catalog.unit_named(request.unit))
         expires_at = moment(request, "expires_at")
         kind = GrantKind.EXPIRING if expires_at else GrantKind.PERMANENT
         grant = Grant(kind, to_milli(request.amount), expires_at, reason="admin_grant")

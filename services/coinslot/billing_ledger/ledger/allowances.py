@@ -13,7 +13,7 @@ from coinslot.billing_ledger.ledger.rules import allowances
 from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.allowances import Allowance
 from coinslot.billing_ledger.ledger.rules.grants import Grant
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.db.database import Transaction
 
 _EVER = datetime.fromtimestamp(0, UTC)
 

@@ -10,11 +10,11 @@ from coinslot.billing_ledger.ledger.balances import Arrivals
 from coinslot.billing_ledger.ledger.ledger_rpc import PERIODS, balance_message
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.billing_ledger.ledger.rules.allowances import Allowance, Renewal
-from coinslot.chassis.call import Call
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 from coinslot.chassis.errors import Invalid
-from coinslot.chassis.wire import moment, timestamp
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import moment, timestamp
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import sqlalchemy as sa
 from coinslot.billing_ledger.invoices.invariants import INVOICE_INVARIANTS
 from coinslot.billing_ledger.ledger import store, tables
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.db.database import Database, Transaction
 
 MAX_EXAMPLES = 5
 

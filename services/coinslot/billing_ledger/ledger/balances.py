@@ -9,9 +9,9 @@ import asyncpg
 
 from coinslot.billing_ledger.ledger import store
 from coinslot.billing_ledger.ledger.rules.account import AccountKey, Balance
-from coinslot.chassis.batcher import Batcher
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
+from coinslot.chassis.work.batcher import Batcher
 
 _CACHED = """
     SELECT reader, unit, available_milli, held_milli, debt_milli, resets_at, expires_at, due_at

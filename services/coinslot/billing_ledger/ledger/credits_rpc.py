@@ -11,12 +11,12 @@ from coinslot.billing_ledger.ledger.balances import Balances
 from coinslot.billing_ledger.ledger.rules.account import AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
 from coinslot.billing_ledger.ledger.rules.journal import Book
-from coinslot.chassis.call import Call
-from coinslot.chassis.catalog import GPU_SECONDS, Catalog, milli
+from coinslot.catalog import GPU_SECONDS, Catalog, milli
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database
-from coinslot.chassis.paging import Page
-from coinslot.chassis.wire import timestamp, unit_named
+from coinslot.chassis.db.database import Database
+from coinslot.chassis.db.paging import Page
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import timestamp
 
 R = TypeVar("R", pb.GetBalanceResponse, pb.AddCreditsResponse, pb.SetCreditsResponse)
 
@@ -64,7 +64,7 @@ class CreditsRpc:
     async def history_of(
         self, user_id: UUID, unit: str, page: Page
     ) -> tuple[list[pb.HistoryEntry], str]:
-        only = unit_named(self.catalog, unit) if unit.strip() else None
+        only = self.catalog.unit_named(unit) if unit.strip() else None
         # Reads heal, so that a reset or an expiry that is due is already in the journal.
         await self.credits_of(user_id)
         async with self.database.transaction() as tx:

@@ -14,10 +14,10 @@ from google.protobuf.message import Message
 from coinslot.billing_ledger.ledger import idempotency, store
 from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey
 from coinslot.billing_ledger.ledger.rules.errors import InsufficientCredits
-from coinslot.chassis.batcher import Batcher
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 from coinslot.chassis.errors import Error
+from coinslot.chassis.work.batcher import Batcher
 
 # Under PostgreSQL's `deadlock_timeout`, so that in a deadlock it is the batch that gives way.
 _IMPATIENCE = sa.text("SET LOCAL lock_timeout = '200ms'")

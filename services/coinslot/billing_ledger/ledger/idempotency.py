@@ -12,7 +12,7 @@ from sqlalchemy.dialects.postgresql import insert
 
 from coinslot.billing_ledger.ledger.arrays import arrays, insert_arrays
 from coinslot.billing_ledger.ledger.tables import receipts
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.db.database import Transaction
 from coinslot.chassis.errors import KeyReused
 
 R = TypeVar("R", bound=Message)

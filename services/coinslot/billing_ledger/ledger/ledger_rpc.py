@@ -16,11 +16,11 @@ from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Ba
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
 from coinslot.billing_ledger.ledger.rules.periods import Period
 from coinslot.billing_ledger.ledger.rules.spending import Reading
-from coinslot.chassis.call import Call
-from coinslot.chassis.catalog import Catalog
+from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
-from coinslot.chassis.wire import moment, timestamp, unit_named
+from coinslot.chassis.db.database import Database, Transaction
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import moment, timestamp
 
 DEFAULT_HOLD_TTL_SECONDS = 3600
 
@@ -194,10 +194,10 @@ class LedgerRpc:
         )
 
     def _account(self, request: Any) -> AccountKey:
-        return AccountKey(UUID(request.user_id), unit_named(self.catalog, request.unit))
+        return AccountKey(UUID(request.user_id), self.catalog.unit_named(request.unit))
 
     async def _balances(self, user_id: str, unit: str = "") -> list[pb.Balance]:
-        units = [unit_named(self.catalog, unit)] if unit.strip() else list(self.catalog.units)
+        units = [self.catalog.unit_named(unit)] if unit.strip() else list(self.catalog.units)
         found = await self.balances.read(UUID(user_id), units)
         return [balance_message(balance) for balance in found]
 

@@ -18,9 +18,9 @@ from coinslot.billing_ledger.ledger.tables import (
     grants,
     journal,
 )
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.db.database import Transaction
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import NotFound
-from coinslot.chassis.paging import Page
 
 _TABLES = {"grant": grants, "charge": charges, "hold": charges}
 

@@ -11,7 +11,7 @@ from coinslot.billing_ledger.ledger.rules.account import AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.charges import Charge
 from coinslot.billing_ledger.ledger.rules.errors import NoSuch
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.db.database import Transaction
 
 
 @dataclass(frozen=True, slots=True)

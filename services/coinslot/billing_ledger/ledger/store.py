@@ -20,7 +20,7 @@ from coinslot.billing_ledger.ledger.rules.errors import NoSuch
 from coinslot.billing_ledger.ledger.rules.granting import settle
 from coinslot.billing_ledger.ledger.rules.grants import Grant
 from coinslot.billing_ledger.ledger.rules.journal import Entry
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.db.database import Transaction
 
 T = TypeVar("T", Grant, Charge)
 

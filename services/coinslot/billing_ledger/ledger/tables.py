@@ -11,7 +11,7 @@ from coinslot.billing_ledger.ledger.rules.charges import ChargeKind
 from coinslot.billing_ledger.ledger.rules.grants import GrantKind, Lot
 from coinslot.billing_ledger.ledger.rules.journal import Book, EntryKind
 from coinslot.billing_ledger.ledger.rules.periods import Period
-from coinslot.chassis.tables import Timestamp
+from coinslot.chassis.db.tables import Timestamp
 
 metadata = sa.MetaData()
 

@@ -4,13 +4,12 @@ import base64
 import ssl
 from typing import Any, Self
 
-import aiohttp
-
 from coinslot.billing_ledger.invoices.settings import InvoiceSettings
-from coinslot.chassis import tracing
-from coinslot.chassis.errors import SetupError, UpstreamFailed, UpstreamTimedOut
+from coinslot.chassis.errors import SetupError, UpstreamFailed
+from coinslot.chassis.http import HttpClient
+from coinslot.chassis.telemetry import tracing
 
-TIMEOUT = aiohttp.ClientTimeout(total=10)
+TIMEOUT_SECONDS = 10
 
 # gRPC's status, which the REST proxy puts in the body. Any web server can answer a bare 404.
 _NOT_FOUND = 5
@@ -24,17 +23,16 @@ class Node:
             raise SetupError(f"COINSLOT_LND_CERTIFICATE: {error.strerror}.") from None
         macaroon = settings.lnd_macaroon.get_secret_value() if settings.lnd_macaroon else ""
         self._url = str(settings.lnd_url).rstrip("/")
-        self._http = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(ssl=tls),
-            headers={"Grpc-Metadata-macaroon": macaroon},
-            timeout=TIMEOUT,
+        self._http = HttpClient(
+            "LND", TIMEOUT_SECONDS, headers={"Grpc-Metadata-macaroon": macaroon}, tls=tls
         )
 
     async def __aenter__(self) -> Self:
+        await self._http.__aenter__()
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self._http.close()
+        await self._http.__aexit__()
 
     async def add_invoice(self, satoshis: int, memo: str, expiry_seconds: int) -> tuple[str, str]:
         """The payment's hash in hex, and its bolt11 request."""
@@ -56,14 +54,7 @@ class Node:
 
     async def _call(self, operation: str, method: str, path: str, body: object = None) -> Any:
         with tracing.client_span(f"ext.lnd.{operation}", {}):
-            try:
-                async with self._http.request(
-                    method, self._url + path, json=body, allow_redirects=False
-                ) as response:
-                    if response.status not in (200, 404):
-                        raise UpstreamFailed(f"LND answered {response.status}.")
-                    return await response.json(content_type=None)
-            except TimeoutError:
-                raise UpstreamTimedOut("LND did not answer in time.") from None
-            except (aiohttp.ClientError, ValueError) as error:
-                raise UpstreamFailed(f"LND: {type(error).__name__}.") from None
+            reply = await self._http.request(method, self._url + path, json=body)
+            if reply.status not in (200, 404):
+                raise UpstreamFailed(f"LND answered {reply.status}.")
+            return reply.json()

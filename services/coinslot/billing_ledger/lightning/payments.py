@@ -12,9 +12,9 @@ from coinslot.billing_ledger.invoices.settlement import Settlement
 from coinslot.billing_ledger.lightning.node import Node
 from coinslot.billing_ledger.lightning.rates import Rates, satoshis_for
 from coinslot.billing_ledger.lightning.tables import requests
-from coinslot.chassis.background import logging_failure
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Row, Transaction
+from coinslot.chassis.db.database import Database, Row, Transaction
+from coinslot.chassis.work.background import logging_failure
 
 # A request with less time left than this is not worth showing to a wallet.
 _TIME_TO_PAY = timedelta(seconds=30)

@@ -1,17 +1,15 @@
 """The price of a bitcoin, from the URL that the operator trusts."""
 
-import json
 import math
 from decimal import Decimal
 from fractions import Fraction
 
-import aiohttp
-
 from coinslot.billing_ledger.invoices.settings import InvoiceSettings
-from coinslot.billing_ledger.lightning.node import TIMEOUT
-from coinslot.chassis import tracing
+from coinslot.billing_ledger.lightning.node import TIMEOUT_SECONDS
+from coinslot.catalog.products import minor_units
 from coinslot.chassis.errors import UpstreamFailed
-from coinslot.chassis.products import minor_units
+from coinslot.chassis.http import HttpClient
+from coinslot.chassis.telemetry import tracing
 
 _SATOSHIS = 10**8
 
@@ -32,19 +30,19 @@ class Rates:
             text.replace("{currency}", currency).replace("{CURRENCY}", currency.upper())
             for text in (self._url, self._field)
         )
+        source = HttpClient("The rate source", TIMEOUT_SECONDS, timed_out=UpstreamFailed)
         with tracing.client_span("ext.rates.price", {}):
+            async with source:
+                reply = await source.request("GET", url, allow_redirects=True)
+            if reply.status >= 400:
+                raise UpstreamFailed(f"The rate source answered {reply.status}.")
+            value = reply.json(parse_float=Decimal)
             try:
-                async with aiohttp.request(
-                    "GET", url, timeout=TIMEOUT, raise_for_status=True
-                ) as response:
-                    value = json.loads(await response.read(), parse_float=Decimal)
                 for step in field.split("."):
                     value = value[int(step) if isinstance(value, list) else step]
                 if 1 < (price := Decimal(value)) < 10**15:
                     return price
                 cause = "not a plausible one"
-            except (aiohttp.ClientError, TimeoutError) as error:
-                cause = type(error).__name__
             except (ArithmeticError, LookupError, TypeError, ValueError):
                 cause = f"no number at {field}"
             raise UpstreamFailed(f"The rate source gave no price: {cause}.")

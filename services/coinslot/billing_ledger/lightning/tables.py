@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 
 from coinslot.billing_ledger.resources.tables import metadata
-from coinslot.chassis.tables import Timestamp
+from coinslot.chassis.db.tables import Timestamp
 
 requests = sa.Table(
     "lightning_requests",

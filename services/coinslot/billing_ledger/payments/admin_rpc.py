@@ -9,10 +9,10 @@ from coinslot.billing_ledger.payments.credit_codes import Code, CreditCodes
 from coinslot.billing_ledger.payments.inbox import STATUSES, Entry
 from coinslot.billing_ledger.payments.reconciliation import Reconciliation
 from coinslot.billing_ledger.payments.till import Till
-from coinslot.chassis.call import Call
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Invalid
-from coinslot.chassis.paging import Page
-from coinslot.chassis.wire import moment, timestamp, unit_named
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import moment, timestamp
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class PaymentsAdminRpc:
         self, request: pb.CreateCreditCodeRequest, _: Call
     ) -> pb.CreateCreditCodeResponse:
         credits_milli = {
-            unit_named(self.till.catalog, unit): round(amount * 1000)
+            self.till.catalog.unit_named(unit): round(amount * 1000)
             for unit, amount in request.credits.items()
         }
         code = await CreditCodes(self.till).create(

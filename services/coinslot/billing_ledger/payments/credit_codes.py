@@ -14,9 +14,9 @@ from sqlalchemy.dialects.postgresql import insert
 from coinslot.billing_ledger.payments.records import Goods, Provider, Purchase
 from coinslot.billing_ledger.payments.tables import credit_codes
 from coinslot.billing_ledger.payments.till import Till
-from coinslot.chassis.database import Row
+from coinslot.chassis.db.database import Row
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Conflict, Invalid, NotFound
-from coinslot.chassis.paging import Page
 
 Code = Row
 

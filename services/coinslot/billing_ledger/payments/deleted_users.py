@@ -7,7 +7,7 @@ from google.protobuf.message import Message
 from sqlalchemy.dialects.postgresql import insert
 
 from coinslot.billing_ledger.payments.tables import deleted_users, inbox
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.db.database import Transaction
 from coinslot.chassis.events.outbox import Outbox
 
 

@@ -18,12 +18,13 @@ from sqlalchemy.dialects.postgresql import insert
 
 from coinslot.billing_ledger.payments.errors import Parked, Refused
 from coinslot.billing_ledger.payments.tables import inbox
-from coinslot.chassis import metrics, tracing
-from coinslot.chassis.background import Doorbell, backoff
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Row, Transaction, after_commit
+from coinslot.chassis.db.database import Database, Row, Transaction, after_commit
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Error, NotFound, Transient, Unavailable
-from coinslot.chassis.paging import Page
+from coinslot.chassis.telemetry import metrics, tracing
+from coinslot.chassis.work.background import backoff
+from coinslot.chassis.work.wakeup import Wakeup
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +38,7 @@ KEPT = timedelta(days=90)
 _BATCH = 4
 _LEASE = timedelta(seconds=30)
 _MAX_BACKOFF_SECONDS = 600
-# For retries, and for entries that another replica left behind. This one's own ring a doorbell.
+# For retries, and for entries that another replica left behind. A new entry wakes the loop at once.
 _POLL_SECONDS = 2
 
 _processed = metrics.counter(
@@ -67,7 +68,7 @@ class Inbox:
         self._clock = clock
         self._handlers: dict[str, Callable[[Any], Awaitable[object]]] = {}
         # Two lanes, so that entries which wait on a store hold up no others.
-        self._doorbells = {complete: Doorbell(clock) for complete in (True, False)}
+        self._wakeups = {complete: Wakeup(clock) for complete in (True, False)}
 
     def handle(self, kind: str, shape: type[F], handler: Callable[[F], Awaitable[object]]) -> None:
         self._handlers[kind] = lambda fact: handler(shape.model_validate(fact))
@@ -78,7 +79,7 @@ class Inbox:
         row |= {"received_at": now, "due_at": due_at or now}
         await tx.execute(insert(inbox).on_conflict_do_nothing(), row)
         if due_at is None:
-            after_commit(tx, self._doorbells[arrival.complete].ring)
+            after_commit(tx, self._wakeups[arrival.complete].wake)
 
     async def store(self, arrival: Arrival) -> None:
         async with self._database.transaction() as tx:
@@ -115,7 +116,7 @@ class Inbox:
         if entries:
             await asyncio.gather(*map(self._process, entries))
         else:
-            await self._doorbells[complete].wait(_POLL_SECONDS)
+            await self._wakeups[complete].wait(_POLL_SECONDS)
 
     async def replay(self, entry_id: UUID) -> Entry:
         await self._process(await self.get(entry_id))

@@ -5,7 +5,7 @@ from datetime import datetime
 
 from coinslot.api.payments.v1 import payments_pb2 as pb
 from coinslot.billing_ledger.payments.records import PaidTier, Provider, Purchase
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.rpc.wire import timestamp
 
 
 def whole(credits_milli: Mapping[str, int]) -> dict[str, float]:

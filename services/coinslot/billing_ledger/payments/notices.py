@@ -6,7 +6,7 @@ from uuid import UUID
 
 from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
 from coinslot.billing_ledger.payments.records import PaidTier, Provider, Purchase, Status
-from coinslot.chassis.catalog import Catalog
+from coinslot.catalog import Catalog
 
 
 def of_purchase(catalog: Catalog, was: Purchase | None, now: Purchase) -> Iterator[NoticeIssued]:

@@ -9,9 +9,9 @@ from coinslot.api.payments.v1 import events_pb2
 from coinslot.billing_ledger.payments import deleted_users, notices
 from coinslot.billing_ledger.payments.records import PaidTier, Provider, Standing
 from coinslot.billing_ledger.payments.tables import paid_tiers
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.db.database import Transaction
 from coinslot.chassis.events.outbox import Outbox
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.rpc.wire import timestamp
 
 MAX_LISTED = 100
 

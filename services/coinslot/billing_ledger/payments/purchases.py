@@ -23,11 +23,11 @@ from coinslot.billing_ledger.payments.records import (
     Status,
 )
 from coinslot.billing_ledger.payments.tables import purchases
-from coinslot.chassis.catalog import Catalog
+from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Row, Transaction, advisory_lock
+from coinslot.chassis.db.database import Row, Transaction, advisory_lock
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.events.outbox import Outbox
-from coinslot.chassis.paging import Page
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import sqlalchemy as sa
 from coinslot.billing_ledger.ledger import audit
 from coinslot.billing_ledger.payments.tables import reconciliations
 from coinslot.billing_ledger.payments.till import Till
-from coinslot.chassis.database import Database, Row
-from coinslot.chassis.paging import Page
+from coinslot.chassis.db.database import Database, Row
+from coinslot.chassis.db.paging import Page
 
 log = logging.getLogger(__name__)
 

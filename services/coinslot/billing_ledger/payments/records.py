@@ -7,8 +7,8 @@ from enum import StrEnum
 from typing import NamedTuple, Self
 from uuid import UUID, uuid4, uuid5
 
-from coinslot.chassis.catalog import milli
-from coinslot.chassis.products import Product
+from coinslot.catalog import milli
+from coinslot.catalog.products import Product
 
 
 class Provider(StrEnum):

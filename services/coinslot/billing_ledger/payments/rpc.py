@@ -10,8 +10,8 @@ from coinslot.billing_ledger.payments.credit_codes import CreditCodes
 from coinslot.billing_ledger.payments.errors import NotConfigured
 from coinslot.billing_ledger.payments.records import Provider
 from coinslot.billing_ledger.payments.till import Till
-from coinslot.chassis.call import Call
-from coinslot.chassis.paging import Page
+from coinslot.chassis.db.paging import Page
+from coinslot.chassis.rpc.call import Call
 
 
 @dataclass(frozen=True)

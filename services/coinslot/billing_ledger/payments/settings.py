@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
 from coinslot.billing_ledger.payments.records import Provider
-from coinslot.chassis.catalog import Catalog
+from coinslot.catalog import Catalog
 from coinslot.chassis.errors import SetupError
 from coinslot.chassis.settings import CaseBlind, Listed, Settings, url
 

@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import ARRAY, JSONB
 
-from coinslot.chassis.tables import Timestamp
+from coinslot.chassis.db.tables import Timestamp
 
 metadata = sa.MetaData()
 

@@ -7,11 +7,11 @@ from coinslot.billing_ledger.payments.inbox import Inbox
 from coinslot.billing_ledger.payments.paid_tiers import PaidTiers
 from coinslot.billing_ledger.payments.purchases import Purchases
 from coinslot.billing_ledger.payments.records import Provider
-from coinslot.chassis import metrics
-from coinslot.chassis.catalog import Catalog
+from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 from coinslot.chassis.events.outbox import Outbox
+from coinslot.chassis.telemetry import metrics
 
 # How long a subscription that should renew keeps its tier while no word of that comes.
 RENEWAL_LEEWAY = {Provider.STRIPE: timedelta(days=3), Provider.APPLE: timedelta(hours=1)}

@@ -4,9 +4,9 @@ from coinslot.api.invoicing.v1 import resources_pb2 as pb
 from coinslot.api.invoicing.v1.money_pb2 import Money
 from coinslot.billing_ledger.resources.rules import Terms
 from coinslot.billing_ledger.resources.store import resource_of
-from coinslot.chassis.database import Row
-from coinslot.chassis.products import minor_units
-from coinslot.chassis.wire import timestamp
+from coinslot.catalog.products import minor_units
+from coinslot.chassis.db.database import Row
+from coinslot.chassis.rpc.wire import timestamp
 
 
 def money(minor: int, currency: str) -> Money:

@@ -12,10 +12,10 @@ from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
 from coinslot.billing_ledger.resources import errors, store
 from coinslot.billing_ledger.resources.rules import CLAIMING, Resource, Status, terms_of
 from coinslot.billing_ledger.resources.tables import activities, customers, resources
+from coinslot.catalog.reserved_slots import ReservedSlots
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Row, Transaction, advisory_lock
+from coinslot.chassis.db.database import Database, Row, Transaction, advisory_lock
 from coinslot.chassis.events.outbox import Outbox
-from coinslot.chassis.plans import ReservedSlots
 
 RESEND_AFTER = timedelta(seconds=30)
 _RESEND_BATCH = 500

@@ -7,8 +7,8 @@ from coinslot.api.invoicing.v1 import resources_pb2 as pb
 from coinslot.billing_ledger.resources import messages, rules, store
 from coinslot.billing_ledger.resources.rentals import Rentals
 from coinslot.billing_ledger.resources.tables import activities, customers, resources
-from coinslot.chassis.call import Call
-from coinslot.chassis.paging import Page
+from coinslot.chassis.db.paging import Page
+from coinslot.chassis.rpc.call import Call
 
 
 @dataclass(frozen=True)

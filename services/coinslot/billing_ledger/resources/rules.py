@@ -10,7 +10,7 @@ from enum import StrEnum
 from uuid import UUID
 
 from coinslot.billing_ledger.resources.errors import UnknownPlan
-from coinslot.chassis.plans import ReservedSlots
+from coinslot.catalog.reserved_slots import ReservedSlots
 
 
 class Status(StrEnum):

@@ -9,8 +9,8 @@ import sqlalchemy as sa
 from coinslot.billing_ledger.resources.errors import ResourceNotFound
 from coinslot.billing_ledger.resources.rules import CLAIMING, Resource, Status, Terms
 from coinslot.billing_ledger.resources.tables import customers, resources
-from coinslot.chassis.database import Row, Transaction
-from coinslot.chassis.paging import Page
+from coinslot.chassis.db.database import Row, Transaction
+from coinslot.chassis.db.paging import Page
 
 
 async def lock_customer(tx: Transaction, user_id: UUID) -> Row | None:

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
-from coinslot.chassis import metrics
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import Transient, Unavailable
+from coinslot.chassis.telemetry import metrics
 
 FAILURES_TO_OPEN = 5
 OPEN_FOR = timedelta(seconds=15)

@@ -20,7 +20,7 @@ from coinslot.billing_ledger.stripe.client import CardDeclined, Missing, Rejecte
 from coinslot.billing_ledger.stripe.customers import Customers
 from coinslot.billing_ledger.stripe.objects import INVOICE, Intent, Link, Listing, Object
 from coinslot.billing_ledger.stripe.return_urls import ReturnUrls
-from coinslot.chassis.database import Row
+from coinslot.chassis.db.database import Row
 from coinslot.chassis.errors import Unavailable
 
 log = logging.getLogger(__name__)

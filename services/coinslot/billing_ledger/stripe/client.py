@@ -15,7 +15,6 @@ from coinslot.billing_ledger.payments.errors import StripeNotConfigured
 from coinslot.billing_ledger.payments.settings import PaymentSettings
 from coinslot.billing_ledger.stripe.breaker import Breaker
 from coinslot.billing_ledger.stripe.objects import Object
-from coinslot.chassis import metrics, tracing
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import (
     Error,
@@ -24,6 +23,7 @@ from coinslot.chassis.errors import (
     UpstreamFailed,
     UpstreamTimedOut,
 )
+from coinslot.chassis.telemetry import metrics, tracing
 
 P = ParamSpec("P")
 T = TypeVar("T", bound=Object)

@@ -14,7 +14,7 @@ from coinslot.billing_ledger.stripe import departures
 from coinslot.billing_ledger.stripe.client import Missing, Stripe
 from coinslot.billing_ledger.stripe.objects import Customer
 from coinslot.billing_ledger.stripe.tables import customers, meter_events, usage
-from coinslot.chassis.database import advisory_lock
+from coinslot.chassis.db.database import advisory_lock
 from coinslot.chassis.errors import Unauthenticated
 
 

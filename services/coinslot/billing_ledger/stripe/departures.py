@@ -7,7 +7,7 @@ from pydantic import BaseModel
 
 from coinslot.billing_ledger.payments.inbox import Arrival, Inbox
 from coinslot.billing_ledger.stripe.tables import customers
-from coinslot.chassis.database import Transaction, advisory_lock
+from coinslot.chassis.db.database import Transaction, advisory_lock
 
 KIND = "stripe.departure"
 

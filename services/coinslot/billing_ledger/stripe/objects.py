@@ -9,7 +9,7 @@ from uuid import UUID
 
 from pydantic import AliasChoices, AliasPath, BaseModel, BeforeValidator, ConfigDict, Field
 
-from coinslot.chassis.products import minor_units
+from coinslot.catalog.products import minor_units
 
 T = TypeVar("T")
 

@@ -8,9 +8,9 @@ from coinslot.billing_ledger.payments.errors import NotConfigured
 from coinslot.billing_ledger.stripe import objects
 from coinslot.billing_ledger.stripe.client import Missing, Stripe
 from coinslot.billing_ledger.stripe.objects import Object, Price
-from coinslot.chassis.catalog import Catalog
+from coinslot.catalog import Catalog
+from coinslot.catalog.products import Product, minor_units
 from coinslot.chassis.errors import Invalid
-from coinslot.chassis.products import Product, minor_units
 
 
 class NotSynced(NotConfigured):

@@ -16,9 +16,9 @@ from coinslot.billing_ledger.payments.credit_codes import (
 from coinslot.billing_ledger.stripe.client import Missing, Rejected, Stripe
 from coinslot.billing_ledger.stripe.objects import Listing, Object, PromotionCode
 from coinslot.billing_ledger.stripe.prices import Prices
+from coinslot.catalog.products import minor_units
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import Invalid
-from coinslot.chassis.products import minor_units
 
 _COUPON = "promotion.coupon"
 

@@ -12,11 +12,11 @@ from coinslot.billing_ledger.stripe.checkout import Order
 from coinslot.billing_ledger.stripe.objects import PromotionCode
 from coinslot.billing_ledger.stripe.promotions import Offer, Promotions
 from coinslot.billing_ledger.stripe.shop import Shop
-from coinslot.chassis.call import Call
+from coinslot.catalog.products import minor_units
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.paging import DEFAULT_LIMIT
-from coinslot.chassis.products import minor_units
-from coinslot.chassis.wire import moment, timestamp
+from coinslot.chassis.db.paging import DEFAULT_LIMIT
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import moment, timestamp
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from coinslot.billing_ledger.stripe.objects import (
 )
 from coinslot.billing_ledger.stripe.prices import Prices
 from coinslot.billing_ledger.stripe.tables import subscriptions
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.db.database import Transaction
 
 
 @dataclass(frozen=True)

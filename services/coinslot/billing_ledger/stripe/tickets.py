@@ -4,7 +4,7 @@ A fetch takes a ticket first, and its result is dropped if that of a later ticke
 fetch began after every change that the earlier one was made for, so it has seen them too.
 """
 
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 
 
 async def take(database: Database) -> int:

@@ -16,14 +16,14 @@ from nats.js.api import ConsumerConfig
 from opentelemetry.trace import SpanKind
 from sqlalchemy.dialects.postgresql import insert
 
-from coinslot.chassis import tracing
-from coinslot.chassis.background import backoff, logging_failure
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.db.database import Database, Transaction
+from coinslot.chassis.db.tables import handled_events
 from coinslot.chassis.errors import Transient
 from coinslot.chassis.events import dead_letters
 from coinslot.chassis.events.bus import EVENT_ID, RETENTION, STREAM, Bus, subject_of
-from coinslot.chassis.tables import handled_events
+from coinslot.chassis.telemetry import tracing
+from coinslot.chassis.work.background import backoff, logging_failure
 
 log = logging.getLogger(__name__)
 

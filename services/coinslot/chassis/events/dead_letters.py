@@ -12,9 +12,9 @@ from google.protobuf.message import DecodeError, Message
 from nats.aio.msg import Msg
 from sqlalchemy.dialects.postgresql import insert
 
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.db.database import Transaction
+from coinslot.chassis.db.tables import dead_letters, outbox
 from coinslot.chassis.events.bus import EVENT_ID, subject_of
-from coinslot.chassis.tables import dead_letters, outbox
 
 E = TypeVar("E", bound=Message)
 

@@ -7,22 +7,24 @@ import asyncio
 from datetime import datetime, timedelta
 from uuid import UUID, uuid4
 
-import sqlalchemy as sa
 from google.protobuf.message import Message
 from opentelemetry.trace import SpanKind
 
-from coinslot.chassis import tracing
-from coinslot.chassis.background import Doorbell
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Row, Transaction, after_commit
+from coinslot.chassis.db.database import Database, Transaction, after_commit
+from coinslot.chassis.db.leases import Lease
+from coinslot.chassis.db.tables import outbox
 from coinslot.chassis.errors import Unavailable
 from coinslot.chassis.events.bus import EVENT_ID, Bus, subject_of
-from coinslot.chassis.events.custody import Custody
-from coinslot.chassis.tables import outbox
+from coinslot.chassis.events.sent import OutboxEntry, SentEvents
+from coinslot.chassis.telemetry import tracing
+from coinslot.chassis.work.wakeup import Wakeup
 
 _BATCH = 200
-_LEASE = timedelta(seconds=10)
-# For rows that another replica left behind; this one's own ring the doorbell.
+_LEASE = Lease(
+    outbox.c.claimed_until, timedelta(seconds=10), order_by=[outbox.c.position], unset_is_due=True
+)
+# For rows that another replica left behind; rows written here wake the relay at once.
 _POLL_SECONDS = 2
 
 
@@ -39,14 +41,14 @@ class Outbox:
         self._database = database
         self._bus = bus
         self._clock = clock
-        self._doorbell = Doorbell(clock)
-        self.custody = Custody(database, bus, clock)
+        self._wakeup = Wakeup(clock)
+        self.sent = SentEvents(database, bus, clock)
 
     async def publish(self, tx: Transaction, *events: Message) -> None:
         if not events:
             return
         await tx.execute(outbox.insert(), [_row(event) for event in events])
-        after_commit(tx, self._doorbell.ring)
+        after_commit(tx, self._wakeup.wake)
 
     async def draft(self, event: Message, send_at: datetime) -> UUID:
         """Store an event that goes out as it is at `send_at`, unless it is completed before."""
@@ -60,44 +62,35 @@ class Outbox:
         async with self._database.transaction() as tx:
             final = outbox.update().values(payload=event.SerializeToString(), claimed_until=None)
             await tx.execute(final.where(outbox.c.id == draft_id))
-        self._doorbell.ring()
+        self._wakeup.wake()
 
     async def relay(self) -> None:
         """Send one batch, or wait for one. It is leased, so no lock is held while sending."""
-        rows = await self._claim()
-        if not rows:
-            await self._doorbell.wait(_POLL_SECONDS)
+        entries = await self._claim()
+        if not entries:
+            await self._wakeup.wait(_POLL_SECONDS)
             return
-        ours = outbox.c.id.in_([row.id for row in rows])
+        ours = outbox.c.id.in_([entry.id for entry in entries])
         try:
             with self._bus.outages_as_unavailable():
                 epoch = await self._bus.epoch()
-                places = await asyncio.gather(*map(self._send, rows))
+                sequences = await asyncio.gather(*map(self._send, entries))
         except Unavailable:
             async with self._database.transaction() as tx:
                 await tx.execute(outbox.update().where(ours).values(claimed_until=None))
             raise
         async with self._database.transaction() as tx:
             await tx.execute(outbox.delete().where(ours))
-            await self.custody.take(tx, list(zip(rows, places, strict=True)), epoch)
+            await self.sent.keep(tx, list(zip(entries, sequences, strict=True)), epoch)
 
-    async def _claim(self) -> list[Row]:
-        now = self._clock.now()
-        free = (
-            sa.select(outbox.c.id)
-            .where(sa.or_(outbox.c.claimed_until.is_(None), outbox.c.claimed_until <= now))
-            .order_by(outbox.c.position)
-            .limit(_BATCH)
-            .with_for_update(skip_locked=True)
-        )
-        claim = outbox.update().where(outbox.c.id.in_(free)).values(claimed_until=now + _LEASE)
+    async def _claim(self) -> list[OutboxEntry]:
         async with self._database.transaction() as tx:
-            rows = await tx.execute(claim.returning(outbox))
-        return sorted(rows, key=lambda row: row.position)
+            entries = await _LEASE.claim(tx, OutboxEntry, self._clock.now(), limit=_BATCH)
+        return sorted(entries, key=lambda entry: entry.position)
 
-    async def _send(self, row: Row) -> int:
-        name = f"publish.{row.subject.rpartition('.')[2]}"
-        with tracing.span(name, SpanKind.PRODUCER, parent=row.headers):
-            headers = row.headers | tracing.headers() | {"Nats-Msg-Id": str(row.id)}
+    async def _send(self, entry: OutboxEntry) -> int:
+        name = f"publish.{entry.subject.rpartition('.')[2]}"
+        with tracing.span(name, SpanKind.PRODUCER, parent=entry.headers):
+            headers = entry.headers | tracing.headers() | {"Nats-Msg-Id": str(entry.id)}
             jetstream = await self._bus.jetstream()
-            return (await jetstream.publish(row.subject, row.payload, headers=headers)).seq
+            return (await jetstream.publish(entry.subject, entry.payload, headers=headers)).seq

@@ -40,9 +40,9 @@ def create(
 
 async def _create(url: str, email: str, password: str, replace: bool) -> UUID:
     from coinslot.auth.administration import administrators
-    from coinslot.chassis import schema
     from coinslot.chassis.clock import Clock
-    from coinslot.chassis.database import Database
+    from coinslot.chassis.db import schema
+    from coinslot.chassis.db.database import Database
 
     async with Database(url, "auth", pool_size=1) as database:
         await schema.require_current(database, "auth")

@@ -27,7 +27,7 @@ def end_after(days: int | None) -> str | None:
 
 def user_ids_in(file: Path) -> list[str]:
     """A plain list of ids, or a table that has a column headed `user_id` or `id`."""
-    from coinslot.chassis.catalog import text_of
+    from coinslot.chassis.text_files import text_of
 
     try:
         text = text_of(sys.stdin.buffer.read() if str(file) == "-" else file.read_bytes())

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 import sqlalchemy as sa
 
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.db.database import Transaction
 from coinslot.entitlement.members.store import Member
 from coinslot.entitlement.tables import invitations
 from coinslot.entitlement.tiers import store

@@ -12,13 +12,13 @@ import sqlalchemy as sa
 from coinslot.api.ledger.v1.allowances_pb2 import AllowanceUsage, GetUsageRequest
 from coinslot.api.ledger.v1.allowances_pb2_grpc import AllowanceServiceStub
 from coinslot.api.notifier.v1.events_pb2 import MailRequested
-from coinslot.chassis import emails
-from coinslot.chassis.catalog import Catalog
+from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.db.database import Database, Transaction
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.events.outbox import Outbox
-from coinslot.chassis.paging import Page
-from coinslot.chassis.sealing import Sealer
+from coinslot.chassis.security import emails
+from coinslot.chassis.security.sealing import Sealer
 from coinslot.entitlement.beta import invitations
 from coinslot.entitlement.errors import NoSuchUser, NotOffered
 from coinslot.entitlement.members import store as members_store
@@ -60,7 +60,7 @@ class Programme:
     ) -> tuple[Collection[UUID], int]:
         """Those who are users, and how many of them already were testers."""
         result = await self._admit(user_ids, expires_at)
-        self.allowances.work.ring()
+        self.allowances.work.wake()
         return result
 
     async def revoke(self, user_id: UUID) -> TierGrant | None:

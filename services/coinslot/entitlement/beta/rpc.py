@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from uuid import UUID
 
 from coinslot.api.entitlement.v1 import beta_pb2 as pb
-from coinslot.chassis.call import Call
 from coinslot.chassis.clock import Clock
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Invalid
-from coinslot.chassis.paging import Page
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import timestamp
 from coinslot.entitlement import fields
 from coinslot.entitlement.beta.programme import Programme, Tester
 from coinslot.entitlement.tiers import messages

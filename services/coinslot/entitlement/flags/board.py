@@ -7,7 +7,7 @@ from typing import NamedTuple
 from uuid import UUID
 
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 from coinslot.entitlement.flags.rules import Flag
 
 BILLING_ENFORCEMENT = "billing_enforcement"

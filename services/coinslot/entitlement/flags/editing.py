@@ -8,9 +8,9 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
-from coinslot.chassis.database import Database, Transaction, advisory_lock
+from coinslot.chassis.db.database import Database, Transaction, advisory_lock
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import NotFound
-from coinslot.chassis.paging import Page
 from coinslot.entitlement.errors import FlagExists, NoSuchUser, TooManyFlags
 from coinslot.entitlement.flags.board import Board
 from coinslot.entitlement.flags.rules import Flag

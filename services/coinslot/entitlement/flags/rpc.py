@@ -6,10 +6,10 @@ from typing import Any
 from uuid import UUID
 
 from coinslot.api.entitlement.v1 import flags_pb2 as pb
-from coinslot.chassis.call import Call
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Contradictory, Invalid
-from coinslot.chassis.paging import Page
-from coinslot.chassis.wire import moment, timestamp
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import moment, timestamp
 from coinslot.entitlement import fields
 from coinslot.entitlement.flags.board import Board
 from coinslot.entitlement.flags.editing import Editing

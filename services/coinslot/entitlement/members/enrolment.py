@@ -6,13 +6,13 @@ from uuid import UUID
 from coinslot.api.auth.v1.events_pb2 import UserIdentified
 from coinslot.api.ledger.v1 import ledger_pb2
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
-from coinslot.chassis import emails
-from coinslot.chassis.catalog import Catalog, milli
+from coinslot.catalog import Catalog, milli
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 from coinslot.chassis.errors import Error
 from coinslot.chassis.events import dead_letters
-from coinslot.chassis.wire import moment
+from coinslot.chassis.rpc.wire import moment
+from coinslot.chassis.security import emails
 from coinslot.entitlement import tables
 from coinslot.entitlement.beta import invitations
 from coinslot.entitlement.members import persons, store

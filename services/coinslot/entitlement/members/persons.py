@@ -6,7 +6,7 @@ from enum import StrEnum
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.db.database import Transaction
 from coinslot.entitlement.members import store
 from coinslot.entitlement.members.store import Member
 from coinslot.entitlement.tables import claims

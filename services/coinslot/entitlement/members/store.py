@@ -6,7 +6,7 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import ARRAY, insert
 
-from coinslot.chassis.database import Row, Transaction
+from coinslot.chassis.db.database import Row, Transaction
 from coinslot.entitlement.errors import NoSuchUser
 from coinslot.entitlement.tables import members
 

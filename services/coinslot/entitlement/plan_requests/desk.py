@@ -9,12 +9,12 @@ from uuid import UUID
 import sqlalchemy as sa
 
 from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
-from coinslot.chassis.catalog import Catalog
+from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.db.database import Database, Transaction
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Conflict, NotFound
 from coinslot.chassis.events.outbox import Outbox
-from coinslot.chassis.paging import Page
 from coinslot.entitlement import errors
 from coinslot.entitlement.members import store as members
 from coinslot.entitlement.tables import plan_requests

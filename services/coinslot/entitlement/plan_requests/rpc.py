@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from uuid import UUID
 
 from coinslot.api.entitlement.v1 import plan_requests_pb2 as pb
-from coinslot.chassis.call import Call
-from coinslot.chassis.catalog import Catalog
+from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.paging import Page
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.db.paging import Page
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import timestamp
 from coinslot.entitlement import fields
 from coinslot.entitlement.plan_requests.desk import Change, Desk, PlanRequest, Status
 

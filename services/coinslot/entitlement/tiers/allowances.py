@@ -18,12 +18,13 @@ from google.protobuf.struct_pb2 import Struct
 from coinslot.api.ledger.v1 import allowances_pb2 as pb
 from coinslot.api.ledger.v1.allowances_pb2_grpc import AllowanceServiceStub
 from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
-from coinslot.chassis.background import Doorbell, logging_failure
-from coinslot.chassis.catalog import Catalog, milli
+from coinslot.catalog import Catalog, milli
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.db.database import Database, Transaction
 from coinslot.chassis.events.outbox import Outbox
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.rpc.wire import timestamp
+from coinslot.chassis.work.background import logging_failure
+from coinslot.chassis.work.wakeup import Wakeup
 from coinslot.entitlement.errors import NoSuchUser
 from coinslot.entitlement.members import store as members
 from coinslot.entitlement.tiers import store
@@ -76,7 +77,7 @@ class Allowances:
         self._clock = clock
         terms = catalog.model_dump_json(include={"default_tier", "units", "tiers", "beta"})
         self._catalog_digest = hashlib.sha256(terms.encode()).digest()[:8]
-        self.work = Doorbell(clock)
+        self.work = Wakeup(clock)
 
     async def require_current(self, user_id: UUID) -> None:
         """Return once the ledger has the user's allowances. A stranger gets the default tier's."""

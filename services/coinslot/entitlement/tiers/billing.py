@@ -6,9 +6,9 @@ from uuid import UUID
 from coinslot.api.entitlement.v1.tiers_pb2 import GetBillingResponse
 from coinslot.api.ledger.v1.allowances_pb2 import GetUsageRequest
 from coinslot.api.ledger.v1.allowances_pb2_grpc import AllowanceServiceStub
-from coinslot.chassis.catalog import Catalog
+from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 from coinslot.chassis.errors import Conflict, Forbidden
 from coinslot.entitlement.members import store as members
 from coinslot.entitlement.tiers import messages, store

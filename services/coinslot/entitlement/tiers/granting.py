@@ -6,11 +6,11 @@ from datetime import datetime, timedelta
 from uuid import UUID
 
 from coinslot.api.payments.v1 import events_pb2 as payments
-from coinslot.chassis.catalog import Catalog, Trial
+from coinslot.catalog import Catalog, Trial
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.db.database import Database, Transaction
 from coinslot.chassis.errors import NotFound
-from coinslot.chassis.wire import moment
+from coinslot.chassis.rpc.wire import moment
 from coinslot.entitlement import errors
 from coinslot.entitlement.members import persons
 from coinslot.entitlement.members import store as members

@@ -6,8 +6,8 @@ from typing import Any
 from coinslot.api.entitlement.v1 import tiers_pb2 as pb
 from coinslot.api.entitlement.v1.entitlement_pb2 import TierLimits
 from coinslot.api.ledger.v1.allowances_pb2 import AccountUsage
-from coinslot.chassis.catalog import UNLIMITED, Catalog, Tier, milli
-from coinslot.chassis.wire import moment, timestamp
+from coinslot.catalog import UNLIMITED, Catalog, Tier, milli
+from coinslot.chassis.rpc.wire import moment, timestamp
 from coinslot.entitlement.tiers.rules import Entitlements, TierGrant
 
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from uuid import UUID
 
-from coinslot.chassis.catalog import Catalog
+from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 from coinslot.entitlement.flags.board import Board, UserFlags
 from coinslot.entitlement.tiers.rules import Entitlements, TierGrant, resolve
 

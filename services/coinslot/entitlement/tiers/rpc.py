@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from uuid import UUID
 
 from coinslot.api.entitlement.v1 import tiers_pb2 as pb
-from coinslot.chassis.call import Call
-from coinslot.chassis.catalog import Catalog
+from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import timestamp
 from coinslot.entitlement import fields
 from coinslot.entitlement.tiers import messages
 from coinslot.entitlement.tiers.billing import Billing

@@ -6,7 +6,7 @@ from datetime import datetime
 from enum import StrEnum
 from uuid import UUID
 
-from coinslot.chassis.catalog import Catalog, Tier
+from coinslot.catalog import Catalog, Tier
 
 
 class Reason(StrEnum):

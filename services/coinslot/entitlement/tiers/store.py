@@ -9,7 +9,7 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
-from coinslot.chassis.database import Transaction
+from coinslot.chassis.db.database import Transaction
 from coinslot.entitlement.members import store as members_store
 from coinslot.entitlement.members.store import among
 from coinslot.entitlement.tables import members, tier_grants

@@ -6,9 +6,9 @@ from uuid import UUID
 
 from coinslot.api.ledger.v1 import ledger_pb2 as pb
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
-from coinslot.chassis import metrics
-from coinslot.chassis.catalog import UNLIMITED, Catalog
+from coinslot.catalog import UNLIMITED, Catalog
 from coinslot.chassis.errors import PaymentRequired
+from coinslot.chassis.telemetry import metrics
 from coinslot.entitlement.tiers.allowances import Allowances
 from coinslot.entitlement.tiers.resolver import Resolver
 from coinslot.entitlement.tiers.rules import Reason

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from coinslot.api.entitlement.v1 import usage_pb2 as pb
 from coinslot.api.ledger.v1 import ledger_pb2
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
-from coinslot.chassis.call import Call
-from coinslot.chassis.catalog import Catalog
-from coinslot.chassis.wire import unit_named
+from coinslot.catalog import Catalog
+from coinslot.chassis.rpc.call import Call
 from coinslot.entitlement.usage.metering import Metering
 
 
@@ -20,7 +19,7 @@ class UsageRpc:
     async def check_usage(self, request: pb.CheckUsageRequest, _: Call) -> pb.CheckUsageResponse:
         check = ledger_pb2.CheckCreditRequest(
             user_id=request.user_id,
-            unit=unit_named(self.catalog, request.unit),
+            unit=self.catalog.unit_named(request.unit),
             amount_milli=request.amount_milli,
         )
         return pb.CheckUsageResponse(balance=await self.metering.check(check))
@@ -29,7 +28,7 @@ class UsageRpc:
         hold = await self.metering.hold(
             ledger_pb2.PlaceHoldRequest(
                 user_id=request.user_id,
-                unit=unit_named(self.catalog, request.unit),
+                unit=self.catalog.unit_named(request.unit),
                 amount_milli=request.amount_milli,
                 ttl_seconds=request.ttl_seconds,
                 reason=request.reason,

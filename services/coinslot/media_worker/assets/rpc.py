@@ -6,10 +6,10 @@ from uuid import UUID
 
 from coinslot.api.media.v1 import assets_pb2 as pb
 from coinslot.api.media.v1.jobs_pb2 import Job
-from coinslot.chassis.call import Call
-from coinslot.chassis.database import Row
-from coinslot.chassis.paging import Page
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.db.database import Row
+from coinslot.chassis.db.paging import Page
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import timestamp
 from coinslot.media_worker.assets.shelf import Shelf
 from coinslot.media_worker.editing.placements import AssetKind
 from coinslot.media_worker.jobs.messages import accepted, submission_of

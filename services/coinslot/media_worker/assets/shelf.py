@@ -10,9 +10,9 @@ from uuid import UUID
 import sqlalchemy as sa
 
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Row, Transaction
+from coinslot.chassis.db.database import Database, Row, Transaction
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Invalid
-from coinslot.chassis.paging import Page
 from coinslot.media_worker import limits
 from coinslot.media_worker.assets import making, store
 from coinslot.media_worker.editing.timeline import check_span

@@ -7,7 +7,7 @@ from uuid import UUID, uuid4
 
 import sqlalchemy as sa
 
-from coinslot.chassis.database import Row, Transaction, advisory_lock
+from coinslot.chassis.db.database import Row, Transaction, advisory_lock
 from coinslot.media_worker import limits
 from coinslot.media_worker.editing.placements import Material
 from coinslot.media_worker.engine.footage import Footage

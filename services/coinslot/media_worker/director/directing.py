@@ -11,10 +11,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from coinslot.chassis import tracing
-from coinslot.chassis.database import Database
+from coinslot.chassis.db.database import Database
 from coinslot.chassis.errors import SetupError
-from coinslot.chassis.sealing import Sealer
+from coinslot.chassis.security.sealing import Sealer
+from coinslot.chassis.telemetry import tracing
 from coinslot.media_worker.director import script
 from coinslot.media_worker.director.order import Order
 from coinslot.media_worker.director.script import Direction, Part

@@ -7,9 +7,9 @@ from uuid import UUID, uuid4
 
 import sqlalchemy as sa
 
-from coinslot.chassis.database import Database, Row, Transaction, advisory_lock
+from coinslot.chassis.db.database import Database, Row, Transaction, advisory_lock
 from coinslot.chassis.errors import Invalid
-from coinslot.chassis.sealing import Sealer
+from coinslot.chassis.security.sealing import Sealer
 from coinslot.media_worker import addresses, limits
 from coinslot.media_worker.addresses import Networks
 from coinslot.media_worker.errors import LimitReached, NoDirector, NoSuch

@@ -7,8 +7,8 @@ from uuid import UUID
 from google.protobuf.message import Message
 
 from coinslot.api.media.v1 import models_pb2 as pb
-from coinslot.chassis.call import Call
-from coinslot.chassis.database import Row
+from coinslot.chassis.db.database import Row
+from coinslot.chassis.rpc.call import Call
 from coinslot.media_worker.director.models import PROVIDERS, Models, Owner
 from coinslot.media_worker.wire import choice, given
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 from uuid import UUID
 
-from coinslot.chassis.database import Row, Transaction
+from coinslot.chassis.db.database import Row, Transaction
 from coinslot.chassis.errors import Invalid, NotFound
 from coinslot.media_worker.assets import store as asset_store
 from coinslot.media_worker.editing import placements

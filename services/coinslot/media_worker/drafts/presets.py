@@ -6,7 +6,7 @@ from uuid import UUID, uuid4
 
 import sqlalchemy as sa
 
-from coinslot.chassis.database import Database, Row, advisory_lock
+from coinslot.chassis.db.database import Database, Row, advisory_lock
 from coinslot.media_worker.drafts.choices import Saved
 from coinslot.media_worker.errors import LimitReached, NoSuch
 from coinslot.media_worker.tables import presets

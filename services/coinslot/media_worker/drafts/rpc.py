@@ -5,10 +5,10 @@ from typing import Any
 from uuid import UUID
 
 from coinslot.api.media.v1 import drafts_pb2, presets_pb2
-from coinslot.chassis.call import Call
-from coinslot.chassis.database import Row
+from coinslot.chassis.db.database import Row
 from coinslot.chassis.errors import Invalid
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import timestamp
 from coinslot.media_worker.drafts import choices
 from coinslot.media_worker.drafts.drafts import Content, Drafts
 from coinslot.media_worker.drafts.presets import Presets

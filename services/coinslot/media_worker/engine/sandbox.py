@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import cast
 
-from coinslot.chassis import tracing
+from coinslot.chassis.telemetry import tracing
 from coinslot.media_worker.errors import ChildCrashed, ChildFailed, TooDemanding
 
 # Told the share of some work that is done, from 0 to 1.

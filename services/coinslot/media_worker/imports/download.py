@@ -5,7 +5,7 @@ import os
 import pickle
 from pathlib import Path
 
-from coinslot.chassis import tracing
+from coinslot.chassis.telemetry import tracing
 from coinslot.media_worker.editing.captions import tidy
 from coinslot.media_worker.engine import ffmpeg
 from coinslot.media_worker.engine.footage import GUARDS, Source

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from coinslot.chassis.database import Row, Transaction
+from coinslot.chassis.db.database import Row, Transaction
 from coinslot.media_worker import addresses, limits
 from coinslot.media_worker.errors import AddressRefused, ImportsOff, LimitReached, TierLimitReached
 from coinslot.media_worker.jobs.admission import Admission, Submission

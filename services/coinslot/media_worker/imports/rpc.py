@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from coinslot.api.media.v1 import imports_pb2 as pb
 from coinslot.api.media.v1.jobs_pb2 import Job
-from coinslot.chassis.call import Call
+from coinslot.chassis.rpc.call import Call
 from coinslot.media_worker.imports.requests import Imports
 from coinslot.media_worker.jobs.messages import accepted, submission_of
 

@@ -15,9 +15,8 @@ import sqlalchemy as sa
 
 from coinslot.api.entitlement.v1.usage_pb2 import HoldUsageRequest
 from coinslot.api.entitlement.v1.usage_pb2_grpc import UsageServiceStub
-from coinslot.chassis.background import logging_failure
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Row, Transaction, advisory_lock
+from coinslot.chassis.db.database import Database, Row, Transaction, advisory_lock
 from coinslot.chassis.errors import (
     Conflict,
     Error,
@@ -27,6 +26,7 @@ from coinslot.chassis.errors import (
     Transient,
     Unavailable,
 )
+from coinslot.chassis.work.background import logging_failure
 from coinslot.media_worker.errors import LimitReached
 from coinslot.media_worker.jobs.queue import HIDDEN, OPEN, SUMMARY, Queue, Status
 from coinslot.media_worker.jobs.settlement import Settlement

@@ -6,9 +6,9 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
-from coinslot.chassis.background import logging_failure
-from coinslot.chassis.database import Database, Row, Transaction
-from coinslot.chassis.paging import Page
+from coinslot.chassis.db.database import Database, Row, Transaction
+from coinslot.chassis.db.paging import Page
+from coinslot.chassis.work.background import logging_failure
 from coinslot.media_worker.assets import store as asset_store
 from coinslot.media_worker.director import models, script
 from coinslot.media_worker.director.script import Direction, Prop

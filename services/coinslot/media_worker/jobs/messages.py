@@ -4,9 +4,9 @@ from datetime import datetime
 from uuid import UUID
 
 from coinslot.api.media.v1 import jobs_pb2 as pb
-from coinslot.chassis.call import Call
-from coinslot.chassis.database import Row
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.db.database import Row
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import timestamp
 from coinslot.media_worker.jobs.admission import Submission
 from coinslot.media_worker.jobs.specs import AI_MINUTES, TOKENS, Export
 from coinslot.media_worker.storage.files import Files

@@ -18,12 +18,12 @@ from google.protobuf.message import Message
 
 from coinslot.api.media.v1.events_pb2 import JobQueued
 from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
-from coinslot.chassis import logs, metrics, tracing
-from coinslot.chassis.background import Doorbell
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Row, Transaction, after_commit
+from coinslot.chassis.db.database import Database, Row, Transaction, after_commit
 from coinslot.chassis.errors import Error, Invalid, NotFound
 from coinslot.chassis.events.outbox import Outbox
+from coinslot.chassis.telemetry import logs, metrics, tracing
+from coinslot.chassis.work.wakeup import Wakeup
 from coinslot.media_worker.errors import LimitReached, WorkerLost
 from coinslot.media_worker.jobs.specs import SPEC, Analysis, Previews, Spec
 from coinslot.media_worker.limits import MAX_ATTEMPTS
@@ -69,7 +69,7 @@ class Queue:
         self._lease = timedelta(seconds=settings.job_lease_seconds)
         self._ageing = timedelta(seconds=settings.job_ageing_seconds)
         # Rung when a job of this process has credit to be captured or released.
-        self.unsettled = Doorbell(clock)
+        self.unsettled = Wakeup(clock)
 
     async def add(
         self,
@@ -204,7 +204,7 @@ class Queue:
         changed = (await tx.execute(update.returning(*SUMMARY))).all()
         await self._outbox.publish(tx, *(event for job in changed for event in _events(job)))
         if changed and values.get("status") in ENDED:
-            after_commit(tx, self.unsettled.ring)
+            after_commit(tx, self.unsettled.wake)
             after_commit(tx, lambda: _count(changed))
         return changed
 

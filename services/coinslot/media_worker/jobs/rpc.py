@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from uuid import UUID
 
 from coinslot.api.media.v1 import jobs_pb2 as pb
-from coinslot.chassis.call import Call
-from coinslot.chassis.database import Row
-from coinslot.chassis.paging import Page
+from coinslot.chassis.db.database import Row
+from coinslot.chassis.db.paging import Page
+from coinslot.chassis.rpc.call import Call
 from coinslot.media_worker.drafts import choices
 from coinslot.media_worker.drafts.presets import Presets
 from coinslot.media_worker.editing import modes

@@ -13,16 +13,16 @@ import sqlalchemy as sa
 
 from coinslot.api.ledger.v1.ledger_pb2 import CaptureHoldRequest, ReleaseHoldRequest
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
-from coinslot.chassis import tracing
-from coinslot.chassis.background import logging_failure
-from coinslot.chassis.database import Database, Row
+from coinslot.chassis.db.database import Database, Row
 from coinslot.chassis.errors import Conflict, NotFound
+from coinslot.chassis.telemetry import tracing
+from coinslot.chassis.work.background import logging_failure
 from coinslot.media_worker.jobs.queue import ENDED, SUMMARY, Status
 from coinslot.media_worker.tables import jobs
 
 log = logging.getLogger(__name__)
 
-# For what another process left unsettled. This one's own rings a doorbell.
+# For what another process left unsettled. Work made here wakes the loop at once.
 POLL_SECONDS = 5
 _BATCH = 200
 

@@ -6,7 +6,7 @@ from uuid import UUID
 
 from pydantic import Field, TypeAdapter
 
-from coinslot.chassis.database import Row
+from coinslot.chassis.db.database import Row
 from coinslot.media_worker.director.script import Direction
 from coinslot.media_worker.editing.modes import AnalysisSettings, Mode
 from coinslot.media_worker.engine.export import Composition

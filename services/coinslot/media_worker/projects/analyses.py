@@ -7,8 +7,8 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
-from coinslot.chassis.database import Row, Transaction
-from coinslot.chassis.paging import Page
+from coinslot.chassis.db.database import Row, Transaction
+from coinslot.chassis.db.paging import Page
 from coinslot.media_worker.editing.captions import Caption
 from coinslot.media_worker.editing.placements import values_of
 from coinslot.media_worker.editing.timeline import Edit, Word

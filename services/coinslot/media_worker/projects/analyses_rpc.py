@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from uuid import UUID
 
 from coinslot.api.media.v1 import analyses_pb2 as pb
-from coinslot.chassis.call import Call
-from coinslot.chassis.database import Database, Row
-from coinslot.chassis.paging import Page
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.db.database import Database, Row
+from coinslot.chassis.db.paging import Page
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import timestamp
 from coinslot.media_worker.projects.timelines import ProjectTimeline
 
 

@@ -6,9 +6,9 @@ from uuid import UUID, uuid4
 import sqlalchemy as sa
 
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction, advisory_lock
+from coinslot.chassis.db.database import Database, Transaction, advisory_lock
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Unavailable
-from coinslot.chassis.paging import Page
 from coinslot.media_worker.errors import TierLimitReached
 from coinslot.media_worker.jobs.queue import Queue
 from coinslot.media_worker.projects import store

@@ -6,10 +6,10 @@ from uuid import UUID
 from google.api.httpbody_pb2 import HttpBody
 
 from coinslot.api.media.v1 import timeline_pb2 as pb
-from coinslot.chassis.call import Call
-from coinslot.chassis.database import Database, Row
+from coinslot.chassis.db.database import Database, Row
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Invalid
-from coinslot.chassis.paging import Page
+from coinslot.chassis.rpc.call import Call
 from coinslot.media_worker.drafts.choices import edit_fields
 from coinslot.media_worker.editing import captions, subtitles
 from coinslot.media_worker.projects.timelines import ProjectTimeline

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from uuid import UUID
 
-from coinslot.chassis.database import Database, Row
-from coinslot.chassis.paging import Page
+from coinslot.chassis.db.database import Database, Row
+from coinslot.chassis.db.paging import Page
 from coinslot.media_worker.editing.captions import Caption, retimed
 from coinslot.media_worker.editing.timeline import Word
 from coinslot.media_worker.engine.export import timeline_of

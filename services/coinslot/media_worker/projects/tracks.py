@@ -7,8 +7,8 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
-from coinslot.chassis.database import Row, Transaction
-from coinslot.chassis.paging import Page
+from coinslot.chassis.db.database import Row, Transaction
+from coinslot.chassis.db.paging import Page
 from coinslot.media_worker import limits, tables
 from coinslot.media_worker.assets import store as asset_store
 from coinslot.media_worker.editing import placements

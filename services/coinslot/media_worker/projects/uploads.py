@@ -9,7 +9,7 @@ from uuid import UUID, uuid4
 import sqlalchemy as sa
 
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Row, Transaction
+from coinslot.chassis.db.database import Database, Row, Transaction
 from coinslot.media_worker import limits
 from coinslot.media_worker.engine.footage import Footage
 from coinslot.media_worker.engine.probe import FOOTAGE, probe

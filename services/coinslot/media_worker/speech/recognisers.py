@@ -15,6 +15,7 @@ from coinslot.media_worker.speech.order import Endpoint, Model
 
 # Without the last, one misheard passage repeats itself through all that follow.
 WHISPER_OPTIONS = {"word_timestamps": True, "vad_filter": True, "condition_on_previous_text": False}
+_MAX_REPLY_BYTES = 32 * 1024 * 1024
 _ENDPOINT_TIMEOUT_SECONDS = 300
 _UNSPACED_SCRIPTS = ("CJK", "HIRAGANA", "KATAKANA", "THAI", "LAO", "MYANMAR", "KHMER")
 
@@ -73,6 +74,8 @@ class Remote:
     async def _post(self, samples: Samples, language: str) -> Any:
         import aiohttp
 
+        from coinslot.chassis.http import HttpClient
+
         sound = io.BytesIO()
         with wave.open(sound, "wb") as file:
             file.setparams((1, 2, RATE, 0, "NONE", ""))
@@ -84,16 +87,17 @@ class Remote:
             form.add_field("language", language)
         form.add_field("file", sound, filename="speech.wav", content_type="audio/wav")
         key = self._endpoint.api_key
-        async with (
-            aiohttp.ClientSession(
-                timeout=aiohttp.ClientTimeout(_ENDPOINT_TIMEOUT_SECONDS),
-                headers={"Authorization": f"Bearer {key}"} if key else {},
-            ) as http,
-            http.post(f"{self._endpoint.url.rstrip('/')}/audio/transcriptions", data=form) as reply,
-        ):
-            if not reply.ok:
-                raise ValueError(f"The endpoint answered {reply.status}.")
-            return await reply.json(content_type=None)
+        async with HttpClient(
+            "The transcription endpoint",
+            _ENDPOINT_TIMEOUT_SECONDS,
+            headers={"Authorization": f"Bearer {key}"} if key else {},
+            max_reply_bytes=_MAX_REPLY_BYTES,
+        ) as http:
+            url = f"{self._endpoint.url.rstrip('/')}/audio/transcriptions"
+            reply = await http.request("POST", url, data=form, allow_redirects=True)
+        if reply.status >= 400 or (transcript := reply.json()) is None:
+            raise ValueError(f"The endpoint answered {reply.status}, with no transcript.")
+        return transcript
 
 
 def _punctuated(words: list[str], text: str) -> list[str]:

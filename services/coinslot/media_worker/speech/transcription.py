@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from pydantic import TypeAdapter
 
-from coinslot.chassis import tracing
+from coinslot.chassis.telemetry import tracing
 from coinslot.media_worker.editing.modes import ANY_LANGUAGE
 from coinslot.media_worker.editing.proposals import Speech
 from coinslot.media_worker.engine import ffmpeg

@@ -11,9 +11,9 @@ from boto3.exceptions import Boto3Error
 from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
 
-from coinslot.chassis import tracing
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import UpstreamFailed
+from coinslot.chassis.telemetry import tracing
 from coinslot.media_worker.errors import FileGone
 from coinslot.media_worker.settings import Settings
 from coinslot.media_worker.storage.objects import content_type

@@ -11,7 +11,7 @@ from uuid import UUID, uuid4
 import sqlalchemy as sa
 
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction, advisory_lock
+from coinslot.chassis.db.database import Database, Transaction, advisory_lock
 from coinslot.media_worker.errors import FileGone, TierLimitReached
 from coinslot.media_worker.settings import Settings
 from coinslot.media_worker.storage.folder import Folder

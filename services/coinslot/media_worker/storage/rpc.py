@@ -8,9 +8,9 @@ from collections.abc import AsyncIterator
 from google.api.httpbody_pb2 import HttpBody
 
 from coinslot.api.media.v1 import files_pb2
-from coinslot.chassis.call import Call
 from coinslot.chassis.errors import OutOfRange
-from coinslot.chassis.statuses import HTTP_LENGTH
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.statuses import HTTP_LENGTH
 from coinslot.media_worker.errors import BadLink
 from coinslot.media_worker.storage.folder import Folder
 from coinslot.media_worker.storage.objects import Objects, content_type

@@ -6,7 +6,7 @@ from typing import Any
 from uuid import uuid4
 
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Row, Transaction
+from coinslot.chassis.db.database import Row, Transaction
 from coinslot.media_worker import limits
 from coinslot.media_worker.assets import making, store
 from coinslot.media_worker.assets.making import Made

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any
 
-from coinslot.chassis.database import Row, Transaction
+from coinslot.chassis.db.database import Row, Transaction
 from coinslot.media_worker.engine.footage import Source
 from coinslot.media_worker.engine.sandbox import Progress, Sandbox
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from opentelemetry.trace import SpanKind
 
-from coinslot.chassis import logs, tracing
-from coinslot.chassis.background import Background, logging_failure
-from coinslot.chassis.database import Database, Row
+from coinslot.chassis.db.database import Database, Row
 from coinslot.chassis.errors import Error
+from coinslot.chassis.telemetry import logs, tracing
+from coinslot.chassis.work.background import Background, logging_failure
 from coinslot.media_worker.engine.sandbox import Progress
 from coinslot.media_worker.errors import ChildFailed
 from coinslot.media_worker.jobs.queue import Queue

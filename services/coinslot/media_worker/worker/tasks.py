@@ -13,7 +13,7 @@ from typing import Any
 from uuid import UUID
 
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Row, Transaction
+from coinslot.chassis.db.database import Row, Transaction
 from coinslot.media_worker.director.directing import Director
 from coinslot.media_worker.director.script import Direction
 from coinslot.media_worker.editing import captions, placements, proposals

@@ -10,9 +10,9 @@ import contextlib
 from nats.js.api import ConsumerConfig, DeliverPolicy
 
 from coinslot.api.media.v1.events_pb2 import JobQueued
-from coinslot.chassis.background import Doorbell
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.events.bus import STREAM, Bus, subject_of
+from coinslot.chassis.work.wakeup import Wakeup
 
 # It also bounds how late a retry starts.
 _POLL_SECONDS = 2
@@ -25,7 +25,7 @@ class Tickets:
     def __init__(self, bus: Bus, clock: Clock) -> None:
         self._bus = bus
         self._wanted = asyncio.Event()
-        self._arrived = Doorbell(clock)
+        self._arrived = Wakeup(clock)
 
     async def wait(self) -> None:
         self._wanted.set()
@@ -49,7 +49,7 @@ class Tickets:
                         while await self._wanted.wait():
                             [ticket] = await subscription.fetch(1, timeout=_FETCH_SECONDS)
                             self._wanted.clear()
-                            self._arrived.ring()
+                            self._arrived.wake()
                             await ticket.ack()
             finally:
                 await subscription.unsubscribe()

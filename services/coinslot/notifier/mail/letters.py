@@ -15,7 +15,7 @@ from email_validator import EmailNotValidError, validate_email
 
 from coinslot.api.notifier.v1.events_pb2 import MailRequested
 from coinslot.chassis.errors import SetupError
-from coinslot.chassis.sealing import Sealer
+from coinslot.chassis.security.sealing import Sealer
 from coinslot.notifier import text
 from coinslot.notifier.values import plain
 

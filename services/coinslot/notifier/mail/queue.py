@@ -8,11 +8,12 @@ from uuid import UUID, uuid4
 import sqlalchemy as sa
 
 from coinslot.api.notifier.v1.events_pb2 import MailRequested
-from coinslot.chassis import metrics, tracing
-from coinslot.chassis.background import Doorbell, backoff, logging_failure
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Row, Transaction, after_commit
+from coinslot.chassis.db.database import Database, Row, Transaction, after_commit
 from coinslot.chassis.events.consumer import Delivery
+from coinslot.chassis.telemetry import metrics, tracing
+from coinslot.chassis.work.background import backoff, logging_failure
+from coinslot.chassis.work.wakeup import Wakeup
 from coinslot.notifier import recipients, tables
 from coinslot.notifier.mail.letters import Letters, NotAnAddress, mailbox
 from coinslot.notifier.mail.transports import TIMEOUT_SECONDS, Envelope, Refused, Transport
@@ -43,7 +44,7 @@ class MailQueue:
         self._letters = letters
         self._transport = transport
         self._clock = clock
-        self._doorbell = Doorbell(clock)
+        self._wakeup = Wakeup(clock)
 
     async def requested(self, request: MailRequested, delivery: Delivery) -> None:
         async with self._database.transaction() as tx:
@@ -63,14 +64,14 @@ class MailQueue:
             "request": request.SerializeToString(),
         }
         await tx.execute(mail.insert().values(**row, created_at=now, due_at=now))
-        after_commit(tx, self._doorbell.ring)
+        after_commit(tx, self._wakeup.wake)
 
     async def send_due(self) -> None:
         """Send one batch, or wait for one. It is leased, so no lock is held while sending."""
         if rows := await self._claim():
             await asyncio.gather(*map(self._attempt, rows))
         else:
-            await self._doorbell.wait(_POLL_SECONDS)
+            await self._wakeup.wait(_POLL_SECONDS)
 
     async def _claim(self) -> list[Row]:
         now, people = self._clock.now(), tables.recipients

@@ -11,8 +11,8 @@ from urllib.parse import unquote, urlsplit
 
 import aiosmtplib
 
-from coinslot.chassis import tracing
 from coinslot.chassis.errors import Unavailable
+from coinslot.chassis.telemetry import tracing
 
 log = logging.getLogger(__name__)
 

@@ -11,10 +11,10 @@ from sqlalchemy.dialects.postgresql import insert
 
 from coinslot.api.notifier.v1.notifications_pb2 import Notification
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction, advisory_lock
+from coinslot.chassis.db.database import Database, Transaction, advisory_lock
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Invalid, NotFound
-from coinslot.chassis.paging import Page
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.rpc.wire import timestamp
 from coinslot.notifier import recipients
 from coinslot.notifier.streams.log import NOTIFICATION_CREATED, EventLog
 from coinslot.notifier.streams.wakeups import Wakeups

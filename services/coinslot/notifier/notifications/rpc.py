@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from uuid import UUID
 
 from coinslot.api.notifier.v1 import notifications_pb2 as pb
-from coinslot.chassis.call import Call
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Invalid
-from coinslot.chassis.paging import Page
-from coinslot.chassis.wire import moment
+from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import moment
 from coinslot.notifier import text
 from coinslot.notifier.notifications.inbox import Draft, Inbox
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from uuid import UUID
 
-from coinslot.chassis import metrics
-from coinslot.chassis.background import Doorbell
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import RateLimited
+from coinslot.chassis.telemetry import metrics
+from coinslot.chassis.work.wakeup import Wakeup
 from coinslot.notifier.streams.log import EventLog
 from coinslot.notifier.streams.wakeups import Wakeups
 
@@ -43,8 +43,8 @@ class Hub:
         self._clock = clock
         self._max_per_user = max_per_user
         self._listeners: dict[UUID, list[Listener]] = {}
-        self._users_changed = Doorbell(clock)
-        self._announced = Doorbell(clock)
+        self._users_changed = Wakeup(clock)
+        self._announced = Wakeup(clock)
 
     @contextmanager
     def listening(self, user_id: UUID) -> Iterator[Listener]:
@@ -57,7 +57,7 @@ class Hub:
         listener = Listener(self._clock.now() + HEARTBEAT)
         own.append(listener)
         _open_streams.add(1)
-        self._users_changed.ring()
+        self._users_changed.wake()
         try:
             yield listener
         finally:
@@ -68,7 +68,7 @@ class Hub:
 
     async def follow_users(self) -> None:
         """Keep one NATS subscription for each user who has a stream here."""
-        added = await self._wakeups.listen(set(self._listeners), self._wake, self._announced.ring)
+        added = await self._wakeups.listen(set(self._listeners), self._wake, self._announced.wake)
         await self._check(added)
         await self._users_changed.wait(SWEEP_SECONDS)
 

@@ -8,9 +8,9 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
-from coinslot.chassis import tracing
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.db.database import Database, Transaction
+from coinslot.chassis.telemetry import tracing
 from coinslot.notifier import recipients
 from coinslot.notifier.streams.wakeups import Wakeups
 from coinslot.notifier.tables import events

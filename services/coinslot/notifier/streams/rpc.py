@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from google.api.httpbody_pb2 import HttpBody
 
 from coinslot.api.notifier.v1 import streams_pb2 as pb
-from coinslot.chassis.call import Call
 from coinslot.chassis.errors import Invalid
+from coinslot.chassis.rpc.call import Call
 from coinslot.notifier.streams.feed import Feed
 
 # The second stops nginx, and proxies that copy it, from holding events back.

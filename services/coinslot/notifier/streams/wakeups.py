@@ -8,9 +8,9 @@ import nats.errors
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 
-from coinslot.chassis.background import Background
-from coinslot.chassis.database import Transaction, after_commit
+from coinslot.chassis.db.database import Transaction, after_commit
 from coinslot.chassis.events.bus import Bus
+from coinslot.chassis.work.background import Background
 
 EVERYONE = "coinslot.streams.everyone"
 

@@ -12,9 +12,9 @@ from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceS
 from coinslot.api.notifier.v1.events_pb2 import MailRequested
 from coinslot.api.notifier.v1.support_pb2 import Conversation
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.database import Database, Transaction
+from coinslot.chassis.db.database import Database, Transaction
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Conflict, Forbidden
-from coinslot.chassis.paging import Page
 from coinslot.notifier import recipients, text
 from coinslot.notifier.mail.queue import MailQueue
 from coinslot.notifier.notifications.inbox import Draft, Inbox

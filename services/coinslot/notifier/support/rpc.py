@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from uuid import UUID
 
 from coinslot.api.notifier.v1 import support_pb2 as pb
-from coinslot.chassis.call import Call
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Invalid
-from coinslot.chassis.paging import Page
+from coinslot.chassis.rpc.call import Call
 from coinslot.notifier.support.desk import Desk
 from coinslot.notifier.support.store import MOST_PRESSING_FIRST, NEWEST_FIRST, Author, Status
 

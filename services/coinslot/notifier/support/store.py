@@ -7,10 +7,10 @@ from uuid import UUID
 import sqlalchemy as sa
 
 from coinslot.api.notifier.v1.support_pb2 import Conversation, SupportMessage
-from coinslot.chassis.database import Row, Transaction
+from coinslot.chassis.db.database import Row, Transaction
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import NotFound
-from coinslot.chassis.paging import Page
-from coinslot.chassis.wire import timestamp
+from coinslot.chassis.rpc.wire import timestamp
 from coinslot.notifier.tables import conversations, messages
 
 # Orders for a list, as the one descending integer that a cursor holds.

@@ -1,6 +1,0 @@
-"""Alembic's entry point. `coinslot.chassis.schema` passes it an open transaction."""
-
-from alembic import context
-
-context.configure(**context.config.attributes)
-context.run_migrations()

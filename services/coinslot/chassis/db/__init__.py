@@ -1,0 +1,1 @@
+"""PostgreSQL: connections, migrations, typed records, paging and leases."""

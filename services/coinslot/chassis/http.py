@@ -1,0 +1,100 @@
+"""The HTTP client for calls to other companies' servers.
+
+Every call has a time limit and a size limit, and fails with a chassis error. That error names only
+the type of the cause, because aiohttp's own errors quote the URL and the headers, which hold keys.
+"""
+
+import asyncio
+import json
+import ssl
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import aiohttp
+from yarl import URL
+
+from coinslot.chassis.errors import Transient, UpstreamFailed, UpstreamTimedOut
+
+MAX_REPLY_BYTES = 1024 * 1024
+
+_CONNECT_SECONDS = 10
+# Idle connections are dropped before a server drops them. uvicorn does so at 5 s.
+_KEEPALIVE_SECONDS = 4
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: int
+    headers: Mapping[str, str]
+    body: bytes
+
+    def json(self, **options: Any) -> Any:
+        """The parsed body, or None if it is not JSON."""
+        try:
+            return json.loads(self.body, **options)
+        except ValueError:
+            return None
+
+
+@dataclass
+class HttpClient:
+    """A pool of connections to one party. Use it with `async with`."""
+
+    # What errors call the party.
+    name: str
+    timeout_seconds: float
+    headers: Mapping[str, str] | None = None
+    max_reply_bytes: int = MAX_REPLY_BYTES
+    tls: ssl.SSLContext | None = None
+    failed: type[Transient] = UpstreamFailed
+    timed_out: type[Transient] = UpstreamTimedOut
+
+    async def __aenter__(self) -> Self:
+        self._session = aiohttp.ClientSession(
+            # With a limit on connections, calls that hang would make all others queue.
+            connector=aiohttp.TCPConnector(
+                limit=0, keepalive_timeout=_KEEPALIVE_SECONDS, ssl=self.tls or True
+            ),
+            headers=self.headers,
+            cookie_jar=aiohttp.DummyCookieJar(),
+            timeout=aiohttp.ClientTimeout(total=None, sock_connect=_CONNECT_SECONDS),
+            read_bufsize=1024 * 1024,
+        )
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._session.close()
+
+    async def request(
+        self,
+        method: str,
+        url: str | URL,
+        *,
+        timeout_seconds: float | None = None,
+        allow_redirects: bool = False,
+        **options: Any,
+    ) -> Reply:
+        """The whole reply, whatever its status. `options` are aiohttp's, such as `data`."""
+        seconds = self.timeout_seconds if timeout_seconds is None else timeout_seconds
+        try:
+            async with (
+                asyncio.timeout(seconds),
+                self._session.request(
+                    method, url, allow_redirects=allow_redirects, **options
+                ) as response,
+            ):
+                return Reply(response.status, response.headers, await self._read(response))
+        except TimeoutError:
+            raise self.timed_out(f"{self.name}: no answer in time") from None
+        except (aiohttp.ClientError, ValueError) as error:
+            raise self.failed(f"{self.name}: {type(error).__name__}") from None
+
+    async def _read(self, response: aiohttp.ClientResponse) -> bytes:
+        pieces, size = [], 0
+        async for piece in response.content.iter_any():
+            pieces.append(piece)
+            size += len(piece)
+            if size > self.max_reply_bytes:
+                raise self.failed(f"{self.name}: a reply of more than {self.max_reply_bytes} bytes")
+        return b"".join(pieces)

@@ -1,0 +1,28 @@
+"""Times, as they cross between protobuf and Python."""
+
+from datetime import UTC, datetime
+
+from google.protobuf.message import Message
+from google.protobuf.timestamp_pb2 import Timestamp
+
+from coinslot.chassis.errors import Invalid
+
+# Far enough from the end of `datetime` for any period to be added.
+_YEAR_9000 = datetime(9000, 1, 1, tzinfo=UTC).timestamp()
+
+
+def moment(request: Message, field: str) -> datetime | None:
+    if not request.HasField(field):
+        return None
+    stamp: Timestamp = getattr(request, field)
+    if not (0 <= stamp.seconds < _YEAR_9000 and 0 <= stamp.nanos < 10**9):
+        raise Invalid(f"{field} must be between the years 1970 and 8999.", field=field)
+    return stamp.ToDatetime(UTC)
+
+
+def timestamp(when: datetime | None) -> Timestamp | None:
+    if when is None:
+        return None
+    stamp = Timestamp()
+    stamp.FromDatetime(when)
+    return stamp

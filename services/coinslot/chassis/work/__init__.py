@@ -1,0 +1,1 @@
+"""Work beside the RPCs: background loops, wake-up signals and batching."""
