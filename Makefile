@@ -3,6 +3,8 @@ SEED ?= 1
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+TEST_PROGRAMS := $(BIN)/promtool $(BIN)/espeak-ng
 WANTED := --no-deps --requirement requirements.lock --editable .
 
 # The stack is many Python processes. Without their cache, each takes three times as long to start.
@@ -10,10 +12,10 @@ unexport PYTHONDONTWRITEBYTECODE
 export GRPC_VERBOSITY ?= ERROR
 
 .DEFAULT_GOAL := help
-.PHONY: help setup run demo test lint format protos reference bench chaos fuzz lock wheel
+.PHONY: help setup run demo unit test test-long lint format protos reference bench chaos fuzz lock wheel
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "  make %-9s %s\n", $$1, $$2}' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-9s %s\n", $$1, $$2}' Makefile
 
 setup: $(INSTALLED) ## Create .venv and install everything
 
@@ -23,8 +25,14 @@ run: setup ## Start the whole stack on http://127.0.0.1:8000 (ARGS="--port 9000"
 demo: setup ## Play one metered session on a throw-away stack, into jam.wav
 	@$(BIN)/coinslot demo --throwaway $(ARGS)
 
-test: lint $(BIN)/promtool $(BIN)/espeak-ng ## Run every check and test (ARGS="-k grace")
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+unit: setup $(TEST_PROGRAMS) ## Run the tests that need no server
+	$(PYTEST) -m "not server and not long" $(ARGS)
+
+test: lint $(TEST_PROGRAMS) ## Run the linters, and every test but the long ones (ARGS="-k grace")
+	$(PYTEST) -m "not long" $(ARGS)
+
+test-long: setup $(TEST_PROGRAMS) ## Run the long tests: real processes, chaos, fuzzing, installs
+	$(PYTEST) -m long $(ARGS)
 
 lint: setup ## Run ruff, mypy, import-linter and buf
 	$(BIN)/ruff check

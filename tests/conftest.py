@@ -22,6 +22,12 @@ asyncio.set_event_loop_policy(uvloop.EventLoopPolicy())
 gc.set_threshold(50_000, 1_000_000)
 
 
+def pytest_itemcollected(item):
+    for fixture, mark in (("infrastructure", "server"), ("up", "long")):
+        if fixture in item.fixturenames:
+            item.add_marker(mark)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup():
     gc.collect(1)

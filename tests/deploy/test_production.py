@@ -30,6 +30,8 @@ from tests.processes import coinslot
 from tests.session_proxy.phone import Phone, balance, exact_milli
 from tests.stack import GPU_API_KEY, http_client, ok, refusal, serving_gpu
 
+pytestmark = pytest.mark.long
+
 DEPLOY = Path(__file__).parents[2] / "deploy"
 EMAIL = "ada.in.production@gmail.com"
 

@@ -8,6 +8,7 @@ from asyncio.subprocess import PIPE, STDOUT
 from pathlib import Path
 
 import numpy as np
+import pytest
 import soundfile
 
 from coinslot.local.ports import LOOPBACK, answers, free_port
@@ -37,10 +38,11 @@ async def output_of(target, *arguments):
 
 async def test_help_lists_every_target():
     targets = re.search(r"^\.PHONY:(.*)", (ROOT / "Makefile").read_text(), re.MULTILINE)[1]
-    listed = re.findall(r"^  make (\w+)", await output_of("help"), re.MULTILINE)
+    listed = re.findall(r"^  make ([\w-]+)", await output_of("help"), re.MULTILINE)
     assert sorted(listed) == sorted(targets.split())
 
 
+@pytest.mark.server
 async def test_run_starts_the_stack_and_says_what_to_try(tmp_path):
     port = free_port()
     async with make("run", "--port", port, "--data-dir", tmp_path / "data") as process:
@@ -49,6 +51,7 @@ async def test_run_starts_the_stack_and_says_what_to_try(tmp_path):
         assert await answers(port, "/readyz")
 
 
+@pytest.mark.server
 async def test_demo_jams_on_the_given_loop_with_a_meter_and_a_stack_of_its_own(tmp_path):
     loop, jam, hertz = tmp_path / "my loop.wav", tmp_path / "jam.wav", 3000
     soundfile.write(loop, np.sin(2 * np.pi * hertz * np.arange(4 * 48_000) / 48_000) / 2, 48_000)

@@ -7,6 +7,8 @@ from tests.clock import eventually
 from tests.fakes import collector as otlp
 from tests.processes import Up
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 async def collector():

@@ -59,6 +59,7 @@ async def test_a_folder_in_use_is_one_clear_line(up):
     assert up.environment
 
 
+@pytest.mark.server
 async def test_a_taken_port_is_one_clear_line(tmp_path):
     with socket.create_server((LOOPBACK, free_port())) as taken:
         port = taken.getsockname()[1]
@@ -70,12 +71,14 @@ async def test_a_taken_port_is_one_clear_line(tmp_path):
 @pytest.mark.parametrize(
     ("name", "value"), [("COINSLOT_MODE", "staging"), ("COINSLOT_GRACE_SECONDS", "soon")]
 )
+@pytest.mark.server
 async def test_a_bad_setting_is_one_line_that_names_it(tmp_path, name, value):
     status, output = await coinslot("up", "--port", free_port(), cwd=tmp_path, **{name: value})
     assert (status, output.count("\n")) == (1, 1)
     assert name in output
 
 
+@pytest.mark.long
 async def test_it_survives_deaths_keeps_its_data_and_leaves_no_process(tmp_path):
     own = Up(tmp_path / "the owner's $data é")
     async with own:

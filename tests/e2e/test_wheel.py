@@ -3,7 +3,11 @@ import sys
 import sysconfig
 from pathlib import Path
 
+import pytest
+
 from tests.processes import Up
+
+pytestmark = pytest.mark.long
 
 ROOT = Path(__file__).parents[2]
 

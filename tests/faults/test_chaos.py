@@ -17,12 +17,14 @@ async def played(tmp_path_factory):
 
 
 @pytest.mark.timeout(run.RECOVERY_SECONDS + 180)
+@pytest.mark.long
 async def test_nobody_is_wronged_by_any_kind_of_fault(played):
     assert played.found == []
     assert all(app.diary.sessions and app.diary.purchases for app in played.apps)
     assert any(app.diary.jobs for app in played.apps)
 
 
+@pytest.mark.long
 async def test_the_auditor_notices_each_kind_of_wrong(played):
     def noticed(spoil):
         evidence = copy.deepcopy(played.evidence)
@@ -42,6 +44,7 @@ async def test_the_auditor_notices_each_kind_of_wrong(played):
         assert words in noticed(spoil)
 
 
+@pytest.mark.long
 async def test_the_auditor_finds_a_planted_double_charge(played):
     session_id = await played.plant_double_charge()
     found = auditor.findings(await played.gather())

@@ -3,6 +3,8 @@
 import os
 import signal
 
+import pytest
+
 from tests.clock import eventually
 from tests.fakes import language_model, transcription
 from tests.fakes.language_model import INPUT_TOKENS, OUTPUT_TOKENS
@@ -10,6 +12,8 @@ from tests.media_worker.editor import Project, charges
 from tests.media_worker.footage import video
 from tests.processes import Up
 from tests.stack import ok
+
+pytestmark = pytest.mark.long
 
 
 async def test_kill_9_during_a_call_ends_in_one_set_of_edits_and_one_charge(tmp_path):

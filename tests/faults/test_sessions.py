@@ -11,6 +11,8 @@ from tests.processes import coinslot
 from tests.session_proxy.phone import Gpu, Phone, balance, exact_milli
 from tests.stack import http_client, ok
 
+pytestmark = pytest.mark.long
+
 
 async def backends_own_total(up, session_id):
     env = up.environment

@@ -1,6 +1,6 @@
 """Schemathesis on the OpenAPI document that the gateway serves: no 5xx, no reply off its schema.
 
-`make fuzz` tries many more requests on each route than `make test` has time for.
+`make fuzz` tries many more requests on each route than `make test-long` has time for.
 """
 
 import asyncio
@@ -17,6 +17,8 @@ from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
 from tests.hostile.belongings import kind_in_path, kind_of_field
+
+pytestmark = pytest.mark.long
 
 EXAMPLES = int(os.environ.get("FUZZ_EXAMPLES", 2))
 SEED = int(os.environ.get("FUZZ_SEED", 1))
