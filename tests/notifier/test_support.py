@@ -5,7 +5,7 @@ import pytest
 
 from coinslot.api.auth.v1.events_pb2 import AdminActed
 from coinslot.api.payments.v1.events_pb2 import STANDING_ENDED
-from coinslot.notifier.support import desk
+from coinslot.notifier.support import conversations
 from tests.clock import eventually
 from tests.notifier.client import CONVERSATIONS, listening, open_conversation, subscribe, subscriber
 from tests.stack import refusal
@@ -98,7 +98,7 @@ async def test_a_closed_conversation_takes_no_message_until_it_is_reopened(stack
 
 
 async def test_retries_add_nothing_and_the_limits_hold_in_a_race(stack, monkeypatch):
-    monkeypatch.setattr(desk, "MAX_MESSAGES", 3)
+    monkeypatch.setattr(conversations, "MAX_MESSAGES", 3)
     user = await subscriber(stack)
     first, *repeats = await asyncio.gather(*(open_conversation(user) for _ in range(3)))
     assert repeats == [first, first]
@@ -108,9 +108,11 @@ async def test_retries_add_nothing_and_the_limits_hold_in_a_race(stack, monkeypa
         assert [len(reply["messages"]) for reply in replies] == [count] * 3
         stack.clock.advance(60)
     refusal(await user.post(path, json={"body": "More"}), 409, "CONVERSATION_FULL")
-    requests = [{"subject": str(n), "body": "Hi"} for n in range(desk.MAX_OPEN + 2)]
+    requests = [{"subject": str(n), "body": "Hi"} for n in range(conversations.MAX_OPEN + 2)]
     replies = await asyncio.gather(*(user.post(CONVERSATIONS, json=body) for body in requests))
-    assert sorted(r.status_code for r in replies) == [200] * (desk.MAX_OPEN - 1) + [409] * 3
+    assert (
+        sorted(r.status_code for r in replies) == [200] * (conversations.MAX_OPEN - 1) + [409] * 3
+    )
 
 
 async def test_bad_input_names_its_field_and_another_users_conversation_is_not_found(stack):

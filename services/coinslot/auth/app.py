@@ -28,10 +28,10 @@ from coinslot.auth.providers.apple_tokens import AppleTokens
 from coinslot.auth.providers.google_redirect import GoogleRedirect
 from coinslot.auth.providers.linking import Linking
 from coinslot.auth.providers.rpc import ProviderRpc
-from coinslot.auth.providers.verifier import Verifier
+from coinslot.auth.providers.verifier import IdentityVerifier
 from coinslot.auth.root_secret import RootSecret
+from coinslot.auth.rpc import AuthRpc, SigningKeyRpc
 from coinslot.auth.settings import Settings
-from coinslot.auth.sign_ins.rpc import AuthRpc, SigningKeyRpc
 from coinslot.auth.sign_ins.sign_ins import SignIns
 from coinslot.auth.sign_ins.signing import SigningKeys
 from coinslot.chassis.host import Host, Service
@@ -79,7 +79,8 @@ def _providers(
 ) -> ProviderRpc:
     database, clock = host.database, host.clock
     verifiers = {
-        route: Verifier(issuer, clock) for route, issuer in issuers.configured(settings).items()
+        route: IdentityVerifier(issuer, clock)
+        for route, issuer in issuers.configured(settings).items()
     }
     apple_tokens = AppleTokens(database, secret.sealer(), settings, clock)
     if settings.apple_private_key:

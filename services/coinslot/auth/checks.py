@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from coinslot.auth.providers import issuers
-from coinslot.auth.providers.verifier import Verifier
+from coinslot.auth.providers.verifier import IdentityVerifier
 from coinslot.auth.settings import Settings
 from coinslot.chassis.checks import Check
 from coinslot.chassis.clock import Clock
@@ -18,6 +18,6 @@ def checks(settings: Settings) -> Iterator[Check]:
 
 
 async def _keys(issuer: issuers.Issuer) -> str:
-    if not (keys := await Verifier(issuer, Clock()).fetch_keys()):
+    if not (keys := await IdentityVerifier(issuer, Clock()).fetch_keys()):
         raise SetupError("It publishes no keys. Move it to asymmetric signing keys.")
     return f"{len(keys)} published"

@@ -31,7 +31,7 @@ from coinslot.chassis.rpc.server import Server
 from coinslot.chassis.security.credentials import Credential
 from coinslot.chassis.security.keyring import Keyring
 from coinslot.chassis.security.tls import Tls
-from coinslot.chassis.security.tokens import Verifier
+from coinslot.chassis.security.tokens import TokenVerifier
 from coinslot.chassis.settings import ServiceSettings
 from coinslot.chassis.telemetry import metrics
 from coinslot.chassis.work.background import Background
@@ -76,7 +76,7 @@ class Host:
         self.resources = AsyncExitStack()
         self._settings = settings
         user_keys = Keyring(self._fetch_user_keys, clock, ours=True)
-        verifier = Verifier(name, settings.service_public_keys, user_keys)
+        verifier = TokenVerifier(name, settings.service_public_keys, user_keys)
         self.gate = Gate(settings, verifier, self.peers, self.database, clock)
         self._audit = Audit(self.outbox, clock)
         self._server = Server(settings, tls)

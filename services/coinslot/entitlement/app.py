@@ -11,13 +11,13 @@ from coinslot.catalog import load
 from coinslot.chassis.host import Host, Service
 from coinslot.chassis.security.sealing import Sealer, SecretKey
 from coinslot.chassis.settings import ServiceSettings
-from coinslot.entitlement.beta.programme import Programme
+from coinslot.entitlement.beta.programme import BetaProgramme
 from coinslot.entitlement.beta.rpc import BetaRpc
-from coinslot.entitlement.flags.board import Board
-from coinslot.entitlement.flags.editing import Editing
+from coinslot.entitlement.enrolment import Enrolment
+from coinslot.entitlement.flags.cache import FlagCache
+from coinslot.entitlement.flags.editing import FlagEditing
 from coinslot.entitlement.flags.rpc import FlagRpc
-from coinslot.entitlement.members.enrolment import Enrolment
-from coinslot.entitlement.plan_requests.desk import Desk
+from coinslot.entitlement.plan_requests.requests import PlanRequests
 from coinslot.entitlement.plan_requests.rpc import PlanRequestRpc
 from coinslot.entitlement.rpc import EntitlementRpc
 from coinslot.entitlement.tiers.allowances import Allowances
@@ -41,27 +41,27 @@ async def wire(host: Host, settings: Settings) -> None:
     ledger_allowances = host.peers.stub(AllowanceServiceStub)
     sealer = Sealer(settings.secret_key)
 
-    board = Board(database, clock)
-    resolver = Resolver(database, board, catalog, clock)
+    flag_cache = FlagCache(database, clock)
+    resolver = Resolver(database, flag_cache, catalog, clock)
     allowances = Allowances(database, ledger_allowances, outbox, catalog, clock)
     enrolment = Enrolment(database, ledger, allowances, catalog, clock)
     granting = Granting(database, allowances, catalog, clock)
     billing = Billing(database, ledger_allowances, allowances, granting, catalog, clock)
-    beta = Programme(database, ledger_allowances, allowances, outbox, sealer, catalog, clock)
-    desk = Desk(database, allowances, outbox, catalog, clock)
+    beta = BetaProgramme(database, ledger_allowances, allowances, outbox, sealer, catalog, clock)
+    plan_requests = PlanRequests(database, allowances, outbox, catalog, clock)
     metering = Metering(resolver, allowances, ledger, catalog)
-    await board.refresh()
+    await flag_cache.refresh()
 
     host.serve("EntitlementService", EntitlementRpc(enrolment, resolver))
     host.serve("UsageService", UsageRpc(metering, ledger, catalog))
     host.serve("TierService", TierRpc(granting, billing, catalog, clock))
     host.serve("BetaService", BetaRpc(beta, clock))
-    host.serve("PlanRequestService", PlanRequestRpc(desk, catalog, clock))
-    host.serve("FlagService", FlagRpc(Editing(database, board), board, resolver))
+    host.serve("PlanRequestService", PlanRequestRpc(plan_requests, catalog, clock))
+    host.serve("FlagService", FlagRpc(FlagEditing(database, flag_cache), flag_cache))
     host.consume(UserIdentified, lambda event, _: enrolment.enrol(event))
     host.consume(UserDeleted, lambda event, _: enrolment.erase(UUID(event.user_id)))
-    host.consume(PaidTierChanged, lambda event, _: granting.follow_store(event))
-    host.background.repeat("flags", board.keep_current)
+    host.consume(PaidTierChanged, lambda event, _: granting.apply_paid_tier(event))
+    host.background.repeat("flags", flag_cache.keep_current)
     host.background.repeat("sync_due", allowances.sync_due)
     host.background.repeat("sync_catalog", allowances.sync_catalog)
     host.background.every(timedelta(hours=1), "forget_invitations", beta.forget_old_invitations)

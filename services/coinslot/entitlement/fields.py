@@ -8,9 +8,6 @@ from google.protobuf.message import Message
 
 from coinslot.chassis.errors import Invalid
 from coinslot.chassis.rpc.wire import moment
-from coinslot.entitlement.tiers.rules import Reason
-
-_GIVEN_BY_ADMINS = (Reason.ADMIN, Reason.ENTERPRISE_CONTRACT, Reason.PURCHASE)
 
 
 def one_of(choices: Collection[str], text: str, field: str) -> str:
@@ -18,11 +15,6 @@ def one_of(choices: Collection[str], text: str, field: str) -> str:
     if choice not in choices:
         raise Invalid(f"{field} must be one of {', '.join(choices)}.", field=field)
     return choice
-
-
-def admin_reason(text: str) -> Reason:
-    words = "_".join(text.replace("-", " ").split())
-    return Reason(one_of(_GIVEN_BY_ADMINS, words or Reason.ADMIN, "reason"))
 
 
 def future_end(request: Message, now: datetime) -> datetime | None:

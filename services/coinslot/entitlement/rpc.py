@@ -5,7 +5,7 @@ from uuid import UUID
 
 from coinslot.api.entitlement.v1 import entitlement_pb2 as pb
 from coinslot.chassis.rpc.call import Call
-from coinslot.entitlement.members.enrolment import Enrolment
+from coinslot.entitlement.enrolment import Enrolment
 from coinslot.entitlement.tiers import messages
 from coinslot.entitlement.tiers.resolver import Resolver
 
@@ -24,5 +24,5 @@ class EntitlementRpc:
     ) -> pb.GetEntitlementsResponse:
         entitlements, flags = await self.resolver.resolve(UUID(request.user_id))
         return pb.GetEntitlementsResponse(
-            **messages.standing(entitlements), flags=flags.on, enforcement_off=flags.enforcement_off
+            **messages.summary(entitlements), flags=flags.on, enforcement_off=flags.enforcement_off
         )

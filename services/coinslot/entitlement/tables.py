@@ -7,15 +7,15 @@ from coinslot.chassis.db.tables import Timestamp
 
 metadata = sa.MetaData()
 
-# A member's row is the lock on all that is the user's. A deleted one keeps only its id, so that
-# a late event can't bring the user back.
+# Whatever changes a user's entitlements locks this row first. A deleted user's row keeps only
+# the id, so that a late event can't bring the user back.
 members = sa.Table(
     "members",
     metadata,
     sa.Column("user_id", sa.Uuid, primary_key=True),
     sa.Column("deleted", sa.Boolean),
     sa.Column("person_keys", ARRAY(sa.Text)),
-    # What the person has had, through this account or another.
+    # Which of the welcome credit and the trial the person has had, on any of their accounts.
     sa.Column("benefits", ARRAY(sa.Text)),
     sa.Column("welcome_owed", sa.Boolean),
     sa.Column("email", sa.Text),
@@ -27,12 +27,12 @@ members = sa.Table(
     sa.Column("version", sa.BigInteger),
     sa.Column("declared", sa.LargeBinary),
     sa.Column("tier", sa.Text),
-    # The digest of the catalog under which the ledger is right, and until when it is.
+    # The digest of the catalog at the last sync, and when the next sync is due.
     sa.Column("catalog", sa.LargeBinary),
     sa.Column("due_at", Timestamp),
 )
 
-# It names no user, so it can outlive a deletion without tying a person to a journal.
+# Benefits by person. It names no user, so it outlives a deletion without identifying anyone.
 claims = sa.Table(
     "claims",
     metadata,

@@ -10,11 +10,11 @@ from coinslot.api.session.v1.events_pb2 import CreditRunningLow, SessionClosed, 
 from coinslot.chassis.host import Host, Service
 from coinslot.chassis.security.sealing import Sealer
 from coinslot.notifier.mail import transports
-from coinslot.notifier.mail.letters import Letters
 from coinslot.notifier.mail.queue import MailQueue
+from coinslot.notifier.mail.rendering import MailRenderer
 from coinslot.notifier.notices import Notices
-from coinslot.notifier.notifications.inbox import Inbox
 from coinslot.notifier.notifications.rpc import NotificationAdminRpc, NotificationRpc
+from coinslot.notifier.notifications.store import NotificationStore
 from coinslot.notifier.recipients import Directory
 from coinslot.notifier.settings import Settings
 from coinslot.notifier.streams.feed import Feed
@@ -22,7 +22,7 @@ from coinslot.notifier.streams.hub import Hub
 from coinslot.notifier.streams.log import EventLog
 from coinslot.notifier.streams.rpc import StreamRpc
 from coinslot.notifier.streams.wakeups import Wakeups
-from coinslot.notifier.support.desk import Desk
+from coinslot.notifier.support.conversations import Conversations
 from coinslot.notifier.support.rpc import SupportAdminRpc, SupportRpc
 
 log = logging.getLogger(__name__)
@@ -33,16 +33,18 @@ async def wire(host: Host, settings: Settings) -> None:
     wakeups = Wakeups(host.bus, host.background)
     events = EventLog(database, wakeups, clock)
     hub = Hub(events, wakeups, clock, settings.max_streams_per_user)
-    inbox = Inbox(database, events, wakeups, clock)
-    mail = MailQueue(database, _letters(settings), _transport(settings), clock)
+    inbox = NotificationStore(database, events, wakeups, clock)
+    mail = MailQueue(database, _renderer(settings), _transport(settings), clock)
     entitlement = host.peers.stub(EntitlementServiceStub)
-    desk = Desk(database, entitlement, events, inbox, mail, settings.support_email, clock)
+    conversations = Conversations(
+        database, entitlement, events, inbox, mail, settings.support_email, clock
+    )
 
     host.serve("StreamService", StreamRpc(Feed(hub, events, clock)))
     host.serve("NotificationService", NotificationRpc(inbox))
     host.serve("NotificationAdminService", NotificationAdminRpc(inbox))
-    host.serve("SupportService", SupportRpc(desk))
-    host.serve("SupportAdminService", SupportAdminRpc(desk))
+    host.serve("SupportService", SupportRpc(conversations))
+    host.serve("SupportAdminService", SupportAdminRpc(conversations))
 
     directory, notices = Directory(database), Notices(database, events, inbox)
     host.consume(UserIdentified, directory.identified)
@@ -62,8 +64,8 @@ async def wire(host: Host, settings: Settings) -> None:
     host.background.every(timedelta(hours=1), "forget_notifications", inbox.forget_expired)
 
 
-def _letters(settings: Settings) -> Letters:
-    return Letters(
+def _renderer(settings: Settings) -> MailRenderer:
+    return MailRenderer(
         Sealer(settings.secret_key),
         settings.mail_from or "no-reply@coinslot.test",
         settings.mail_templates,

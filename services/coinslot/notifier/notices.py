@@ -12,7 +12,7 @@ from coinslot.chassis.db.database import Database
 from coinslot.chassis.errors import Invalid
 from coinslot.chassis.events.consumer import Delivery
 from coinslot.notifier import recipients
-from coinslot.notifier.notifications.inbox import Draft, Inbox
+from coinslot.notifier.notifications.store import NewNotification, NotificationStore
 from coinslot.notifier.streams.feed import OWN_PREFIX
 from coinslot.notifier.streams.log import EventLog
 from coinslot.notifier.values import as_json, plain
@@ -26,7 +26,7 @@ _TYPE = re.compile(r"[\w.-]{1,100}", re.ASCII)
 class Notices:
     database: Database
     log: EventLog
-    inbox: Inbox
+    inbox: NotificationStore
 
     async def issued(self, event: NoticeIssued, delivery: Delivery) -> None:
         if not _TYPE.fullmatch(event.type) or event.type.startswith(OWN_PREFIX):
@@ -34,7 +34,11 @@ class Notices:
         if event.ByteSize() > MAX_NOTICE_BYTES:
             raise Invalid(f"A notice may have {MAX_NOTICE_BYTES} bytes.")
         data = plain(event.data)
-        draft = Draft(event.type, event.title, event.body, event.data) if event.title else None
+        draft = (
+            NewNotification(event.type, event.title, event.body, event.data)
+            if event.title
+            else None
+        )
         await self._tell(event.user_id, event.type, data, delivery, draft)
 
     async def credit_low(self, event: CreditRunningLow, delivery: Delivery) -> None:
@@ -63,7 +67,7 @@ class Notices:
         kind: str,
         data: Mapping[str, object],
         delivery: Delivery,
-        draft: Draft | None = None,
+        draft: NewNotification | None = None,
     ) -> None:
         user_id = UUID(user)
         async with self.database.transaction() as tx:

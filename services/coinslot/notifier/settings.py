@@ -8,7 +8,7 @@ from pydantic import AfterValidator, DirectoryPath, Field, SecretStr, model_vali
 
 from coinslot.chassis.security.sealing import SecretKey
 from coinslot.chassis.settings import ServiceSettings, url
-from coinslot.notifier.mail.letters import mailbox
+from coinslot.notifier.mail.rendering import mailbox
 from coinslot.notifier.mail.transports import Smtp
 
 

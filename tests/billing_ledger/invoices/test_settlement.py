@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 from coinslot.chassis.security.sealing import Sealer
 from coinslot.cli import app
 from coinslot.cli.admin.logins import Logins
-from coinslot.notifier.mail.letters import Letters
+from coinslot.notifier.mail.rendering import MailRenderer
 from tests.billing_ledger.invoices.studio import administer
 from tests.clock import ManualClock, eventually
 from tests.fakes import lnd as fake_lnd
@@ -46,7 +46,9 @@ async def save_card(studio, stripe, refuses_with=None):
 
 def text_of(mail):
     return (
-        Letters(Sealer(SecretStr("k" * 32)), "a@example.com", None, app_name="J").write(mail).text
+        MailRenderer(Sealer(SecretStr("k" * 32)), "a@example.com", None, app_name="J")
+        .render(mail)
+        .text
     )
 
 

@@ -36,13 +36,12 @@ async def describe(tx: Transaction, found: Sequence[User]) -> list[pb.User]:
 
 
 async def search(tx: Transaction, text: str, suspended: bool, page: Page) -> pb.SearchUsersResponse:
-    query = sa.select(users).where(users.c.position < page.before)
+    query = sa.select(users)
     if text:
         query = query.where(_matching(text))
     if suspended:
         query = query.where(users.c.suspension_reason.is_not(None))
-    rows = await tx.execute(query.order_by(users.c.position.desc()).limit(page.rows_to_read))
-    found, cursor = page.cut([User(**row) for row in rows.mappings()], lambda user: user.position)
+    found, cursor = await page.fetch(tx, User, query, users.c.position)
     return pb.SearchUsersResponse(users=await describe(tx, found), next_cursor=cursor)
 
 

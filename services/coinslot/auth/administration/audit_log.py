@@ -11,8 +11,9 @@ from google.protobuf.json_format import MessageToDict
 from coinslot.api.auth.v1 import admin_pb2 as pb
 from coinslot.api.auth.v1.events_pb2 import AdminActed
 from coinslot.auth.tables import administrators, audit_log
-from coinslot.chassis.db.database import Database, Row, Transaction
+from coinslot.chassis.db.database import Database, Transaction
 from coinslot.chassis.db.paging import Page
+from coinslot.chassis.db.records import Columns
 from coinslot.chassis.events.consumer import Delivery
 from coinslot.chassis.rpc.wire import moment, timestamp
 
@@ -39,12 +40,10 @@ async def search(tx: Transaction, wanted: pb.SearchAuditLogRequest) -> pb.Search
     query = (
         sa.select(audit_log, administrators.c.email)
         .outerjoin(administrators, administrators.c.id == audit_log.c.admin_id)
-        .where(audit_log.c.position < page.before, *_conditions(wanted))
-        .order_by(audit_log.c.position.desc())
-        .limit(page.rows_to_read)
+        .where(*_conditions(wanted))
     )
-    rows, cursor = page.cut((await tx.execute(query)).all(), lambda row: row.position)
-    return pb.SearchAuditLogResponse(entries=map(_entry, rows), next_cursor=cursor)
+    entries, cursor = await page.fetch(tx, _entry, query, audit_log.c.position)
+    return pb.SearchAuditLogResponse(entries=entries, next_cursor=cursor)
 
 
 def _conditions(wanted: pb.SearchAuditLogRequest) -> Iterator[sa.ColumnElement[bool]]:
@@ -69,10 +68,10 @@ def _conditions(wanted: pb.SearchAuditLogRequest) -> Iterator[sa.ColumnElement[b
         yield log.occurred_at < until
 
 
-def _entry(row: Row) -> pb.AuditEntry:
+def _entry(row: Columns) -> pb.AuditEntry:
     return pb.AuditEntry(
-        admin_id=str(row.admin_id or ""),
-        admin_email=row.email,
-        occurred_at=timestamp(row.occurred_at),
-        **{name: getattr(row, name) for name in (*_TEXTS, *_OBJECTS)},
+        admin_id=str(row["admin_id"] or ""),
+        admin_email=row["email"],
+        occurred_at=timestamp(row["occurred_at"]),
+        **{name: row[name] for name in (*_TEXTS, *_OBJECTS)},
     )

@@ -17,7 +17,8 @@ from coinslot.auth.sign_ins.sign_ins import Holder, SignIns
 from coinslot.auth.tables import api_keys
 from coinslot.chassis import contract
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.db.database import Row, Transaction, advisory_lock
+from coinslot.chassis.db.database import Transaction, advisory_lock
+from coinslot.chassis.db.records import Columns, fetch_all, fetch_first, fetch_one
 from coinslot.chassis.errors import Conflict, Invalid, NotFound, Unauthenticated
 from coinslot.chassis.rpc.wire import timestamp
 from coinslot.chassis.security.credentials import OPERATOR
@@ -87,20 +88,20 @@ class ApiKeys:
             created_at=self.clock.now(),
             expires_at=expires_at,
         )
-        row = (await tx.execute(key.returning(api_keys))).one()
-        return NewApiKey(api_key=secret, key=_described(row))
+        created = await fetch_one(tx, _described, key.returning(api_keys))
+        return NewApiKey(api_key=secret, key=created)
 
     async def of(self, tx: Transaction, user_id: UUID | None) -> list[ApiKey]:
         query = sa.select(api_keys).filter_by(user_id=user_id).order_by(api_keys.c.position.desc())
-        return [_described(row) for row in await tx.execute(query)]
+        return await fetch_all(tx, _described, query)
 
     async def revoke(self, tx: Transaction, user_id: UUID | None, key_id: UUID) -> ApiKey:
         delete = api_keys.delete().filter_by(id=key_id, user_id=user_id).returning(api_keys)
-        row = (await tx.execute(delete)).first()
-        if row is None:
+        revoked = await fetch_first(tx, _described, delete)
+        if revoked is None:
             raise NotFound("There is no such key.")
         await sign_ins.end(tx, holder_id=user_id or key_id, api_key_id=key_id)
-        return _described(row)
+        return revoked
 
     async def exchange(self, tx: Transaction, secret: str) -> SignIn:
         now, digest = self.clock.now(), _digest(secret.strip())
@@ -122,13 +123,13 @@ def _digest(secret: str) -> bytes:
     return hashlib.sha256(secret.encode()).digest()
 
 
-def _described(row: Row) -> ApiKey:
+def _described(row: Columns) -> ApiKey:
     return ApiKey(
-        id=str(row.id),
-        name=row.name,
-        prefix=row.prefix,
-        rpcs=row.rpcs,
-        created_at=timestamp(row.created_at),
-        expires_at=timestamp(row.expires_at),
-        last_used_at=timestamp(row.last_used_at),
+        id=str(row["id"]),
+        name=row["name"],
+        prefix=row["prefix"],
+        rpcs=row["rpcs"],
+        created_at=timestamp(row["created_at"]),
+        expires_at=timestamp(row["expires_at"]),
+        last_used_at=timestamp(row["last_used_at"]),
     )

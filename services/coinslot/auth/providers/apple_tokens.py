@@ -2,12 +2,12 @@
 
 import contextlib
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any
+from uuid import UUID
 
 import jwt
-import sqlalchemy as sa
 
 from coinslot.auth.providers import web
 from coinslot.auth.providers.issuers import Claims
@@ -16,6 +16,7 @@ from coinslot.auth.settings import Settings
 from coinslot.auth.tables import apple_tokens
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database
+from coinslot.chassis.db.leases import Lease
 from coinslot.chassis.errors import UpstreamFailed
 from coinslot.chassis.security.sealing import Sealer
 from coinslot.chassis.work.background import backoff, logging_failure
@@ -28,6 +29,16 @@ MAX_ATTEMPTS = 720
 _FIRST_WAIT = timedelta(seconds=15)
 _LONGEST_WAIT = timedelta(hours=1)
 _POLL_SECONDS = 2
+_LEASE = Lease(apple_tokens.c.retry_at, _FIRST_WAIT, unset_is_due=True)
+
+
+@dataclass(frozen=True)
+class _TokenToRevoke:
+    id: UUID
+    client_id: str
+    sealed_token: bytes = field(repr=False)
+    # Counting the attempt that is about to be made.
+    attempts: int
 
 
 @dataclass
@@ -56,18 +67,19 @@ class AppleTokens:
     async def revoke_next(self) -> None:
         """Revoke one token whose user is gone. Its next attempt is booked before this one."""
         now, columns = self.clock.now(), apple_tokens.c
-        due = sa.select(apple_tokens).where(
-            columns.user_id.is_(None), columns.retry_at.is_(None) | (columns.retry_at <= now)
-        )
+        deleted, counted = columns.user_id.is_(None), {"attempts": columns.attempts + 1}
         async with self.database.transaction() as tx:
-            if row := (await tx.execute(due.limit(1).with_for_update(skip_locked=True))).first():
-                wait = backoff(row.attempts + 1, _FIRST_WAIT, _LONGEST_WAIT)
-                booked = {"attempts": row.attempts + 1, "retry_at": now + wait}
-                await tx.execute(apple_tokens.update().filter_by(id=row.id).values(**booked))
-        if row is None:
+            due = await _LEASE.claim(tx, _TokenToRevoke, now, deleted, limit=1, values=counted)
+            for row in due:
+                retry_at = now + backoff(row.attempts, _FIRST_WAIT, _LONGEST_WAIT)
+                await tx.execute(
+                    apple_tokens.update().filter_by(id=row.id).values(retry_at=retry_at)
+                )
+        if not due:
             await self.clock.sleep(_POLL_SECONDS)
             return
-        if row.attempts >= MAX_ATTEMPTS:
+        [row] = due
+        if row.attempts > MAX_ATTEMPTS:
             log.error("gave up revoking a deleted user's token at Apple")
         else:
             token = self.sealer.open(row.sealed_token).decode()

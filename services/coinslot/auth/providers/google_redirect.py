@@ -16,7 +16,7 @@ from uuid import UUID, uuid4
 from coinslot.api.auth.v1.auth_pb2 import SignIn
 from coinslot.auth.providers import web
 from coinslot.auth.providers.linking import Linking
-from coinslot.auth.providers.verifier import Verifier
+from coinslot.auth.providers.verifier import IdentityVerifier
 from coinslot.auth.root_secret import RootSecret
 from coinslot.auth.settings import Settings
 from coinslot.auth.tables import redirect_flows as flows
@@ -41,7 +41,7 @@ class CodeRefused(Unauthenticated):
 @dataclass
 class GoogleRedirect:
     database: Database
-    verifier: Verifier
+    verifier: IdentityVerifier
     linking: Linking
     secret: RootSecret
     settings: Settings

@@ -8,7 +8,7 @@ from coinslot.auth.providers.apple_tokens import AppleTokens
 from coinslot.auth.providers.google_redirect import GoogleRedirect
 from coinslot.auth.providers.issuers import APPLE, GOOGLE, SUPABASE
 from coinslot.auth.providers.linking import Linking
-from coinslot.auth.providers.verifier import Verifier
+from coinslot.auth.providers.verifier import IdentityVerifier
 from coinslot.chassis.errors import NotFound
 from coinslot.chassis.rpc.call import Call
 
@@ -20,7 +20,7 @@ class NotConfigured(NotFound):
 
 @dataclass
 class ProviderRpc:
-    verifiers: dict[str, Verifier]
+    verifiers: dict[str, IdentityVerifier]
     linking: Linking
     apple_tokens: AppleTokens
     apple_notifications: AppleNotifications
@@ -78,7 +78,7 @@ class ProviderRpc:
         identity, _ = await self._verifier(route).identify(token, nonce)
         return await self.linking.sign_in(identity, invite_digest(beta_invite))
 
-    def _verifier(self, route: str) -> Verifier:
+    def _verifier(self, route: str) -> IdentityVerifier:
         if route not in self.verifiers:
             raise NotConfigured
         return self.verifiers[route]

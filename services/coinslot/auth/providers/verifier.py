@@ -29,7 +29,7 @@ class IdentityTokenRefused(Unauthenticated):
         super().__init__(f"The provider's token {fault}.")
 
 
-class Verifier:
+class IdentityVerifier:
     def __init__(self, issuer: Issuer, clock: Clock) -> None:
         self._issuer = issuer
         self._clock = clock

@@ -20,7 +20,7 @@ from coinslot.chassis.rpc.client import Peers
 from coinslot.chassis.rpc.rate_limits import RateLimiter
 from coinslot.chassis.security import policy
 from coinslot.chassis.security.access import Caller, admits
-from coinslot.chassis.security.tokens import TokenExpired, Verifier
+from coinslot.chassis.security.tokens import TokenExpired, TokenVerifier
 from coinslot.chassis.settings import ServiceSettings
 
 FRESH_PASSWORD_SECONDS = 300
@@ -51,7 +51,7 @@ class Gate:
     def __init__(
         self,
         settings: ServiceSettings,
-        verifier: Verifier,
+        verifier: TokenVerifier,
         peers: Peers,
         database: Database,
         clock: Clock,

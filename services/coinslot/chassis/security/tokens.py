@@ -27,7 +27,7 @@ class TokenExpired(Unauthenticated):
     default_detail = "The token has expired."
 
 
-class Verifier:
+class TokenVerifier:
     def __init__(self, service: str, service_keys: Mapping[str, str], user_keys: Keyring) -> None:
         self._service = service
         self._service_keys = {name: credentials.public_key(k) for name, k in service_keys.items()}

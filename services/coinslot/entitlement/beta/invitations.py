@@ -1,4 +1,4 @@
-"""Invitations to the beta. One is good for the person who both brings it and proves its address."""
+"""Invitations to the beta. A user redeems one by sending its secret and proving its address."""
 
 import hashlib
 import secrets
@@ -13,8 +13,8 @@ from coinslot.entitlement.tiers import store
 from coinslot.entitlement.tiers.rules import Reason, Source
 
 LIFE = timedelta(hours=24)
-# How long after that an invitation that was brought in time still waits for the proof.
-_PATIENCE = timedelta(days=30)
+# If the secret was sent in time, the address may be proved this long after the invitation expires.
+_PROOF_WAIT = timedelta(days=30)
 
 
 async def issue(tx: Transaction, canonical_email: str, expires_at: datetime) -> str:
@@ -45,4 +45,4 @@ async def forget(tx: Transaction, canonical_email: str | None) -> None:
 
 
 async def forget_old(tx: Transaction, now: datetime) -> None:
-    await tx.execute(invitations.delete().where(invitations.c.expires_at <= now - _PATIENCE))
+    await tx.execute(invitations.delete().where(invitations.c.expires_at <= now - _PROOF_WAIT))

@@ -34,11 +34,10 @@ class Tester:
     email: str | None
     granted_at: datetime
     expires_at: datetime | None
-    usage: dict[str, AllowanceUsage]
 
 
 @dataclass(frozen=True)
-class Programme:
+class BetaProgramme:
     database: Database
     ledger: AllowanceServiceStub
     allowances: Allowances
@@ -49,17 +48,17 @@ class Programme:
 
     async def grant(self, user_id: UUID, expires_at: datetime | None) -> bool:
         """Whether the user is new to the beta."""
-        known, already = await self._admit([user_id], expires_at)
+        known, already = await self._add_testers([user_id], expires_at)
         if not known:
             raise NoSuchUser(user_id)
-        await self.allowances.hurry(user_id)
+        await self.allowances.sync_now(user_id)
         return not already
 
     async def grant_all(
         self, user_ids: Collection[UUID], expires_at: datetime | None
     ) -> tuple[Collection[UUID], int]:
-        """Those who are users, and how many of them already were testers."""
-        result = await self._admit(user_ids, expires_at)
+        """The ids that belong to users, and how many of those users already were testers."""
+        result = await self._add_testers(user_ids, expires_at)
         self.allowances.work.wake()
         return result
 
@@ -68,11 +67,11 @@ class Programme:
             member = await members_store.lock(tx, user_id)
             await invitations.forget(tx, member.canonical_email)
             taken = await store.take(tx, user_id, source=Source.BETA)
-        await self.allowances.hurry(user_id)
+        await self.allowances.sync_now(user_id)
         return next(iter(taken), None)
 
     async def invite(self, email: str) -> UUID | datetime:
-        """The user who was granted it at once, or else the end of the invitation."""
+        """The id of the address's owner, who joins at once; or else the invitation's expiry."""
         self._require_offered()
         canonical, expires_at = emails.canonical(email), self.clock.now() + invitations.LIFE
         async with self.database.transaction() as tx:
@@ -89,32 +88,20 @@ class Programme:
 
     async def testers(self, page: Page) -> tuple[list[Tester], str]:
         grant = tier_grants.c
+        granted_at = grant.created_at.label("granted_at")
+        query = (
+            sa.select(grant.user_id, members.c.email, granted_at, grant.expires_at)
+            .join_from(tier_grants, members, members.c.user_id == grant.user_id)
+            .where(self._is_tester())
+        )
         async with self.database.transaction() as tx:
-            found = await tx.execute(
-                sa.select(
-                    grant.position,
-                    grant.user_id,
-                    members.c.email,
-                    grant.created_at,
-                    grant.expires_at,
-                )
-                .join_from(tier_grants, members, members.c.user_id == grant.user_id)
-                .where(self._is_tester(), grant.position < page.before)
-                .order_by(grant.position.desc())
-                .limit(page.rows_to_read)
-            )
-        rows, cursor = page.cut(found.all(), lambda row: row.position)
-        usage = await self._usage([str(row.user_id) for row in rows])
-        return [
-            Tester(row.user_id, row.email, row.created_at, row.expires_at, usage[str(row.user_id)])
-            for row in rows
-        ], cursor
+            return await page.fetch(tx, Tester, query, grant.position)
 
     async def forget_old_invitations(self) -> None:
         async with self.database.transaction() as tx:
             await invitations.forget_old(tx, self.clock.now())
 
-    async def _admit(
+    async def _add_testers(
         self, user_ids: Collection[UUID], expires_at: datetime | None
     ) -> tuple[Collection[UUID], int]:
         self._require_offered()
@@ -131,7 +118,8 @@ class Programme:
         mail.values.update({"hours": invitations.LIFE // timedelta(hours=1)})
         await self.outbox.publish(tx, mail)
 
-    async def _usage(self, user_ids: list[str]) -> dict[str, dict[str, AllowanceUsage]]:
+    async def usage(self, user_ids: list[str]) -> dict[str, dict[str, AllowanceUsage]]:
+        """How much of their beta allowances testers have used, by user and unit."""
         found = defaultdict[str, dict[str, AllowanceUsage]](dict)
         if user_ids and self.catalog.beta and (units := list(self.catalog.beta.allowances)):
             reply = await self.ledger.GetUsage(GetUsageRequest(user_ids=user_ids, units=units))

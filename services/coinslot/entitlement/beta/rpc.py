@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from uuid import UUID
 
 from coinslot.api.entitlement.v1 import beta_pb2 as pb
+from coinslot.api.ledger.v1.allowances_pb2 import AllowanceUsage
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Invalid
 from coinslot.chassis.rpc.call import Call
 from coinslot.chassis.rpc.wire import timestamp
 from coinslot.entitlement import fields
-from coinslot.entitlement.beta.programme import Programme, Tester
+from coinslot.entitlement.beta.programme import BetaProgramme, Tester
 from coinslot.entitlement.tiers import messages
 
 _EMAIL = re.compile(r"[\w.!#$%&'*+/=?^`{|}~-]{1,64}@[\w-]+(\.[\w-]+)+")
@@ -19,7 +20,7 @@ _EMAIL = re.compile(r"[\w.!#$%&'*+/=?^`{|}~-]{1,64}@[\w-]+(\.[\w-]+)+")
 
 @dataclass(frozen=True)
 class BetaRpc:
-    programme: Programme
+    programme: BetaProgramme
     clock: Clock
 
     async def grant_beta(self, request: pb.GrantBetaRequest, _: Call) -> pb.GrantBetaResponse:
@@ -58,10 +59,12 @@ class BetaRpc:
 
     async def list_testers(self, request: pb.ListTestersRequest, _: Call) -> pb.ListTestersResponse:
         testers, cursor = await self.programme.testers(Page.of(request.cursor, request.limit))
-        return pb.ListTestersResponse(testers=map(_message, testers), next_cursor=cursor)
+        usage = await self.programme.usage([str(tester.user_id) for tester in testers])
+        listed = (_message(tester, usage[str(tester.user_id)]) for tester in testers)
+        return pb.ListTestersResponse(testers=listed, next_cursor=cursor)
 
 
-def _message(tester: Tester) -> pb.Tester:
+def _message(tester: Tester, usage: dict[str, AllowanceUsage]) -> pb.Tester:
     return pb.Tester(
         user_id=str(tester.user_id),
         email=tester.email or "",
@@ -75,6 +78,6 @@ def _message(tester: Tester) -> pb.Tester:
                 remaining=allowance.remaining_milli / 1000,
                 resets_at=allowance.resets_at,
             )
-            for unit, allowance in tester.usage.items()
+            for unit, allowance in usage.items()
         ),
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, replace
+from operator import itemgetter
 from typing import Any
 from uuid import UUID
 
@@ -12,7 +13,7 @@ from coinslot.chassis.db.database import Database, Transaction, advisory_lock
 from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import NotFound
 from coinslot.entitlement.errors import FlagExists, NoSuchUser, TooManyFlags
-from coinslot.entitlement.flags.board import Board
+from coinslot.entitlement.flags.cache import FlagCache
 from coinslot.entitlement.flags.rules import Flag
 from coinslot.entitlement.members import store as members_store
 from coinslot.entitlement.tables import flag_users, flags, members
@@ -21,9 +22,9 @@ MAX_FLAGS = 1000
 
 
 @dataclass(frozen=True)
-class Editing:
+class FlagEditing:
     database: Database
-    board: Board
+    flag_cache: FlagCache
 
     async def create(self, flag: Flag) -> None:
         async with self.database.transaction() as tx:
@@ -34,7 +35,7 @@ class Editing:
             if len(names) >= MAX_FLAGS:
                 raise TooManyFlags(MAX_FLAGS)
             await tx.execute(flags.insert().values(asdict(flag)))
-        await self.board.refresh()
+        await self.flag_cache.refresh()
 
     async def get(self, name: str) -> Flag:
         async with self.database.transaction() as tx:
@@ -46,27 +47,21 @@ class Editing:
             before = await _lock(tx, name)
             after = replace(before, **changes)
             await tx.execute(flags.update().filter_by(name=name).values(asdict(after)))
-        await self.board.refresh()
+        await self.flag_cache.refresh()
         return before, after
 
     async def delete(self, name: str) -> Flag:
         async with self.database.transaction() as tx:
             flag = await _lock(tx, name)
             await tx.execute(flags.delete().filter_by(name=name))
-        await self.board.refresh()
+        await self.flag_cache.refresh()
         return flag
 
     async def allow_list(self, name: str, page: Page) -> tuple[list[UUID], str]:
         async with self.database.transaction() as tx:
             await _lock(tx, name)
-            found = await tx.execute(
-                flag_users.select()
-                .where(flag_users.c.flag == name, flag_users.c.position < page.before)
-                .order_by(flag_users.c.position.desc())
-                .limit(page.rows_to_read)
-            )
-        rows, cursor = page.cut(found.all(), lambda row: row.position)
-        return [row.user_id for row in rows], cursor
+            listed = sa.select(flag_users.c.user_id).filter_by(flag=name)
+            return await page.fetch(tx, itemgetter("user_id"), listed, flag_users.c.position)
 
     async def allow(self, name: str, user_ids: Collection[UUID]) -> int:
         async with self.database.transaction() as tx:

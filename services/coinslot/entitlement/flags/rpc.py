@@ -11,28 +11,26 @@ from coinslot.chassis.errors import Contradictory, Invalid
 from coinslot.chassis.rpc.call import Call
 from coinslot.chassis.rpc.wire import moment, timestamp
 from coinslot.entitlement import fields
-from coinslot.entitlement.flags.board import Board
-from coinslot.entitlement.flags.editing import Editing
+from coinslot.entitlement.flags.cache import FlagCache
+from coinslot.entitlement.flags.editing import FlagEditing
 from coinslot.entitlement.flags.rules import Flag
-from coinslot.entitlement.tiers.resolver import Resolver
 
 _NAME = re.compile(r"[a-z][a-z0-9_.-]{0,63}")
 
 
 @dataclass(frozen=True)
 class FlagRpc:
-    editing: Editing
-    board: Board
-    resolver: Resolver
+    editing: FlagEditing
+    flag_cache: FlagCache
 
     async def list_own_flags(
         self, _request: pb.ListOwnFlagsRequest, call: Call
     ) -> pb.ListOwnFlagsResponse:
-        _, flags = await self.resolver.resolve(call.user_id)
+        flags = await self.flag_cache.of_user(call.user_id)
         return pb.ListOwnFlagsResponse(flags=flags.on)
 
     async def list_flags(self, _request: pb.ListFlagsRequest, _: Call) -> pb.ListFlagsResponse:
-        return pb.ListFlagsResponse(flags=map(_message, await self.board.refresh()))
+        return pb.ListFlagsResponse(flags=map(_message, await self.flag_cache.refresh()))
 
     async def create_flag(self, request: pb.CreateFlagRequest, call: Call) -> pb.CreateFlagResponse:
         flag = Flag(_name(request.name), **_given(request))

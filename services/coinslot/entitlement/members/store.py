@@ -1,16 +1,31 @@
 """Members' rows. Whatever changes a user's entitlements locks one first."""
 
 from collections.abc import Collection
+from dataclasses import dataclass
+from datetime import datetime
 from uuid import UUID
 
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import ARRAY, insert
 
-from coinslot.chassis.db.database import Row, Transaction
+from coinslot.chassis.db.database import Transaction
+from coinslot.chassis.db.records import fetch_all
 from coinslot.entitlement.errors import NoSuchUser
 from coinslot.entitlement.tables import members
 
-Member = Row
+
+@dataclass(frozen=True, slots=True)
+class Member:
+    """A user as this service knows them. `tables.members` says what each field means."""
+
+    user_id: UUID
+    person_keys: list[str]
+    benefits: list[str]
+    welcome_owed: bool
+    canonical_email: str | None
+    email_proved_at: datetime | None
+    invite_digest: str | None
+    tier: str | None
 
 
 def among(column: sa.Column[UUID], user_ids: Collection[UUID]) -> sa.ColumnElement[bool]:
@@ -18,20 +33,20 @@ def among(column: sa.Column[UUID], user_ids: Collection[UUID]) -> sa.ColumnEleme
     return column == sa.any_(sa.literal(list(user_ids), ARRAY(sa.Uuid)))
 
 
-async def admit(tx: Transaction, user_id: UUID) -> None:
-    """Make sure of a row. Another service's word of a user may outrun auth's."""
+async def ensure_exists(tx: Transaction, user_id: UUID) -> None:
+    """A new user's first call may arrive before this service has heard of the sign-up."""
     await tx.execute(insert(members).values(user_id=user_id).on_conflict_do_nothing())
 
 
 async def lock_all(tx: Transaction, user_ids: Collection[UUID]) -> dict[UUID, Member]:
-    """Those who exist and are not deleted. The one order rules out deadlock."""
-    rows = await tx.execute(
+    """Lock the members that exist and are not deleted. Locking in id order rules out deadlock."""
+    query = (
         members.select()
         .where(among(members.c.user_id, user_ids), ~members.c.deleted)
         .order_by(members.c.user_id)
         .with_for_update()
     )
-    return {row.user_id: row for row in rows}
+    return {member.user_id: member for member in await fetch_all(tx, Member, query)}
 
 
 async def lock(tx: Transaction, user_id: UUID) -> Member:
@@ -44,15 +59,16 @@ async def update(tx: Transaction, user_id: UUID, **values: object) -> None:
     await tx.execute(members.update().where(members.c.user_id == user_id).values(values))
 
 
-async def bury(tx: Transaction, user_id: UUID) -> None:
+async def erase(tx: Transaction, user_id: UUID) -> None:
     """Keep nothing of a member but the id."""
     blank = {column.name: sa.text("DEFAULT") for column in members.c if not column.primary_key}
     await update(tx, user_id, **{**blank, "deleted": True, "due_at": None})
 
 
 async def mark_changed(tx: Transaction, user_ids: Collection[UUID]) -> None:
-    """Make locked members' allowances due. The new version keeps a sync that is under way from
-    marking them as done.
+    """Mark locked members as due for a sync of their allowances.
+
+    They get a new version, so that a sync which is already under way can't clear the mark.
     """
     changed = members.update().values(version=sa.text("DEFAULT"), due_at=sa.text("DEFAULT"))
     await tx.execute(changed.where(among(members.c.user_id, user_ids)))

@@ -10,12 +10,13 @@ from coinslot.chassis.db.paging import Page
 from coinslot.chassis.rpc.call import Call
 from coinslot.chassis.rpc.wire import timestamp
 from coinslot.entitlement import fields
-from coinslot.entitlement.plan_requests.desk import Change, Desk, PlanRequest, Status
+from coinslot.entitlement.plan_requests.requests import Change, PlanRequest, PlanRequests, Status
+from coinslot.entitlement.tiers import messages
 
 
 @dataclass(frozen=True)
 class PlanRequestRpc:
-    desk: Desk
+    plan_requests: PlanRequests
     catalog: Catalog
     clock: Clock
 
@@ -23,20 +24,20 @@ class PlanRequestRpc:
         self, request: pb.RequestPlanRequest, call: Call
     ) -> pb.RequestPlanResponse:
         tier = fields.one_of(self.catalog.tiers, request.tier, "tier")
-        asked = await self.desk.ask(call.user_id, tier, request.message.strip())
+        asked = await self.plan_requests.ask(call.user_id, tier, request.message.strip())
         return pb.RequestPlanResponse(request=_message(asked))
 
     async def list_own_plan_requests(
         self, request: pb.ListOwnPlanRequestsRequest, call: Call
     ) -> pb.ListOwnPlanRequestsResponse:
         page = Page.of(request.cursor, request.limit)
-        found, cursor = await self.desk.page(page, user_id=call.user_id)
+        found, cursor = await self.plan_requests.page(page, user_id=call.user_id)
         return pb.ListOwnPlanRequestsResponse(requests=map(_message, found), next_cursor=cursor)
 
     async def cancel_plan_request(
         self, request: pb.CancelPlanRequestRequest, call: Call
     ) -> pb.CancelPlanRequestResponse:
-        cancelled = await self.desk.cancel(call.user_id, UUID(request.request_id))
+        cancelled = await self.plan_requests.cancel(call.user_id, UUID(request.request_id))
         return pb.CancelPlanRequestResponse(request=_message(cancelled))
 
     async def list_plan_requests(
@@ -45,16 +46,18 @@ class PlanRequestRpc:
         where = {}
         if request.status.strip():
             where["status"] = fields.one_of(list(Status), request.status, "status")
-        found, cursor = await self.desk.page(Page.of(request.cursor, request.limit), **where)
+        found, cursor = await self.plan_requests.page(
+            Page.of(request.cursor, request.limit), **where
+        )
         return pb.ListPlanRequestsResponse(requests=map(_message, found), next_cursor=cursor)
 
     async def approve_plan_request(
         self, request: pb.ApprovePlanRequestRequest, call: Call
     ) -> pb.ApprovePlanRequestResponse:
-        change = await self.desk.approve(
+        change = await self.plan_requests.approve(
             UUID(request.request_id),
             request.note.strip(),
-            fields.admin_reason(request.reason),
+            messages.admin_reason(request.reason),
             fields.future_end(request, self.clock.now()),
         )
         return pb.ApprovePlanRequestResponse(request=_audited(change, call))
@@ -62,7 +65,7 @@ class PlanRequestRpc:
     async def reject_plan_request(
         self, request: pb.RejectPlanRequestRequest, call: Call
     ) -> pb.RejectPlanRequestResponse:
-        change = await self.desk.reject(UUID(request.request_id), request.note.strip())
+        change = await self.plan_requests.reject(UUID(request.request_id), request.note.strip())
         return pb.RejectPlanRequestResponse(request=_audited(change, call))
 
 

@@ -1,8 +1,8 @@
 """Keeps the ledger's allowances in step with users' tiers.
 
-A member is due from the transaction that changes a grant, or from the moment one lapses, until the
-ledger has taken the member's current version. So no crash, outage or race loses a change, and any
-number of replicas may send the same one.
+A member becomes due for a sync when one of their grants changes or ends, and stays due until the
+ledger has accepted their current version. So no crash, outage or race loses a change, and any
+number of replicas may send the same version.
 """
 
 import hashlib
@@ -36,7 +36,7 @@ TIER, BETA = "tier", "beta"
 _BATCH = 200
 _POLL_SECONDS = 1
 _CATALOG_POLL_SECONDS = 300
-_HURRY_SECONDS = 5
+_SYNC_NOW_SECONDS = 5
 
 _DUE = "SELECT user_id FROM members WHERE due_at <= $1 ORDER BY due_at LIMIT $2"
 # Not `<>`, which the index can't answer.
@@ -44,7 +44,7 @@ _OUTDATED = (
     "SELECT user_id FROM members WHERE (catalog < $1 OR catalog > $1) AND NOT deleted LIMIT $2"
 )
 _STATE = "SELECT deleted, due_at <= $2 OR catalog <> $3 AS due FROM members WHERE user_id = $1"
-# A version is kept while what it stands for is, or else two replicas would outbid each other.
+# Bump the version only when the allowances change, so that replicas don't overwrite each other.
 _DECLARE = sa.text("""
     UPDATE members m SET declared = new.declared, tier = new.tier,
         version = CASE m.declared WHEN new.declared THEN version ELSE nextval('member_versions') END
@@ -80,27 +80,30 @@ class Allowances:
         self.work = Wakeup(clock)
 
     async def require_current(self, user_id: UUID) -> None:
-        """Return once the ledger has the user's allowances. A stranger gets the default tier's."""
+        """Return once the ledger has the user's allowances. A new user gets the default tier."""
         rows = await self._database.fetch(_STATE, user_id, self._clock.now(), self._catalog_digest)
         if not rows:
             async with self._database.transaction() as tx:
-                await members.admit(tx, user_id)
+                await members.ensure_exists(tx, user_id)
         elif rows[0]["deleted"]:
             raise NoSuchUser(user_id)
         if not rows or rows[0]["due"]:
             await self._sync([user_id])
 
-    async def hurry(self, user_id: UUID) -> None:
-        """After a change, so that the user's next request sees it. The loop covers a failure."""
+    async def sync_now(self, user_id: UUID) -> None:
+        """Sync a change before the user's next request. If this fails, `sync_due` does it."""
         with logging_failure("sync_allowances"):
-            await self._sync([user_id], timeout=_HURRY_SECONDS)
+            await self._sync([user_id], timeout=_SYNC_NOW_SECONDS)
 
     async def sync_due(self) -> None:
         if not await self._sync_batch(_DUE, self._clock.now()):
             await self.work.wait(_POLL_SECONDS)
 
     async def sync_catalog(self) -> None:
-        """It looks again now and then, for members whom a replica on its way out has served."""
+        """Sync the members whose allowances came from another catalog.
+
+        It keeps polling, because during a rollout an old replica may still sync with the old one.
+        """
         if not await self._sync_batch(_OUTDATED, self._catalog_digest):
             await self._clock.sleep(_CATALOG_POLL_SECONDS)
 

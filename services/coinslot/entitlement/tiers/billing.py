@@ -28,7 +28,7 @@ class Billing:
 
     async def of_caller(self, user_id: UUID) -> GetBillingResponse:
         async with self.database.transaction() as tx:
-            await members.admit(tx, user_id)
+            await members.ensure_exists(tx, user_id)
         return await self.of(user_id)
 
     async def of(self, user_id: UUID) -> GetBillingResponse:
@@ -45,7 +45,7 @@ class Billing:
         entitlements = resolve(self.catalog, grants, now)
         subscription = subscription_to_show(entitlements, grants)
         return GetBillingResponse(
-            **messages.standing(entitlements),
+            **messages.summary(entitlements),
             subscription=messages.subscription(subscription, now) if subscription else None,
             grants=map(messages.grant, entitlements.grants),
             usage=map(messages.usage, (await self.ledger.GetUsage(request)).accounts),

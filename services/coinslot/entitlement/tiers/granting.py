@@ -31,22 +31,22 @@ class Granting:
     catalog: Catalog
     clock: Clock
 
-    async def follow_store(self, event: payments.PaidTierChanged) -> None:
+    async def apply_paid_tier(self, event: payments.PaidTierChanged) -> None:
         user_id, grant = UUID(event.user_id), _bought(event, self.clock.now())
         if grant.tier not in self.catalog.tiers:
             log.warning("a paid tier is not in the catalog", extra={"tier": grant.tier})
         async with self.database.transaction() as tx:
-            await members.admit(tx, user_id)
+            await members.ensure_exists(tx, user_id)
             for member in (await members.lock_all(tx, [user_id])).values():
                 await store.mirror(tx, user_id, grant, event.version)
                 if grant.reason == Reason.TRIAL:
                     await persons.claim(tx, member, Benefit.TRIAL)
-        await self.allowances.hurry(user_id)
+        await self.allowances.sync_now(user_id)
 
     async def start_trial(self, user_id: UUID) -> TierGrant:
         now = self.clock.now()
         async with self.database.transaction() as tx:
-            await members.admit(tx, user_id)
+            await members.ensure_exists(tx, user_id)
             member = await members.lock(tx, user_id)
             trial = await self.trial_for(tx, member)
             if not await persons.claim(tx, member, Benefit.TRIAL):
@@ -55,7 +55,7 @@ class Granting:
             [grant] = await store.give(
                 tx, now, [user_id], Source.TRIAL, Reason.TRIAL, trial.tier, ends_at
             )
-        await self.allowances.hurry(user_id)
+        await self.allowances.sync_now(user_id)
         return grant
 
     async def trial_for(self, tx: Transaction, member: members.Member) -> Trial:
@@ -83,7 +83,7 @@ class Granting:
             [grant] = await store.give(
                 tx, self.clock.now(), [user_id], Source.ADMIN, reason, tier, expires_at
             )
-        await self.allowances.hurry(user_id)
+        await self.allowances.sync_now(user_id)
         return next((old for old in had if old.id == grant.id), None), grant
 
     async def revoke(self, user_id: UUID, grant_id: UUID) -> TierGrant:
@@ -94,7 +94,7 @@ class Granting:
                 raise NotFound("grant_id is not one of this user's grants.", field="grant_id")
             if taken[0].source in (Source.SUBSCRIPTION, Source.PURCHASE):
                 raise errors.PaidAtStore
-        await self.allowances.hurry(user_id)
+        await self.allowances.sync_now(user_id)
         return taken[0]
 
 

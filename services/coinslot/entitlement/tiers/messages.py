@@ -8,10 +8,19 @@ from coinslot.api.entitlement.v1.entitlement_pb2 import TierLimits
 from coinslot.api.ledger.v1.allowances_pb2 import AccountUsage
 from coinslot.catalog import UNLIMITED, Catalog, Tier, milli
 from coinslot.chassis.rpc.wire import moment, timestamp
-from coinslot.entitlement.tiers.rules import Entitlements, TierGrant
+from coinslot.entitlement import fields
+from coinslot.entitlement.tiers.rules import Entitlements, Reason, TierGrant
+
+_GIVEN_BY_ADMINS = (Reason.ADMIN, Reason.ENTERPRISE_CONTRACT, Reason.PURCHASE)
 
 
-def standing(entitlements: Entitlements) -> dict[str, Any]:
+def admin_reason(text: str) -> Reason:
+    """The reason that an administrator's request gives for a grant."""
+    words = "_".join(text.replace("-", " ").split())
+    return Reason(fields.one_of(_GIVEN_BY_ADMINS, words or Reason.ADMIN, "reason"))
+
+
+def summary(entitlements: Entitlements) -> dict[str, Any]:
     """The fields that services and apps are both told."""
     return {
         "tier": entitlements.tier,

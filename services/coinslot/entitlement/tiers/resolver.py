@@ -6,7 +6,7 @@ from uuid import UUID
 from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database
-from coinslot.entitlement.flags.board import Board, UserFlags
+from coinslot.entitlement.flags.cache import FlagCache, UserFlags
 from coinslot.entitlement.tiers.rules import Entitlements, TierGrant, resolve
 
 # A row with no reason is an allow-list that the user is on.
@@ -19,11 +19,13 @@ _GRANTS_AND_ALLOW_LISTS = """
 @dataclass(frozen=True)
 class Resolver:
     database: Database
-    board: Board
+    flag_cache: FlagCache
     catalog: Catalog
     clock: Clock
 
     async def resolve(self, user_id: UUID) -> tuple[Entitlements, UserFlags]:
         rows, now = await self.database.fetch(_GRANTS_AND_ALLOW_LISTS, user_id), self.clock.now()
         entitlements = resolve(self.catalog, [TierGrant(*row) for row in rows if row[1]], now)
-        return entitlements, self.board.read(user_id, {row[0] for row in rows if not row[1]}, now)
+        return entitlements, self.flag_cache.read(
+            user_id, {row[0] for row in rows if not row[1]}, now
+        )

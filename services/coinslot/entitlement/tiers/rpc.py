@@ -41,7 +41,7 @@ class TierRpc:
         before, after = await self.granting.grant(
             UUID(request.user_id),
             fields.one_of(self.catalog.tiers, request.tier, "tier"),
-            fields.admin_reason(request.reason),
+            messages.admin_reason(request.reason),
             fields.future_end(request, self.clock.now()),
         )
         call.before = messages.grant(before) if before else None

@@ -2,21 +2,23 @@
 
 import asyncio
 import logging
-from datetime import timedelta
+from dataclasses import dataclass
+from datetime import datetime, timedelta
 from uuid import UUID, uuid4
 
 import sqlalchemy as sa
 
 from coinslot.api.notifier.v1.events_pb2 import MailRequested
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.db.database import Database, Row, Transaction, after_commit
+from coinslot.chassis.db.database import Database, Transaction, after_commit
+from coinslot.chassis.db.leases import Lease
 from coinslot.chassis.events.consumer import Delivery
 from coinslot.chassis.telemetry import metrics, tracing
 from coinslot.chassis.work.background import backoff, logging_failure
 from coinslot.chassis.work.wakeup import Wakeup
 from coinslot.notifier import recipients, tables
-from coinslot.notifier.mail.letters import Letters, NotAnAddress, mailbox
-from coinslot.notifier.mail.transports import TIMEOUT_SECONDS, Envelope, Refused, Transport
+from coinslot.notifier.mail.rendering import MailRenderer, NotAnAddress, mailbox
+from coinslot.notifier.mail.transports import TIMEOUT_SECONDS, Envelope, MailRefused, Transport
 from coinslot.notifier.tables import mail
 
 log = logging.getLogger(__name__)
@@ -28,7 +30,12 @@ GIVE_UP_AFTER = timedelta(hours=24)
 # The event that brings a user's address may come after the one that asks to mail them.
 WAIT_FOR_ADDRESS = timedelta(minutes=10)
 
-_LEASE = timedelta(seconds=2 * TIMEOUT_SECONDS)
+_LEASE = Lease(
+    mail.c.due_at,
+    timedelta(seconds=2 * TIMEOUT_SECONDS),
+    # A first attempt goes first: someone may be waiting for it behind a day's backlog.
+    order_by=[mail.c.attempts > 0, mail.c.due_at],
+)
 _APPLE_RELAY = "@privaterelay.appleid.com"
 _AT_ONCE = 4
 _POLL_SECONDS = 2
@@ -36,12 +43,24 @@ _POLL_SECONDS = 2
 _attempts = metrics.counter("coinslot.mail.attempts", "Attempts to send a mail, by outcome.")
 
 
+@dataclass(frozen=True)
+class _QueuedMail:
+    id: UUID
+    position: int
+    request: bytes
+    attempts: int
+    created_at: datetime
+    to: str | None
+    # Whether Apple still forwards mail from the user's relay address. None if we have no such user.
+    forwarding: bool | None
+
+
 class MailQueue:
     def __init__(
-        self, database: Database, letters: Letters, transport: Transport, clock: Clock
+        self, database: Database, renderer: MailRenderer, transport: Transport, clock: Clock
     ) -> None:
         self._database = database
-        self._letters = letters
+        self._renderer = renderer
         self._transport = transport
         self._clock = clock
         self._wakeup = Wakeup(clock)
@@ -51,8 +70,8 @@ class MailQueue:
             if await delivery.is_first(tx) and (
                 not request.user_id or await recipients.lock(tx, UUID(request.user_id))
             ):
-                # A missing template or value fails here, as a dead letter that can be replayed.
-                self._letters.write(request)
+                # A missing template or value fails here, as a dead rendered that can be replayed.
+                self._renderer.render(request)
                 await self.add(tx, request)
 
     async def add(self, tx: Transaction, request: MailRequested) -> None:
@@ -73,26 +92,22 @@ class MailQueue:
         else:
             await self._wakeup.wait(_POLL_SECONDS)
 
-    async def _claim(self) -> list[Row]:
+    async def _claim(self) -> list[_QueuedMail]:
         now, people = self._clock.now(), tables.recipients
-        due = (
-            sa.select(mail.c.id)
-            .where(mail.c.due_at <= now)
-            # A first attempt goes first: someone may be waiting for it behind a day's backlog.
-            .order_by(mail.c.attempts > 0, mail.c.due_at)
-            .limit(_AT_ONCE)
-            .with_for_update(skip_locked=True)
-            .cte("due")
-        )
         theirs = sa.select().where(people.c.user_id == mail.c.user_id).correlate(mail)
         to = sa.func.coalesce(mail.c.address, theirs.add_columns(people.c.email).scalar_subquery())
         forwarding = theirs.add_columns(people.c.forwarding).scalar_subquery().label("forwarding")
-        claim = mail.update().where(mail.c.id == due.c.id)
-        claim = claim.values(due_at=now + _LEASE, attempts=mail.c.attempts + 1)
         async with self._database.transaction() as tx:
-            return list(await tx.execute(claim.returning(mail, to.label("to"), forwarding)))
+            return await _LEASE.claim(
+                tx,
+                _QueuedMail,
+                now,
+                limit=_AT_ONCE,
+                values={"attempts": mail.c.attempts + 1},
+                returning=[*mail.c, to.label("to"), forwarding],
+            )
 
-    async def _attempt(self, row: Row) -> None:
+    async def _attempt(self, row: _QueuedMail) -> None:
         request = MailRequested.FromString(row.request)
         outcome = "failed"
         with logging_failure("mail"), tracing.span("mail.send"):
@@ -109,20 +124,20 @@ class MailQueue:
             settled = mail.update().values(due_at=now + delay) if again else mail.delete()
             await tx.execute(settled.where(mail.c.id == row.id))
 
-    async def _send(self, row: Row, request: MailRequested) -> str:
+    async def _send(self, row: _QueuedMail, request: MailRequested) -> str:
         if not row.to:
             return "no_address"
         if row.forwarding is False and row.to.lower().endswith(_APPLE_RELAY):
             # It would bounce, and bounces count against the sender.
             return "refused"
-        letters, transport = self._letters, self._transport
+        renderer, transport = self._renderer, self._transport
         try:
-            to, letter = mailbox(row.to), letters.write(request)
-            content = letters.message(letter, to, row.id, row.created_at, transport.policy)
+            to, rendered = mailbox(row.to), renderer.render(request)
+            content = renderer.message(rendered, to, row.id, row.created_at, transport.policy)
             template = request.template.replace("/", "-")
             name = f"{row.created_at:%Y%m%dT%H%M%S}-{row.position:06}-{template}"
-            await transport.deliver(Envelope(name, letters.sender, to, content))
-        except (Refused, NotAnAddress) as error:
+            await transport.deliver(Envelope(name, renderer.sender, to, content))
+        except (MailRefused, NotAnAddress) as error:
             facts = {"mail_id": row.id, "template": request.template, "cause": str(error)}
             log.warning("mail refused", extra=facts)
             return "refused"

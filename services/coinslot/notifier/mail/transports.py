@@ -22,7 +22,7 @@ HOW_TO_CONFIGURE = "Mail can't be sent until COINSLOT_SMTP_URL and COINSLOT_MAIL
 _AUTHENTICATION_REQUIRED = 530
 
 
-class Refused(Exception):
+class MailRefused(Exception):
     """The server will never take this mail."""
 
 
@@ -82,7 +82,7 @@ class Smtp:
             try:
                 await client.sendmail(mail.sender, [mail.to], mail.content, mail_options=options)
             except aiosmtplib.SMTPNotSupported:
-                raise Refused("SMTP: the server takes only ASCII addresses") from None
+                raise MailRefused("SMTP: the server takes only ASCII addresses") from None
             # The mail is taken, and a failed goodbye must not send it again.
             with suppress(aiosmtplib.SMTPException, OSError):
                 await client.quit(timeout=1)
@@ -95,7 +95,7 @@ def _verdict(error: aiosmtplib.SMTPResponseException) -> Exception:
     cause = f"SMTP: {type(error).__name__} {error.code}"
     about_this_mail = isinstance(error, aiosmtplib.SMTPRecipientRefused | aiosmtplib.SMTPDataError)
     final = about_this_mail and error.code >= 500 and error.code != _AUTHENTICATION_REQUIRED
-    return Refused(cause) if final else Unavailable(cause)
+    return MailRefused(cause) if final else Unavailable(cause)
 
 
 @dataclass(frozen=True)

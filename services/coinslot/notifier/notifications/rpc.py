@@ -9,12 +9,12 @@ from coinslot.chassis.errors import Invalid
 from coinslot.chassis.rpc.call import Call
 from coinslot.chassis.rpc.wire import moment
 from coinslot.notifier import text
-from coinslot.notifier.notifications.inbox import Draft, Inbox
+from coinslot.notifier.notifications.store import NewNotification, NotificationStore
 
 
 @dataclass(frozen=True)
 class NotificationRpc:
-    inbox: Inbox
+    inbox: NotificationStore
 
     async def list_notifications(
         self, request: pb.ListNotificationsRequest, call: Call
@@ -39,7 +39,7 @@ class NotificationRpc:
 
 @dataclass(frozen=True)
 class NotificationAdminRpc:
-    inbox: Inbox
+    inbox: NotificationStore
 
     async def send_notification(
         self, request: pb.SendNotificationRequest, _: Call
@@ -47,7 +47,7 @@ class NotificationAdminRpc:
         # Asked for in so many words, so that a misspelt field can't reach every user.
         if bool(request.user_id) == request.everyone:
             raise Invalid("Give either user_id or everyone.", field="user_id")
-        draft = Draft(
+        draft = NewNotification(
             type="announcement" if request.everyone else "message",
             title=text.filled(text.one_line(request.title), "title"),
             body=text.paragraphs(request.body),

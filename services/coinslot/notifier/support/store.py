@@ -1,4 +1,4 @@
-"""Queries."""
+"""Support conversations in PostgreSQL."""
 
 from datetime import datetime
 from enum import StrEnum
@@ -7,8 +7,9 @@ from uuid import UUID
 import sqlalchemy as sa
 
 from coinslot.api.notifier.v1.support_pb2 import Conversation, SupportMessage
-from coinslot.chassis.db.database import Row, Transaction
+from coinslot.chassis.db.database import Transaction
 from coinslot.chassis.db.paging import Page
+from coinslot.chassis.db.records import Columns, fetch_first
 from coinslot.chassis.errors import NotFound
 from coinslot.chassis.rpc.wire import timestamp
 from coinslot.notifier.tables import conversations, messages
@@ -44,11 +45,11 @@ async def owner_of(tx: Transaction, conversation_id: UUID, caller: UUID | None) 
 
 
 async def whole(tx: Transaction, conversation_id: UUID) -> Conversation:
-    row = (await tx.execute(conversations.select().filter_by(id=conversation_id))).first()
-    if row is None:
+    found = conversations.select().filter_by(id=conversation_id)
+    conversation = await fetch_first(tx, _described, found)
+    if conversation is None:
         raise NoSuchConversation
-    conversation = _described(row)
-    turns = messages.select().filter_by(conversation_id=row.id).order_by(messages.c.position)
+    turns = messages.select().filter_by(conversation_id=conversation_id)
     conversation.messages.extend(
         SupportMessage(
             id=str(turn.id),
@@ -56,7 +57,7 @@ async def whole(tx: Transaction, conversation_id: UUID) -> Conversation:
             body=turn.body,
             created_at=timestamp(turn.created_at),
         )
-        for turn in await tx.execute(turns)
+        for turn in await tx.execute(turns.order_by(messages.c.position))
     )
     return conversation
 
@@ -64,16 +65,8 @@ async def whole(tx: Transaction, conversation_id: UUID) -> Conversation:
 async def page(
     tx: Transaction, wanted: Page, order: sa.ColumnElement[int], **filters: object
 ) -> tuple[list[Conversation], str]:
-    query = (
-        conversations.select()
-        .filter_by(**{column: value for column, value in filters.items() if value})
-        .add_columns(order.label("rank"))
-        .where(order < wanted.before)
-        .order_by(order.desc())
-        .limit(wanted.rows_to_read)
-    )
-    rows, cursor = wanted.cut((await tx.execute(query)).all(), lambda row: row.rank)
-    return [_described(row) for row in rows], cursor
+    given = {column: value for column, value in filters.items() if value}
+    return await wanted.fetch(tx, _described, conversations.select().filter_by(**given), order)
 
 
 async def change(tx: Transaction, conversation_id: UUID, now: datetime, **values: object) -> None:
@@ -81,14 +74,14 @@ async def change(tx: Transaction, conversation_id: UUID, now: datetime, **values
     await tx.execute(changed.values(updated_at=now, **values))
 
 
-def _described(row: Row) -> Conversation:
+def _described(row: Columns) -> Conversation:
     return Conversation(
-        id=str(row.id),
-        user_id=str(row.user_id),
-        subject=row.subject,
-        status=row.status,
-        priority=row.priority,
-        last_author=row.last_author,
-        created_at=timestamp(row.created_at),
-        updated_at=timestamp(row.updated_at),
+        id=str(row["id"]),
+        user_id=str(row["user_id"]),
+        subject=row["subject"],
+        status=row["status"],
+        priority=row["priority"],
+        last_author=row["last_author"],
+        created_at=timestamp(row["created_at"]),
+        updated_at=timestamp(row["updated_at"]),
     )

@@ -17,7 +17,7 @@ from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Conflict, Forbidden
 from coinslot.notifier import recipients, text
 from coinslot.notifier.mail.queue import MailQueue
-from coinslot.notifier.notifications.inbox import Draft, Inbox
+from coinslot.notifier.notifications.store import NewNotification, NotificationStore
 from coinslot.notifier.streams.log import EventLog
 from coinslot.notifier.support import store
 from coinslot.notifier.support.store import Author, Status
@@ -51,11 +51,11 @@ class ConversationFull(Conflict):
 
 
 @dataclass(frozen=True)
-class Desk:
+class Conversations:
     database: Database
     entitlement: EntitlementServiceStub
     log: EventLog
-    inbox: Inbox
+    inbox: NotificationStore
     mail: MailQueue
     staff_address: str | None
     clock: Clock
@@ -104,7 +104,7 @@ class Desk:
             return await store.page(tx, page, order, **filters)
 
     async def say(self, conversation_id: UUID, caller: UUID | None, body: str) -> Conversation:
-        """It asks for no tier: a downgrade does not cut off a conversation that is under way."""
+        """The tier is not checked, so that a downgrade does not cut off a conversation."""
         body = text.filled(text.paragraphs(body), "body")
         author = Author.USER if caller else Author.ADMIN
         async with self.database.transaction() as tx:
@@ -152,7 +152,9 @@ class Desk:
     async def _tell_user(self, tx: Transaction, conversation: Conversation) -> None:
         user_id, reply = UUID(conversation.user_id), conversation.messages[-1]
         data = {"conversation_id": conversation.id, "message_id": reply.id}
-        draft = Draft("support.replied", f"Re: {conversation.subject}", reply.body, Struct())
+        draft = NewNotification(
+            "support.replied", f"Re: {conversation.subject}", reply.body, Struct()
+        )
         draft.data.update(data)
         await self.log.append(tx, user_id, draft.type, as_json(data))
         await self.inbox.store(tx, user_id, draft)

@@ -50,7 +50,7 @@ Change = tuple[PlanRequest, PlanRequest]
 
 
 @dataclass(frozen=True)
-class Desk:
+class PlanRequests:
     database: Database
     allowances: Allowances
     outbox: Outbox
@@ -60,10 +60,10 @@ class Desk:
     async def ask(self, user_id: UUID, tier: str, message: str) -> PlanRequest:
         now = self.clock.now()
         async with self.database.transaction() as tx:
-            await members.admit(tx, user_id)
+            await members.ensure_exists(tx, user_id)
             await members.lock(tx, user_id)
             for last in await _newest(tx, 1, plan_requests.c.user_id == user_id):
-                _require_turn(last, now)
+                _require_may_ask_again(last, now)
             has = resolve(self.catalog, (await store.grants_of(tx, [user_id]))[user_id], now)
             # Someone on a trial or in the beta may ask to keep its tier.
             lasting = [g for g in has.grants if g.reason not in (Reason.TRIAL, Reason.BETA)]
@@ -74,12 +74,9 @@ class Desk:
         return PlanRequest(**new.mappings().one())
 
     async def page(self, page: Page, **where: object) -> tuple[Sequence[PlanRequest], str]:
-        conditions = [plan_requests.c[name] == value for name, value in where.items()]
+        query = plan_requests.select().filter_by(**where)
         async with self.database.transaction() as tx:
-            found = await _newest(
-                tx, page.rows_to_read, plan_requests.c.position < page.before, *conditions
-            )
-        return page.cut(found, lambda request: request.position)
+            return await page.fetch(tx, PlanRequest, query, plan_requests.c.position)
 
     async def cancel(self, user_id: UUID, request_id: UUID) -> PlanRequest:
         async with self.database.transaction() as tx:
@@ -99,7 +96,7 @@ class Desk:
             after = await self._decide(tx, before, Status.APPROVED, note)
             if after != before:
                 await self._give(tx, after, reason, expires_at)
-        await self.allowances.hurry(after.user_id)
+        await self.allowances.sync_now(after.user_id)
         return before, after
 
     async def _give(
@@ -127,7 +124,7 @@ class Desk:
         return decided
 
 
-def _require_turn(last: PlanRequest, now: datetime) -> None:
+def _require_may_ask_again(last: PlanRequest, now: datetime) -> None:
     if last.decided_at is None:
         raise errors.PlanRequestPending
     if last.status == Status.REJECTED and now < last.decided_at + WAIT_AFTER_REJECTION:

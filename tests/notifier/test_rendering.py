@@ -16,7 +16,7 @@ from coinslot.chassis.errors import SetupError, Unavailable
 from coinslot.chassis.security import credentials
 from coinslot.chassis.security.sealing import Sealer
 from coinslot.local.ports import LOOPBACK, free_port
-from coinslot.notifier.mail.letters import Letters
+from coinslot.notifier.mail.rendering import MailRenderer
 from coinslot.notifier.mail.transports import Envelope, Folder, Smtp
 from coinslot.notifier.settings import Settings
 from tests.fakes import smtp
@@ -24,8 +24,10 @@ from tests.fakes import smtp
 ENVELOPE = Envelope("name", "hi@example.com", "ada@example.com", b"Subject: Hi\r\n\r\nHi\r\n")
 
 
-def letters(own_templates=None):
-    return Letters(Sealer(SecretStr("k" * 32)), "hi@example.com", own_templates, app_name="Jam")
+def renderer(own_templates=None):
+    return MailRenderer(
+        Sealer(SecretStr("k" * 32)), "hi@example.com", own_templates, app_name="Jam"
+    )
 
 
 @pytest.mark.parametrize("transport", [Smtp, Folder])
@@ -42,8 +44,8 @@ def letters(own_templates=None):
 )
 def test_a_users_text_stays_text(text, transport):
     request = MailRequested(template="support_reply", values={"subject": text, "body": text * 9})
-    letter = letters().write(request)
-    raw = letters().message(letter, "a@example.com", uuid4(), datetime.now(UTC), transport.policy)
+    letter = renderer().render(request)
+    raw = renderer().message(letter, "a@example.com", uuid4(), datetime.now(UTC), transport.policy)
     message = email.message_from_bytes(raw, policy=email.policy.default)
     assert "bcc" not in message
     assert message["subject"] == f"Re: {' '.join(text.split())}"
@@ -66,15 +68,15 @@ def test_an_operators_files_add_a_template_or_replace_a_part_of_one(tmp_path, en
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(text, encoding)
     hello = MailRequested(template="hello", values={"name": "<A>"})
-    assert letters(tmp_path).write(hello) == ("Héllo <A>", "<A>", "&lt;A&gt;")
-    assert letters(tmp_path).write(MailRequested(template="account_exists")).subject == "Ours"
+    assert renderer(tmp_path).render(hello) == ("Héllo <A>", "<A>", "&lt;A&gt;")
+    assert renderer(tmp_path).render(MailRequested(template="account_exists")).subject == "Ours"
 
 
 def test_a_broken_template_is_named_at_start(tmp_path):
     for content, cause in [(b"\n{{ oops", "line 2"), ("é".encode("utf-16"), "not UTF-8")]:
         (tmp_path / "layout.html").write_bytes(content)
         with pytest.raises(SetupError, match=f"COINSLOT_MAIL_TEMPLATES: layout.html.*{cause}"):
-            letters(tmp_path)
+            renderer(tmp_path)
 
 
 @pytest.mark.parametrize(

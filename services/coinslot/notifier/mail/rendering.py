@@ -36,13 +36,13 @@ def mailbox(address: str) -> str:
     return found.ascii_email or found.normalized
 
 
-class Letter(NamedTuple):
+class RenderedMail(NamedTuple):
     subject: str
     text: str
     html: str
 
 
-class Letters:
+class MailRenderer:
     def __init__(
         self, sealer: Sealer, sender: str, own_templates: Path | None, **shared_values: str
     ) -> None:
@@ -67,7 +67,7 @@ class Letters:
             except UnicodeDecodeError:
                 raise SetupError(f"COINSLOT_MAIL_TEMPLATES: {name} is not UTF-8.") from None
 
-    def write(self, request: MailRequested) -> Letter:
+    def render(self, request: MailRequested) -> RenderedMail:
         values = plain(request.values)
         if request.sealed_values:
             values |= json.loads(self._sealer.open(request.sealed_values))
@@ -75,16 +75,21 @@ class Letters:
             self._templates.get_template(f"{request.template}/{part}").render(values)
             for part in ("subject.txt", "body.txt", "body.html")
         )
-        return Letter(text.one_line(subject)[:_MAX_SUBJECT_LENGTH], body, html)
+        return RenderedMail(text.one_line(subject)[:_MAX_SUBJECT_LENGTH], body, html)
 
     def message(
-        self, letter: Letter, to: str, mail_id: UUID, date: datetime, policy: "EmailPolicy[Any]"
+        self,
+        rendered: RenderedMail,
+        to: str,
+        mail_id: UUID,
+        date: datetime,
+        policy: "EmailPolicy[Any]",
     ) -> bytes:
         message = EmailMessage(policy.clone(refold_source="none", utf8=True))
         headers = {
             "From": formataddr((text.one_line(self._sender_name), self.sender)),
             "To": to,
-            "Subject": _encoded(letter.subject),
+            "Subject": _encoded(rendered.subject),
             "Date": format_datetime(date),
             # The same on each attempt, so that a mailbox can drop a duplicate.
             "Message-ID": f"<{mail_id}@{self.sender.rpartition('@')[2]}>",
@@ -93,8 +98,8 @@ class Letters:
         for name, value in headers.items():
             # Raw, because the library would decode text that looks like an encoded word.
             message.set_raw(name, value)
-        message.set_content(letter.text)
-        message.add_alternative(letter.html, subtype="html")
+        message.set_content(rendered.text)
+        message.add_alternative(rendered.html, subtype="html")
         return message.as_bytes()
 
 

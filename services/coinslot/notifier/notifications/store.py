@@ -13,6 +13,7 @@ from coinslot.api.notifier.v1.notifications_pb2 import Notification
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database, Transaction, advisory_lock
 from coinslot.chassis.db.paging import Page
+from coinslot.chassis.db.records import Columns
 from coinslot.chassis.errors import Invalid, NotFound
 from coinslot.chassis.rpc.wire import timestamp
 from coinslot.notifier import recipients
@@ -30,7 +31,7 @@ class NoSuchNotification(NotFound):
 
 
 @dataclass(frozen=True)
-class Draft:
+class NewNotification:
     type: str
     title: str
     body: str
@@ -39,13 +40,15 @@ class Draft:
 
 
 @dataclass(frozen=True)
-class Inbox:
+class NotificationStore:
     database: Database
     log: EventLog
     wakeups: Wakeups
     clock: Clock
 
-    async def store(self, tx: Transaction, user_id: UUID | None, draft: Draft) -> Notification:
+    async def store(
+        self, tx: Transaction, user_id: UUID | None, draft: NewNotification
+    ) -> Notification:
         """Notify a user whose row `tx` has locked or, with None, everyone."""
         now, new_id = self.clock.now(), uuid4()
         expires_at = draft.expires_at or now + LIFETIME
@@ -72,7 +75,7 @@ class Inbox:
         await tx.execute(notifications.insert(), row)
         return notification
 
-    async def send(self, user_id: UUID | None, draft: Draft) -> Notification:
+    async def send(self, user_id: UUID | None, draft: NewNotification) -> Notification:
         async with self.database.transaction() as tx:
             if user_id and not (
                 await recipients.known(tx, user_id) and await recipients.lock(tx, user_id)
@@ -92,16 +95,10 @@ class Inbox:
         self, user_id: UUID | None, page: Page, *, unread_only: bool = False
     ) -> tuple[list[Notification], str]:
         read = _read_by(user_id)
-        query = (
-            sa.select(notifications.c.position, notifications.c.content, read.label("read"))
-            .where(self._visible_to(user_id), notifications.c.position < page.before)
-            .where(~read if unread_only else sa.true())
-            .order_by(notifications.c.position.desc())
-            .limit(page.rows_to_read)
-        )
+        query = sa.select(notifications.c.content, read.label("read"))
+        query = query.where(self._visible_to(user_id), ~read if unread_only else sa.true())
         async with self.database.transaction() as tx:
-            rows, cursor = page.cut((await tx.execute(query)).all(), lambda row: row.position)
-        return [_parsed(row.content, read=row.read) for row in rows], cursor
+            return await page.fetch(tx, _listed, query, notifications.c.position)
 
     async def unread_count(self, user_id: UUID) -> int:
         async with self.database.transaction() as tx:
@@ -110,7 +107,7 @@ class Inbox:
     async def mark_read(self, user_id: UUID, only: UUID | None = None) -> int:
         """Mark one or all, tell the user's other devices, and return the unread count."""
         chosen = sa.select(sa.literal(user_id), notifications.c.id).where(self._visible_to(user_id))
-        # Locked, so that one which is being withdrawn is passed over.
+        # The lock waits for a notification that is being withdrawn, which is then left out.
         chosen = chosen.with_for_update(read=True, key_share=True)
         async with self.database.transaction() as tx:
             await recipients.lock_caller(tx, user_id)
@@ -147,6 +144,10 @@ def _read_by(user_id: UUID | None) -> sa.Exists:
     return sa.exists().where(
         reads.c.user_id == user_id, reads.c.notification_id == notifications.c.id
     )
+
+
+def _listed(row: Columns) -> Notification:
+    return _parsed(row["content"], read=row["read"])
 
 
 def _parsed(content: str, *, read: bool) -> Notification:

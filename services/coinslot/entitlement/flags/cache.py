@@ -1,4 +1,4 @@
-"""This replica's copy of the flags, so that reading them costs no query."""
+"""This replica's copy of the flags, so that reading their definitions costs no query."""
 
 import asyncio
 from collections.abc import Container
@@ -15,6 +15,7 @@ BILLING_ENFORCEMENT = "billing_enforcement"
 # Other services' gates keep an answer for 2 seconds more.
 _REFRESH_SECONDS = 1
 _ALL = "SELECT name, description, enabled, percentage, expires_at FROM flags"
+_ALLOW_LISTS = "SELECT flag FROM flag_users WHERE user_id = $1"
 
 
 class UserFlags(NamedTuple):
@@ -22,12 +23,12 @@ class UserFlags(NamedTuple):
     enforcement_off: bool
 
 
-class Board:
+class FlagCache:
     def __init__(self, database: Database, clock: Clock) -> None:
         self._database = database
         self._clock = clock
         self._flags: dict[str, Flag] = {}
-        # Or else a slow refresh could overwrite a later one.
+        # Refreshes take turns, so that a slow one can't overwrite a later one.
         self._turn = asyncio.Lock()
 
     def read(self, user_id: UUID, allow_lists: Container[str], now: datetime) -> UserFlags:
@@ -38,6 +39,10 @@ class Board:
         ]
         # Without the flag billing is enforced, so that no deployment is free by omission.
         return UserFlags(on, BILLING_ENFORCEMENT in self._flags and BILLING_ENFORCEMENT not in on)
+
+    async def of_user(self, user_id: UUID) -> UserFlags:
+        allow_lists = {row["flag"] for row in await self._database.fetch(_ALLOW_LISTS, user_id)}
+        return self.read(user_id, allow_lists, self._clock.now())
 
     async def refresh(self) -> list[Flag]:
         async with self._turn:

@@ -1,3 +1,5 @@
+"""AuthService and SigningKeyService."""
+
 from dataclasses import dataclass
 
 from coinslot.api.auth.v1 import admin_pb2

@@ -1,4 +1,4 @@
-"""A user's arrival and departure. Each step may be repeated, and come in any order."""
+"""Enrols a new user, and erases a deleted one. Events may be repeated, and come in any order."""
 
 from dataclasses import dataclass
 from uuid import UUID
@@ -31,7 +31,7 @@ class Enrolment:
         user_id, now = UUID(user.user_id), self.clock.now()
         occurred_at = moment(user, "occurred_at") or now
         async with self.database.transaction() as tx:
-            await store.admit(tx, user_id)
+            await store.ensure_exists(tx, user_id)
             member = (await store.lock_all(tx, [user_id])).get(user_id)
             if member is None:
                 return
@@ -56,14 +56,14 @@ class Enrolment:
     async def erase(self, user_id: UUID) -> None:
         async with self.database.transaction() as tx:
             await dead_letters.erase(tx, UserIdentified, lambda e: e.user_id == str(user_id))
-            await store.admit(tx, user_id)
+            await store.ensure_exists(tx, user_id)
             member = (await store.lock_all(tx, [user_id])).get(user_id)
             if member is None:
                 return
             await invitations.forget(tx, member.canonical_email)
             for table in (tables.tier_grants, tables.plan_requests, tables.flag_users):
                 await tx.execute(table.delete().where(table.c.user_id == user_id))
-            await store.bury(tx, user_id)
+            await store.erase(tx, user_id)
 
     async def _welcome(self, user_id: UUID) -> None:
         for unit, amount in self.catalog.welcome_credit.items():
@@ -85,6 +85,6 @@ class Enrolment:
         try:
             await self.ledger.GrantCredit(grant)
         except Error as error:
-            # It was granted before the catalog's amount changed.
+            # The welcome credit was already granted, when the catalog had another amount.
             if error.code != "IDEMPOTENCY_KEY_REUSED":
                 raise
