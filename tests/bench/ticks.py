@@ -17,10 +17,11 @@ from aiohttp import web
 from coinslot.chassis.db.database import Database
 from coinslot.local.ports import LOOPBACK, free_port, listens
 from coinslot.local.supervisor import Child, Supervisor
-from coinslot.session_proxy.metering import Meter, Run
-from coinslot.session_proxy.session import Session, State
-from coinslot.session_proxy.store import row_of
-from coinslot.session_proxy.tables import sessions
+from coinslot.session_proxy.jam.rules.credit import Credit
+from coinslot.session_proxy.jam.rules.meter import Meter, Run
+from coinslot.session_proxy.jam.rules.session import QueueEntry, Session, State, WarmupProgress
+from coinslot.session_proxy.jam.store import row_of
+from coinslot.session_proxy.jam.tables import sessions
 from tests.bench.debits import fund_users
 from tests.bench.rows import Row
 from tests.processes import Up
@@ -51,8 +52,9 @@ async def open_sessions(up):
     """Written straight into the table, since signing 2,000 users up is not what is measured."""
     users, now = await fund_users(up, SESSIONS), datetime.now(UTC)
     meter = Meter(Run(0, 0, now, timedelta(seconds=600)))
-    running = {"state": State.ACTIVE, "holds_slot": True, "claimed": True, "meter": meter}
-    rows = [row_of(Session(uuid4(), user, 0, now, now, now, 0, **running)) for user in users]
+    running = {"state": State.ACTIVE, "holds_slot": True, "meter": meter}
+    parts = QueueEntry(0, now), Credit(0), WarmupProgress(claimed=True)
+    rows = [row_of(Session(uuid4(), user, now, now, *parts, **running)) for user in users]
     url = up.environment["COINSLOT_DATABASE_URL"]
     async with Database(url, "session-proxy") as database, database.transaction() as tx:
         await tx.execute(sessions.insert(), rows)

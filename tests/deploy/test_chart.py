@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from coinslot.chassis import registry
-from coinslot.session_proxy.lifecycle import WARMUP_WAIT_SECONDS
+from coinslot.session_proxy.jam.lifecycle import WARMUP_WAIT_SECONDS
 from scripts import reference
 from tests.deploy.chart import CHART, LEAST, containers, environment, merged, of_kind, pods, render
 

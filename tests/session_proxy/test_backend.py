@@ -7,7 +7,7 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
-from coinslot.session_proxy import backend, lifecycle
+from coinslot.session_proxy.jam import backend, lifecycle
 from tests.clock import eventually
 from tests.session_proxy.phone import Phone, balance, row_reaches
 from tests.stack import GPU_API_KEY, ok, refusal

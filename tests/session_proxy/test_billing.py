@@ -7,7 +7,7 @@ import pytest
 from coinslot.api.ledger.v1 import ledger_pb2
 from coinslot.api.session.v1.events_pb2 import CreditRunningLow, SessionClosed
 from coinslot.api.session.v1.sessions_pb2 import CLOSE_REASON_CLIENT
-from coinslot.session_proxy import lifecycle
+from coinslot.session_proxy.jam import lifecycle
 from tests.clock import eventually
 from tests.session_proxy.phone import Phone, balance, row_reaches, set_credit, ticks_until
 from tests.stack import ok, refusal

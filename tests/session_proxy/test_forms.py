@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from coinslot.api.session.v1 import forms_pb2
 from coinslot.chassis.errors import Invalid
-from coinslot.session_proxy import forms
+from coinslot.session_proxy.jam import forms
 
 ID = "0b0e9c5a-7f0d-4c57-9a39-5d1c1e7e7abc"
 OTHER_ID = "1c1fad6b-7f0d-4c57-9a39-5d1c1e7e7abc"

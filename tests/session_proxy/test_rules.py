@@ -1,4 +1,4 @@
-"""The pure rules of `metering` and `session`."""
+"""The pure rules of a session."""
 
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
@@ -8,8 +8,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coinslot.session_proxy.metering import CreditWarning, Meter, Run
-from coinslot.session_proxy.session import CloseReason, Reading, Receipt, Session, State
+from coinslot.session_proxy.jam.rules import charging, queueing, running, warming
+from coinslot.session_proxy.jam.rules.credit import Credit, CreditWarning, Reading, ReadingReply
+from coinslot.session_proxy.jam.rules.meter import Meter, Run
+from coinslot.session_proxy.jam.rules.session import (
+    CloseReason,
+    QueueEntry,
+    Session,
+    State,
+    WarmupProgress,
+)
 
 T0 = datetime(2030, 1, 1, tzinfo=UTC)
 GRACE = timedelta(seconds=10)
@@ -25,12 +33,14 @@ def run(start, activity, window=600, **more):
     return Run(start_us, activity_us, at(activity), timedelta(seconds=window), **more)
 
 
-def warming():
-    return Session(uuid4(), uuid4(), 0, T0, T0, T0, 600_000).given_slot(T0, waited=False)
+def given_slot():
+    return queueing.given_slot(
+        Session(uuid4(), uuid4(), T0, T0, QueueEntry(0, T0), Credit(600_000)), T0, waited=False
+    )
 
 
 def active(activity=0, window=600):
-    return warming().warmed(run(0, activity, window), 2, T0).polled(T0)
+    return queueing.polled(warming.succeeded(given_slot(), run(0, activity, window), 2, T0), T0)
 
 
 def metered(runs):
@@ -97,9 +107,9 @@ def test_the_warning_follows_the_credit_left(remaining_milli, in_grace, warning)
     ],
 )
 def test_silence_closes_a_session_at_its_limit_and_not_before(window, claimed, contended, limit):
-    session = replace(active(window=window), claimed=claimed)
+    session = replace(active(window=window), warmup=WarmupProgress(claimed=claimed))
     before, after = (
-        session.seen(run(0, 0, window), at(now), contended=contended)
+        running.peeked(session, run(0, 0, window), at(now), contended=contended)
         for now in (limit - 0.001, limit)
     )
     assert (before.close_reason, after.close_reason) == (None, CloseReason.IDLE)
@@ -113,39 +123,39 @@ def test_an_idle_close_comes_while_the_container_can_still_be_told(window):
 
 
 def test_an_outage_is_counted_from_the_first_unanswered_peek_in_a_row():
-    session = active().unseen(at(100)).unseen(at(159))
+    session = running.peek_failed(running.peek_failed(active(), at(100)), at(159))
     assert session.state is State.ACTIVE
-    assert session.unseen(at(160)).close_reason is CloseReason.BACKEND_ERROR
-    answered = session.seen(run(0, 0), at(159), contended=False)
-    assert answered.unseen(at(160)).state is State.ACTIVE
+    assert running.peek_failed(session, at(160)).close_reason is CloseReason.BACKEND_ERROR
+    answered = running.peeked(session, run(0, 0), at(159), contended=False)
+    assert running.peek_failed(answered, at(160)).state is State.ACTIVE
 
 
 def test_one_unanswered_peek_at_the_end_of_the_window_closes_the_session():
-    assert active().unseen(at(570)).close_reason is CloseReason.BACKEND_ERROR
+    assert running.peek_failed(active(), at(570)).close_reason is CloseReason.BACKEND_ERROR
 
 
 def test_a_top_up_that_leaves_nothing_over_does_not_restart_the_grace():
-    session = active(70).billed(1, Receipt(60_000, 0, 0), at(70), GRACE)
-    session = session.billed(2, Receipt(61_000, 0, 0), at(79), GRACE)
+    session = charging.billed(active(70), 1, ReadingReply(60_000, 0, 0), at(70), GRACE)
+    session = charging.billed(session, 2, ReadingReply(61_000, 0, 0), at(79), GRACE)
     assert session.state is State.ACTIVE
-    session = session.billed(3, Receipt(62_000, 0, 0), at(80), GRACE)
+    session = charging.billed(session, 3, ReadingReply(62_000, 0, 0), at(80), GRACE)
     assert session.close_reason is CloseReason.INSUFFICIENT_CREDITS
 
 
 def test_an_overtaken_receipt_does_not_undo_a_top_up():
-    session = active(70).billed(2, Receipt(70_000, 0, 90_000), at(71), GRACE)
-    assert session.billed(1, Receipt(60_000, 0, 0), at(70), GRACE) == session
+    session = charging.billed(active(70), 2, ReadingReply(70_000, 0, 90_000), at(71), GRACE)
+    assert charging.billed(session, 1, ReadingReply(60_000, 0, 0), at(70), GRACE) == session
 
 
 def test_the_last_reading_of_a_cut_off_session_leaves_out_the_grace():
-    session = active(80).billed(1, Receipt(60_000, 0, 0), at(80), timedelta(0))
-    assert session.reading(at(81)) == Reading(1, 60_000, final=True)
+    session = charging.billed(active(80), 1, ReadingReply(60_000, 0, 0), at(80), timedelta(0))
+    assert charging.reading(session, at(81)) == Reading(1, 60_000, final=True)
 
 
 def test_the_meter_stands_still_once_the_slot_is_given_up():
-    session = active(5).closed(CloseReason.CLIENT, at(6)).released(run(0, 6))
-    later = session.released(run(0, 9)).seen(run(0, 9), at(9), contended=False)
-    assert later.reading(at(9)).used_milli == 6000
+    session = running.released(active(5).closed(CloseReason.CLIENT, at(6)), run(0, 6))
+    later = running.peeked(running.released(session, run(0, 9)), run(0, 9), at(9), contended=False)
+    assert charging.reading(later, at(9)).used_milli == 6000
 
 
 def test_the_first_reason_to_close_stands():
@@ -154,7 +164,7 @@ def test_the_first_reason_to_close_stands():
 
 
 def test_a_warm_up_that_ends_after_the_close_does_not_open_the_session_again():
-    session = warming().closed(CloseReason.CLIENT, at(1)).warmed(run(0, 0), 2, at(2))
+    session = warming.succeeded(given_slot().closed(CloseReason.CLIENT, at(1)), run(0, 0), 2, at(2))
     assert (session.state, session.meter, session.due_at) == (State.CLOSED, None, at(2))
 
 
@@ -162,5 +172,5 @@ def test_a_warm_up_that_ends_after_the_close_does_not_open_the_session_again():
     ("began", "grace_ends", "due"), [(0, None, 5), (6.2, None, 10), (6, 8, 8), (9, 8, 10)]
 )
 def test_the_next_tick_is_on_the_beat_or_at_a_deadline_before_it(began, grace_ends, due):
-    session = replace(active(), grace_ends_at=grace_ends and at(grace_ends))
-    assert session.ticked(at(began), timedelta(seconds=5)).due_at == at(due)
+    session = replace(active(), credit=Credit(0, grace_ends_at=grace_ends and at(grace_ends)))
+    assert running.ticked(session, at(began), timedelta(seconds=5)).due_at == at(due)

@@ -6,8 +6,8 @@ from collections import Counter
 import pytest
 
 from coinslot.api.session.v1.events_pb2 import SessionPromoted
-from coinslot.session_proxy import slots
-from coinslot.session_proxy.ledger import Ledger
+from coinslot.session_proxy.jam import slots
+from coinslot.session_proxy.jam.ledger import LedgerClient
 from tests.clock import eventually
 from tests.session_proxy.phone import Phone, balance, row_reaches, set_credit, ticks_until
 from tests.stack import ok, refusal
@@ -109,7 +109,7 @@ async def test_no_gpu_is_started_for_a_session_that_closes_as_its_turn_comes(
         await answer.wait()
         return 600_000
 
-    monkeypatch.setattr(Ledger, "available_milli", slow_ledger)
+    monkeypatch.setattr(LedgerClient, "available_milli", slow_ledger)
     await playing.close()
     await asked.wait()
     assert await waiting.close() == 0

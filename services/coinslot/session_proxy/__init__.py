@@ -1,1 +1,1 @@
-"""Live GPU sessions: their queue, their traffic and their metering."""
+"""Relays apps' calls to GPU backends, and charges for them."""

@@ -8,49 +8,53 @@ from coinslot.api.invoicing.v1.events_pb2 import ResourceChanged
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.chassis.host import Host, Service
 from coinslot.chassis.work.wakeup import Wakeup
-from coinslot.session_proxy import allocator
-from coinslot.session_proxy.backend import Backend
-from coinslot.session_proxy.billing import Billing
-from coinslot.session_proxy.gauges import GAUGES
-from coinslot.session_proxy.ledger import Ledger
-from coinslot.session_proxy.lifecycle import Lifecycle
-from coinslot.session_proxy.reservations import Reservations
-from coinslot.session_proxy.rpc import JamRpc, SessionRpc
+from coinslot.session_proxy.jam import malloc_tuning
+from coinslot.session_proxy.jam.backend import GpuBackend
+from coinslot.session_proxy.jam.gauges import GAUGES
+from coinslot.session_proxy.jam.ledger import LedgerClient
+from coinslot.session_proxy.jam.lifecycle import Lifecycle
+from coinslot.session_proxy.jam.metering import Metering
+from coinslot.session_proxy.jam.reservations import Reservations
+from coinslot.session_proxy.jam.rpc import JamRpc, SessionRpc
+from coinslot.session_proxy.jam.slots import Slots
+from coinslot.session_proxy.jam.store import SessionStore
+from coinslot.session_proxy.jam.warmup import Warmup
+from coinslot.session_proxy.jam.worker import Worker
 from coinslot.session_proxy.settings import Settings
-from coinslot.session_proxy.slots import Slots
-from coinslot.session_proxy.store import Store
-from coinslot.session_proxy.warmup import Warmup
-from coinslot.session_proxy.worker import Worker
 
 
 async def wire(host: Host, settings: Settings) -> None:
-    allocator.keep_chunk_buffers()
+    await wire_jam(host, settings)
+
+
+async def wire_jam(host: Host, settings: Settings) -> None:
+    malloc_tuning.keep_chunk_buffers()
     clock = host.clock
     min_start_milli = round(settings.min_start_seconds * 1000)
-    backend = await host.resources.enter_async_context(Backend(settings, clock))
-    ledger = Ledger(host.peers.stub(LedgerServiceStub))
+    backend = await host.resources.enter_async_context(GpuBackend(settings, clock))
+    ledger = LedgerClient(host.peers.stub(LedgerServiceStub))
     entitlement = host.peers.stub(EntitlementServiceStub)
 
     work = Wakeup(clock)
-    store = Store(host.database, host.outbox, clock, work)
+    store = SessionStore(host.database, host.outbox, clock, work)
     reservations = Reservations(store, host.outbox, settings.gpu_max_sessions)
     slots = Slots(host.database, store, clock, reservations)
     warmup = Warmup(store, backend, ledger, clock, min_start_milli)
-    billing = Billing(store, slots, backend, ledger, clock, settings)
-    worker = Worker(store, warmup, billing, host.background, clock, work)
-    lifecycle = Lifecycle(store, slots, billing, ledger, entitlement, clock, min_start_milli)
+    metering = Metering(store, slots, backend, ledger, clock, settings)
+    worker = Worker(store, warmup, metering, host.background, clock, work)
+    lifecycle = Lifecycle(store, slots, metering, ledger, entitlement, clock, min_start_milli)
 
     host.serve("JamService", JamRpc(lifecycle, backend))
     host.serve("SessionService", SessionRpc(lifecycle, store))
-    host.consume(ResourceChanged, lambda change, _: slots.follow(change))
-    host.consume(UserSuspended, lambda event, _: lifecycle.evict(UUID(event.user_id)))
-    host.consume(UserDeleted, lambda event, _: lifecycle.evict(UUID(event.user_id)))
+    host.consume(ResourceChanged, lambda change, _: slots.apply_reservation(change))
+    host.consume(UserSuspended, lambda event, _: lifecycle.close_session_of(UUID(event.user_id)))
+    host.consume(UserDeleted, lambda event, _: lifecycle.close_session_of(UUID(event.user_id)))
     host.background.repeat("sessions", worker.dispatch)
     host.background.repeat("readings", ledger.readings.run_batch)
     host.background.repeat("changes", store.changes.run_batch)
     for name, (description, sql) in GAUGES.items():
         host.gauge(name, description, sql)
-    # This start may have changed the cap.
+    # The number of slots may have been raised since the last start.
     await slots.fill()
 
 

@@ -5,14 +5,14 @@ from uuid import uuid4
 
 from coinslot.chassis.checks import Check
 from coinslot.chassis.clock import Clock
-from coinslot.session_proxy.backend import Backend
+from coinslot.session_proxy.jam.backend import GpuBackend
 from coinslot.session_proxy.settings import Settings
 
 
 def checks(settings: Settings) -> Iterator[Check]:
     async def peek() -> str:
         # A peek needs the key, and starts no GPU.
-        async with Backend(settings, Clock()) as backend:
+        async with GpuBackend(settings, Clock()) as backend:
             await backend.peek(uuid4())
         return "answers, and takes the key"
 

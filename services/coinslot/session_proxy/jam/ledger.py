@@ -8,13 +8,14 @@ from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.catalog import GPU_SECONDS
 from coinslot.chassis.errors import Unavailable
 from coinslot.chassis.work.batcher import Batcher
-from coinslot.session_proxy.session import Reading, Receipt, Session
+from coinslot.session_proxy.jam.rules.credit import Reading, ReadingReply
+from coinslot.session_proxy.jam.rules.session import Session
 
 # Short, because a session goes on without the ledger, and the next tick tries again.
 TIMEOUT_SECONDS = 4
 
 
-class Ledger:
+class LedgerClient:
     def __init__(self, stub: LedgerServiceStub) -> None:
         self._stub = stub
         self.readings = Batcher("session.readings", self._record_all)
@@ -27,7 +28,7 @@ class Ledger:
         reply = await self._stub.GetBalances(request, timeout=TIMEOUT_SECONDS)
         return reply.balances[0]
 
-    async def record(self, session: Session, reading: Reading) -> Receipt:
+    async def record(self, session: Session, reading: Reading) -> ReadingReply:
         """Send a reading with the next batch."""
         message = ledger_pb2.Reading(
             meter_id=str(session.id),
@@ -37,7 +38,7 @@ class Ledger:
             hold_milli=reading.hold_milli,
             sequence=reading.sequence,
             final=reading.final,
-            lenient=not session.enforced,
+            lenient=not session.credit.enforced,
             reason="gpu_session",
         )
         try:
@@ -46,7 +47,9 @@ class Ledger:
         except TimeoutError:
             raise Unavailable("The ledger did not answer a reading in time.") from None
 
-    async def _record_all(self, readings: list[ledger_pb2.Reading]) -> list[Receipt]:
+    async def _record_all(self, readings: list[ledger_pb2.Reading]) -> list[ReadingReply]:
         request = ledger_pb2.RecordReadingsRequest(readings=readings)
         reply = await self._stub.RecordReadings(request, timeout=TIMEOUT_SECONDS)
-        return [Receipt(m.charged_milli, m.held_milli, m.available_milli) for m in reply.meters]
+        return [
+            ReadingReply(m.charged_milli, m.held_milli, m.available_milli) for m in reply.meters
+        ]

@@ -15,7 +15,7 @@ from coinslot.chassis.errors import Invalid
 MAX_FIELDS = 256
 MAX_JSON_COMMAS = 100_000
 
-# Python has codecs that are no charsets, and some of those take quadratic time.
+# Only real charsets: some of Python's other codecs, such as punycode, take quadratic time.
 _CHARSETS = ("utf-8", "utf-16", "utf-32", "ascii", "iso8859", "cp125", "shift_jis", "euc", "gb")
 _JSON_START = re.compile(rb"(?:\xef\xbb\xbf)?\s{0,1000}[{\[]")
 _FIRST_BOUNDARY = re.compile(rb"\s{0,8}--([ -~]{1,200}?)\r?\n")
@@ -29,12 +29,12 @@ class Part:
     charset: str = "utf-8"
     filename: str | None = None
     media_type: str = ""
-    # A JSON array of plain values also has this form, which is how the backend takes its lists.
+    # For a JSON array of plain values: the values joined by commas, as the backend takes lists.
     comma_list: str | None = None
 
 
 def split(content_type: str, body: bytes) -> list[Part]:
-    """Apps mislabel bodies, or don't label them, so how a body starts counts too."""
+    """Apps send a wrong Content-Type or none, so the body's first bytes are looked at too."""
     if not body or body.isspace():
         return []
     media_type, options = _header(content_type.encode())
@@ -143,7 +143,7 @@ def _multipart(body: bytes, boundary: bytes, charset: str) -> list[Part]:
 
 
 def _with_crlf(body: bytes, boundary: bytes) -> bytes:
-    """Mend the framing of a body that was written with bare line feeds, and leave its data be."""
+    """Turn bare line feeds into CRLF in a body's boundaries and headers, but not in its data."""
     delimiter = b"--" + boundary
     if not body.lstrip(b"\r\n").startswith(delimiter + b"\n"):
         return body

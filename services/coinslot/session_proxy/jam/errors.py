@@ -57,7 +57,7 @@ class JamRefused(Invalid):
 
 
 class JamConflict(Conflict):
-    """The backend wants a jam to be running and none is, or the other way round."""
+    """The call needs a running jam and there is none, or it starts one and one is running."""
 
     code = "JAM_CONFLICT"
 

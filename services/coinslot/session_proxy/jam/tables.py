@@ -1,4 +1,4 @@
-"""The tables. `session.Session` says what a session's columns mean."""
+"""The tables. `rules/session.py` says what a session's columns mean."""
 
 import sqlalchemy as sa
 
@@ -54,7 +54,8 @@ sessions = sa.Table(
     sa.Index("sessions_queued", "position", postgresql_where=sa.text("state = 'queued'")),
 )
 
-# What billing-ledger last said of each resource. One that was given up stays, for its version.
+# What billing-ledger last said of each resource. A cancelled reservation keeps its row, so that an
+# older event which arrives late can be told by its version.
 reservations = sa.Table(
     "reservations",
     metadata,

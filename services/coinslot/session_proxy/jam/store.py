@@ -2,33 +2,44 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection
-from dataclasses import fields
 from datetime import timedelta
-from typing import Any
+from typing import cast
 from uuid import UUID
 
 import sqlalchemy as sa
+from asyncpg import Record
 from google.protobuf.message import Message
 
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database, Transaction, after_commit
+from coinslot.chassis.db.leases import Lease
 from coinslot.chassis.db.paging import Page
+from coinslot.chassis.db.records import Columns, fetch_all, fetch_one, from_row
 from coinslot.chassis.events.outbox import Outbox
 from coinslot.chassis.work.batcher import Batcher
 from coinslot.chassis.work.wakeup import Wakeup
-from coinslot.session_proxy import events
-from coinslot.session_proxy.metering import CreditWarning, Meter, Run
-from coinslot.session_proxy.session import CloseReason, Session, State
-from coinslot.session_proxy.tables import sessions
+from coinslot.session_proxy.jam import events
+from coinslot.session_proxy.jam.rules.credit import Credit
+from coinslot.session_proxy.jam.rules.meter import Meter, Run
+from coinslot.session_proxy.jam.rules.session import (
+    CloseReason,
+    QueueEntry,
+    ReservedTime,
+    Session,
+    State,
+    WarmupProgress,
+)
+from coinslot.session_proxy.jam.tables import sessions
 
 Rule = Callable[[Session], Session]
 
-# How long a dead worker's sessions wait for another.
-LEASE = timedelta(seconds=10)
+# If a worker dies, another takes over its sessions when their leases end.
+LEASE = Lease(sessions.c.due_at, timedelta(seconds=10))
 
-_PLAIN = [field.name for field in fields(Session) if field.name != "meter"]
+_PARTS = {"queue": QueueEntry, "credit": Credit, "warmup": WarmupProgress, "reserved": ReservedTime}
+_OWN_COLUMNS = [name for name in Session.__slots__ if name not in (*_PARTS, "meter")]
 _SELECT = f"SELECT {', '.join(sessions.c.keys())} FROM sessions"  # noqa: S608
-_LOCK_FREE_ONES = (
+_LOCK_UNLESS_LOCKED = (
     sessions.select()
     .where(sessions.c.id == sa.any_(sa.bindparam("ids", type_=sa.ARRAY(sa.Uuid))))
     .with_for_update(skip_locked=True)
@@ -36,7 +47,7 @@ _LOCK_FREE_ONES = (
 _UPDATE = sessions.update().where(sessions.c.id == sa.bindparam("ours"))
 
 
-class Store:
+class SessionStore:
     def __init__(self, database: Database, outbox: Outbox, clock: Clock, work: Wakeup) -> None:
         self._database = database
         self._outbox = outbox
@@ -47,22 +58,23 @@ class Store:
     async def get(self, session_id: UUID) -> Session | None:
         """Every chunk passes through here, so it goes straight to the driver."""
         rows = await self._database.fetch(f"{_SELECT} WHERE id = $1", session_id)
-        return _session(rows[0]) if rows else None
+        return session_of(rows[0]) if rows else None
 
     async def open_session_of(self, user_id: UUID) -> Session | None:
         sql = f"{_SELECT} WHERE user_id = $1 AND state <> 'closed'"
         rows = await self._database.fetch(sql, user_id)
-        return _session(rows[0]) if rows else None
+        return session_of(rows[0]) if rows else None
 
-    async def page(self, page: Page, user_id: UUID | None, *, open_only: bool) -> list[Session]:
-        query = sessions.select().where(sessions.c.position < page.before)
+    async def page(
+        self, page: Page, user_id: UUID | None, *, open_only: bool
+    ) -> tuple[list[Session], str]:
+        query = sessions.select()
         if user_id:
             query = query.where(sessions.c.user_id == user_id)
         if open_only:
             query = query.where(sessions.c.state != State.CLOSED)
-        query = query.order_by(sessions.c.position.desc()).limit(page.rows_to_read)
         async with self._database.transaction() as tx:
-            return await read(tx, query)
+            return await page.fetch(tx, session_of, query, sessions.c.position)
 
     async def change(self, session_id: UUID, rule: Rule) -> Session:
         async with self._database.transaction() as tx:
@@ -70,20 +82,21 @@ class Store:
 
     async def change_in(self, tx: Transaction, session_id: UUID, rule: Rule) -> Session:
         ours = sessions.select().where(sessions.c.id == session_id)
-        (before,) = await read(tx, ours.with_for_update())
+        before = await fetch_one(tx, session_of, ours.with_for_update())
         after = rule(before)
         await self._save(tx, [(before, after)])
         return after
 
-    async def change_among_others(self, session_id: UUID, rule: Rule) -> Session:
+    async def change_in_batch(self, session_id: UUID, rule: Rule) -> Session:
         """As `change`, in a transaction that is shared with the other sessions of a tick."""
         return await self.changes.do((session_id, rule)) or await self.change(session_id, rule)
 
     async def _change_all(self, changes: list[tuple[UUID, Rule]]) -> list[Session | None]:
-        """It skips a locked row. A batch that never waits can't deadlock, or hold up the rest."""
+        """A locked row gives None. A batch waits for no lock, so it can't deadlock or stall."""
         results: list[Session | None] = []
         async with self._database.transaction() as tx:
-            found = await read(tx, _LOCK_FREE_ONES, ids=[session_id for session_id, _ in changes])
+            ids = [session_id for session_id, _ in changes]
+            found = await fetch_all(tx, session_of, _LOCK_UNLESS_LOCKED, ids=ids)
             latest = {session.id: session for session in found}
             for session_id, rule in changes:
                 if session_id in latest:
@@ -107,27 +120,18 @@ class Store:
         await self._outbox.publish(tx, *happened)
 
     async def claim_due(self, limit: int, *, busy: Collection[UUID]) -> list[Session]:
-        """Lease the sessions that are due. If we die, they fall due again for someone else."""
-        now = self._clock.now()
-        others = sa.literal(list(busy), sa.ARRAY(sa.Uuid))
-        due = (
-            sa.select(sessions.c.id)
-            .where(sessions.c.due_at <= now, sessions.c.id != sa.all_(others))
-            .order_by(sessions.c.due_at)
-            .limit(limit)
-            .with_for_update(skip_locked=True)
-        )
-        claim = sessions.update().where(sessions.c.id.in_(due)).values(due_at=now + LEASE)
+        """Lease the sessions that are due, except those that this replica is working on."""
+        not_busy = sessions.c.id != sa.all_(sa.literal(list(busy), sa.ARRAY(sa.Uuid)))
         async with self._database.transaction() as tx:
-            return await read(tx, claim.returning(sessions))
-
-
-async def read(tx: Transaction, statement: sa.Executable, **values: object) -> list[Session]:
-    return [_session(row) for row in (await tx.execute(statement, values)).mappings()]
+            return await LEASE.claim(tx, session_of, self._clock.now(), not_busy, limit=limit)
 
 
 def row_of(session: Session) -> dict[str, object]:
-    row = {name: getattr(session, name) for name in _PLAIN if name != "position"}
+    row = {name: getattr(session, name) for name in _OWN_COLUMNS}
+    for part in (session.queue, session.credit, session.warmup, session.reserved):
+        for name in part.__slots__:
+            row[name] = getattr(part, name)
+    del row["position"]
     if meter := session.meter:
         row |= {
             "carried_us": meter.carried_us,
@@ -140,11 +144,12 @@ def row_of(session: Session) -> dict[str, object]:
     return row
 
 
-def _session(row: Any) -> Session:
-    values = {name: row[name] for name in _PLAIN}
+def session_of(row: Columns | Record) -> Session:
+    values = {name: row[name] for name in _OWN_COLUMNS}
     values["state"] = State(row["state"])
-    values["warning"] = CreditWarning(row["warning"])
     values["close_reason"] = row["close_reason"] and CloseReason(row["close_reason"])
+    for name, part in _PARTS.items():
+        values[name] = from_row(part, cast(Columns, row))
     if row["start_us"] is not None:
         run = Run(
             row["start_us"],

@@ -15,18 +15,18 @@ from google.protobuf.message import Message
 
 from coinslot.chassis.errors import Invalid
 from coinslot.chassis.rpc.validation import validate
-from coinslot.session_proxy import bodies
-from coinslot.session_proxy.bodies import Part
+from coinslot.session_proxy.jam import bodies
+from coinslot.session_proxy.jam.bodies import Part
 
 MAX_TEXT_BYTES = 1024 * 1024
 # The backend's web server refuses a longer request line.
 MAX_QUERY_BYTES = 2048
-# Of the fields that wait in a session's row for the worker.
+# For the fields of a warm-up or a close, which are stored until the worker makes the call.
 MAX_STORED_BYTES = 64 * 1024
 
 _INLINE_BYTES = 64 * 1024
 _INT32_MAX = 2**31 - 1
-# Nothing that could end a quoted name in a multipart header, and begin another.
+# Characters that could end a quoted name in a multipart header, and so inject another name.
 _UNSAFE = re.compile(r'["\\;\x00-\x1f\x7f\ud800-\udfff]')
 _MAX_NAME_LENGTH = 128
 _MEDIA_TYPE = re.compile(r"(?:audio|video|image|text|application)/[\w.+-]{1,100}", re.ASCII)
@@ -51,7 +51,7 @@ Fields = Sequence[tuple[str, str | Upload]]
 @dataclass(frozen=True, slots=True)
 class Form:
     session_id: UUID
-    # All but `session_id`, so that the backend hears only of the session that we checked.
+    # Without `session_id`, so that the backend is sent only the id whose owner was checked.
     fields: Fields
 
     def with_default(self, name: str, value: str) -> "Form":
@@ -89,7 +89,7 @@ def parse_warmup(query: str, content_type: str, body: bytes) -> Fields:
 
 
 def to_store(fields: Fields) -> str:
-    """For a call that the worker makes later. `urllib.parse.parse_qsl` reads it back."""
+    """Encode fields for a call that the worker makes later. `parse_qsl` decodes them."""
     for name, value in fields:
         if isinstance(value, Upload):
             raise _invalid(name, "is a file, and this route takes only text")
@@ -115,7 +115,7 @@ def _declare(message: Message, name: str, field_type: int, part: Part) -> str | 
     if field_type == FieldDescriptor.TYPE_BYTES:
         is_file = part.filename is not None or not part.data.isascii()
         data = part.data if is_file else _from_base64(name, part.data)
-        # The rules ask only whether there is a file, so they are spared its megabytes.
+        # Validation only checks that there is a file, so one byte of it is enough.
         setattr(message, name, data[:1])
         return _upload(name, part, data) if data else ""
     text = (_text(name, part) if part.comma_list is None else part.comma_list).strip()

@@ -1,4 +1,4 @@
-"""What an app can do with a session. The worker does the slow parts; these only wait for it."""
+"""What an app can do with a session. The worker does the slow steps, and a request waits for it."""
 
 import asyncio
 from collections.abc import Callable
@@ -10,14 +10,15 @@ from coinslot.api.entitlement.v1.entitlement_pb2 import GetEntitlementsRequest
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import Error, Transient
-from coinslot.session_proxy import errors
-from coinslot.session_proxy.backend import LONG_TIMEOUT_SECONDS
-from coinslot.session_proxy.billing import Billing
-from coinslot.session_proxy.ledger import Ledger
-from coinslot.session_proxy.metering import CreditWarning
-from coinslot.session_proxy.session import CloseReason, Session, State
-from coinslot.session_proxy.slots import Slots
-from coinslot.session_proxy.store import Store
+from coinslot.session_proxy.jam import errors
+from coinslot.session_proxy.jam.backend import LONG_TIMEOUT_SECONDS
+from coinslot.session_proxy.jam.ledger import LedgerClient
+from coinslot.session_proxy.jam.metering import Metering
+from coinslot.session_proxy.jam.rules import charging, queueing, running
+from coinslot.session_proxy.jam.rules.credit import Credit, CreditWarning
+from coinslot.session_proxy.jam.rules.session import CloseReason, Session, State
+from coinslot.session_proxy.jam.slots import Slots
+from coinslot.session_proxy.jam.store import SessionStore
 
 WARMUP_WAIT_SECONDS = LONG_TIMEOUT_SECONDS + 15
 CLOSE_WAIT_SECONDS = 5
@@ -28,7 +29,7 @@ _LONGEST_POLL_SECONDS = 0.2
 
 
 @dataclass(frozen=True, slots=True)
-class Status:
+class SessionStatus:
     session: Session
     elapsed_milli: int
     remaining_milli: int
@@ -39,10 +40,10 @@ class Status:
 
 @dataclass(frozen=True)
 class Lifecycle:
-    store: Store
+    store: SessionStore
     slots: Slots
-    billing: Billing
-    ledger: Ledger
+    metering: Metering
+    ledger: LedgerClient
     entitlement: EntitlementServiceStub
     clock: Clock
     min_start_milli: int
@@ -50,7 +51,7 @@ class Lifecycle:
     async def warm_up(self, user_id: UUID, extras: str) -> tuple[Session, int]:
         """The user's session once it is active or queued, and its place in the queue."""
         session = await self._rejoin(user_id) or await self._open(user_id, extras)
-        # A failure is told once its slot is free, or else a quick retry would queue behind it.
+        # A failure is reported only once its slot is free, or a quick retry would have to queue.
         session = await self._wait(
             session, lambda s: s.state is State.ACTIVE or not s.holds_slot, WARMUP_WAIT_SECONDS
         )
@@ -58,7 +59,7 @@ class Lifecycle:
             raise errors.BackendTimedOut("The warm-up is still under way.")
         session = await self._poll(session)
         if session.state is State.CLOSED:
-            raise await self._why_not_warm(session)
+            raise await self._warmup_error(session)
         return session, await self.slots.queue_position(session)
 
     async def find(self, session_id: UUID, user_id: UUID | None) -> Session:
@@ -69,30 +70,34 @@ class Lifecycle:
         return session
 
     async def current(self, session_id: UUID, user_id: UUID) -> Session:
-        """As `find`, but if it says active, then the session's GPU may be called."""
-        return await self._checked(await self.find(session_id, user_id))
+        """As `find`, with deadlines applied: if the result is active, its GPU may be called."""
+        return await self._refreshed_if_overdue(await self.find(session_id, user_id))
 
     async def require_active(self, session_id: UUID, user_id: UUID) -> None:
-        """The backend serves closed sessions too, so this is all that stands before it."""
+        """The backend serves closed sessions too, so only this check refuses them."""
         session = await self.current(session_id, user_id)
         if session.state is not State.ACTIVE:
             raise errors.SessionNotActive(session.state, session.close_reason)
 
-    async def status(self, session: Session) -> Status:
+    async def status(self, session: Session) -> SessionStatus:
         session = await self._poll(session)
         if session.state is State.ACTIVE:
-            session = await self.billing.refresh(session)
+            session = await self.metering.refresh(session)
         if session.state is State.CLOSED:
             session = await self._wait(session, lambda s: s.settled, STATUS_WAIT_SECONDS)
         now = self.clock.now()
-        elapsed, remaining = session.elapsed_milli(now), session.remaining_milli(now)
+        elapsed = charging.elapsed_milli(session, now)
+        remaining = charging.remaining_milli(session, now)
         if session.state is State.ACTIVE and session.meter:
-            warning = session.warning_at(remaining, in_grace=session.grace_ends_at is not None)
-            return Status(session, elapsed, remaining, session.meter.run.jam_running, warning)
+            in_grace = session.credit.grace_ends_at is not None
+            warning = charging.warning_at(session, remaining, in_grace=in_grace)
+            return SessionStatus(
+                session, elapsed, remaining, session.meter.run.jam_running, warning
+            )
         with suppress(Transient):
             remaining = await self.ledger.available_milli(session.user_id)
         position = await self.slots.queue_position(session)
-        return Status(session, elapsed, remaining, queue_position=position)
+        return SessionStatus(session, elapsed, remaining, queue_position=position)
 
     async def close(self, session: Session, extras: str = "") -> Session:
         """End the session, and return it once its charge is final."""
@@ -104,8 +109,8 @@ class Lifecycle:
             raise errors.ChargePending
         return session
 
-    async def evict(self, user_id: UUID) -> None:
-        """End the session of a user who may no longer have one."""
+    async def close_session_of(self, user_id: UUID) -> None:
+        """End the open session of a user who was suspended or deleted."""
         if session := await self.store.open_session_of(user_id):
             await self.close(session)
 
@@ -113,10 +118,10 @@ class Lifecycle:
         session = await self.store.open_session_of(user_id)
         if session is None:
             return None
-        session = await self._poll(await self._checked(session))
+        session = await self._poll(await self._refreshed_if_overdue(session))
         if session.state is not State.CLOSED:
             return session
-        # Its hold would count against the credit that the next session needs.
+        # Until the old session is settled, its hold counts against the credit for the new one.
         await self._wait(session, lambda s: s.settled, CLOSE_WAIT_SECONDS)
         return None
 
@@ -127,36 +132,33 @@ class Lifecycle:
         short = enforced and available < max(self.min_start_milli, 1)
         if short and not await self.slots.includes_time(user_id):
             raise errors.InsufficientCredits(self.min_start_milli, balance)
-        return await self.slots.request(
-            user_id, tier.priority, available, enforced=enforced, extras=extras
-        )
+        return await self.slots.request(user_id, tier.priority, Credit(available, enforced), extras)
 
-    async def _why_not_warm(self, session: Session) -> Error:
+    async def _warmup_error(self, session: Session) -> Error:
         match session.close_reason:
             case CloseReason.BACKEND_ERROR:
-                failure = (
-                    errors.BackendTimedOut if session.warmup_timed_out else errors.BackendFailed
-                )
+                timed_out = session.warmup.warmup_timed_out
+                failure = errors.BackendTimedOut if timed_out else errors.BackendFailed
                 return failure(f"The warm-up of {session.id} failed.")
             case CloseReason.INSUFFICIENT_CREDITS:
                 balance = await self.ledger.balance(session.user_id)
                 return errors.InsufficientCredits(self.min_start_milli, balance)
         return errors.SessionNotActive(session.state, session.close_reason)
 
-    async def _checked(self, session: Session) -> Session:
-        # Ticks normally get here first, but not just after every replica was down.
-        overdue = session.overdue(self.clock.now())
-        return await self.billing.refresh(session) if overdue else session
+    async def _refreshed_if_overdue(self, session: Session) -> Session:
+        # A tick normally applies the deadline, but a request can come first after an outage.
+        overdue = running.overdue(session, self.clock.now())
+        return await self.metering.refresh(session) if overdue else session
 
     async def _poll(self, session: Session) -> Session:
-        if session.polled(self.clock.now()) == session:
+        if queueing.polled(session, self.clock.now()) == session:
             return session
-        return await self.store.change(session.id, lambda s: s.polled(self.clock.now()))
+        return await self.store.change(session.id, lambda s: queueing.polled(s, self.clock.now()))
 
     async def _wait(
         self, session: Session, done: Callable[[Session], bool], seconds: float
     ) -> Session:
-        """The session when it is `done`, or as it last stood. Any replica may be doing the work."""
+        """Poll the row until `done` or the time is up, since any replica may be doing the work."""
         loop = asyncio.get_running_loop()
         deadline, pause = loop.time() + seconds, _FIRST_POLL_SECONDS
         while not done(session) and loop.time() < deadline:

@@ -21,12 +21,17 @@ from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import Error, Transient
 from coinslot.chassis.http import HttpClient
 from coinslot.chassis.telemetry import metrics, tracing
-from coinslot.session_proxy.errors import BackendFailed, BackendTimedOut, JamConflict, JamRefused
-from coinslot.session_proxy.forms import Fields, Upload
-from coinslot.session_proxy.metering import Run
+from coinslot.session_proxy.jam.errors import (
+    BackendFailed,
+    BackendTimedOut,
+    JamConflict,
+    JamRefused,
+)
+from coinslot.session_proxy.jam.forms import Fields, Upload
+from coinslot.session_proxy.jam.rules.meter import Run
 from coinslot.session_proxy.settings import Settings
 
-# Each is below the deadline of the RPCs that wait for it.
+# Each time-out is shorter than the deadline of the RPCs that wait for such a call.
 PEEK_TIMEOUT_SECONDS = 3
 CLOSE_TIMEOUT_SECONDS = 3
 CALL_TIMEOUT_SECONDS = 30
@@ -40,14 +45,16 @@ MAX_PARSED_CHUNK_BYTES = 16 * 1024
 
 _PEEK_PAUSE_SECONDS = 0.2
 _PEEKS_AT_ONCE = 100
-_PEEK_TURN_SECONDS = 0.1
+_SLOW_PEEK_SECONDS = 0.1
 _SLOW_ROUTES = ("/jam/start", "/jam/reseed", "/jam/reseed_splice")
 _REFUSALS = (400, 409, 413, 415, 422)
 _CONFLICTS = ("jam already running", "no active jam")
 _FILE_PATH = re.compile(r"(?<![\w/])/(?!jam/)[\w.-]+(?:/[\w.-]+)+/?")
 
 _CALLS = metrics.counter("coinslot.gpu.calls", "Calls to the GPU backend.")
-_FAILURES = metrics.counter("coinslot.gpu.failures", "Those that it did not answer, or failed.")
+_FAILURES = metrics.counter(
+    "coinslot.gpu.failures", "Calls that the GPU backend failed or did not answer."
+)
 
 Seconds = Annotated[float, Field(ge=0, lt=1e11)]
 Reply = TypeVar("Reply", bound=BaseModel)
@@ -59,7 +66,7 @@ class _Warmup(BaseModel):
 
 
 class _Closed(BaseModel):
-    """Its timestamps come with no start to count from, so we peek for them instead."""
+    """The reply to a close has no start time to count from, so a peek is used instead."""
 
 
 class _Peek(BaseModel):
@@ -74,7 +81,7 @@ class _Peek(BaseModel):
     scaledown_window_seconds: Annotated[float, Field(gt=0, lt=1e9)] = 600
 
 
-class Backend:
+class GpuBackend:
     def __init__(self, settings: Settings, clock: Clock) -> None:
         self._url = URL(settings.gpu_url)
         self._clock = clock
@@ -102,7 +109,7 @@ class Backend:
 
     async def warm_up(self, session_id: UUID, extras: str) -> float:
         """Start a container, and return how many seconds that took."""
-        reply = await self._ask(
+        reply = await self._call(
             _Warmup, "POST", "/warmup", session_id, LONG_TIMEOUT_SECONDS, parse_qsl(extras)
         )
         if not reply.warmed:
@@ -111,8 +118,8 @@ class Backend:
 
     async def peek(self, session_id: UUID) -> Run | None:
         """The session's run, if the backend knows of one. It never touches the container."""
-        async with self._turn_to_peek():
-            peek = await self._ask(_Peek, "GET", "/status/peek", session_id, PEEK_TIMEOUT_SECONDS)
+        async with self._limiting_peeks():
+            peek = await self._call(_Peek, "GET", "/status/peek", session_id, PEEK_TIMEOUT_SECONDS)
         if peek.billable_start_ts is None:
             return None
         closed = peek.billing_state == "closed"
@@ -126,8 +133,8 @@ class Backend:
             closed=closed,
         )
 
-    async def peek_patiently(self, session_id: UUID) -> Run | None:
-        """For the first and last peeks of a session, which no later tick makes up for."""
+    async def peek_with_retries(self, session_id: UUID) -> Run | None:
+        """For a session's first and last peeks, which no later tick can replace."""
         for _ in range(PEEK_ATTEMPTS - 1):
             try:
                 return await self.peek(session_id)
@@ -139,12 +146,12 @@ class Backend:
         fields = parse_qsl(extras)
         if "reason" not in dict(fields):
             fields.append(("reason", reason))
-        await self._ask(
+        await self._call(
             _Closed, "POST", "/session/close", session_id, CLOSE_TIMEOUT_SECONDS, fields
         )
 
     async def relay(self, route: str, session_id: UUID, fields: Fields) -> dict[str, Any]:
-        """Make an app's call for it."""
+        """Pass an app's call on to the backend."""
         seconds = LONG_TIMEOUT_SECONDS if route in _SLOW_ROUTES else CALL_TIMEOUT_SECONDS
         return _accepted(route, *await self._send("POST", route, session_id, seconds, fields))
 
@@ -156,19 +163,19 @@ class Backend:
         return body
 
     @asynccontextmanager
-    async def _turn_to_peek(self) -> AsyncIterator[None]:
-        """Lets a tick's peeks share a few connections. One that is slow gives up its turn."""
+    async def _limiting_peeks(self) -> AsyncIterator[None]:
+        """Limits peeks at once, so that a tick reuses connections. A slow peek stops counting."""
         await self._peeks.acquire()
-        turn = ExitStack()
-        turn.callback(self._peeks.release)
-        too_slow = asyncio.get_running_loop().call_later(_PEEK_TURN_SECONDS, turn.close)
-        with turn:
+        permit = ExitStack()
+        permit.callback(self._peeks.release)
+        too_slow = asyncio.get_running_loop().call_later(_SLOW_PEEK_SECONDS, permit.close)
+        with permit:
             try:
                 yield
             finally:
                 too_slow.cancel()
 
-    async def _ask(
+    async def _call(
         self,
         kind: type[Reply],
         method: str,
@@ -177,7 +184,7 @@ class Backend:
         seconds: float,
         fields: Fields = (),
     ) -> Reply:
-        """Make a call of our own. If that is refused, the fault is not the app's."""
+        """Make one of Coinslot's own calls. A refusal is the backend's failure, not the app's."""
         status, body = await self._send(method, route, session_id, seconds, fields)
         try:
             return kind.model_validate(_accepted(route, status, body))
@@ -199,7 +206,7 @@ class Backend:
         with _counted(), tracing.client_span(span_name, {"session.id": str(session_id)}):
             try:
                 async with asyncio.timeout(seconds):
-                    status, body = await self._follow(method, url, form)
+                    status, body = await self._follow_redirects(method, url, form)
             except TimeoutError:
                 raise BackendTimedOut(f"{route}: no answer in time") from None
             except ValueError:
@@ -209,7 +216,7 @@ class Backend:
                 raise failure(f"{route}: status {status}")
         return status, body
 
-    async def _follow(
+    async def _follow_redirects(
         self, method: str, url: URL, form: aiohttp.FormData | None
     ) -> tuple[int, bytes]:
         """Modal answers a slow call with 303 and a URL where its result will be."""

@@ -12,18 +12,18 @@ from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Transient
 from coinslot.chassis.rpc.call import Call
 from coinslot.chassis.rpc.wire import timestamp
-from coinslot.session_proxy import forms
-from coinslot.session_proxy.backend import Backend
-from coinslot.session_proxy.forms import Form
-from coinslot.session_proxy.lifecycle import Lifecycle
-from coinslot.session_proxy.session import Session, State
-from coinslot.session_proxy.store import Store
+from coinslot.session_proxy.jam import forms
+from coinslot.session_proxy.jam.backend import GpuBackend
+from coinslot.session_proxy.jam.forms import Form
+from coinslot.session_proxy.jam.lifecycle import Lifecycle
+from coinslot.session_proxy.jam.rules.session import Session, State
+from coinslot.session_proxy.jam.store import SessionStore
 
 StatusReply = TypeVar("StatusReply", jam_pb2.GetStatusResponse, jam_pb2.KeepAliveResponse)
 
 
 class JamRpc:
-    def __init__(self, lifecycle: Lifecycle, backend: Backend) -> None:
+    def __init__(self, lifecycle: Lifecycle, backend: GpuBackend) -> None:
         self._lifecycle = lifecycle
         self._backend = backend
 
@@ -39,7 +39,7 @@ class JamRpc:
             session_id=str(session.id),
             warmed=session.state is State.ACTIVE,
             billing_state=session.state,
-            container_warmup_seconds=session.warmup_seconds,
+            container_warmup_seconds=session.warmup.warmup_seconds,
             queue_position=queue_position,
         )
 
@@ -101,7 +101,7 @@ class JamRpc:
             ok=True,
             session_id=str(session.id),
             status="closed",
-            total_charged=session.charged_milli / 1000,
+            total_charged=session.credit.charged_milli / 1000,
         )
 
     async def get_status(
@@ -132,7 +132,7 @@ class JamRpc:
             if ("keepalive", "1") in form.fields:
                 await self._backend.relay("/status", session.id, form.fields)
             elif len(form.fields) > 1:
-                # Only to pass the app's extras on. A status doesn't need the backend.
+                # This call only passes the app's extra fields on, so its failure is ignored.
                 with suppress(Transient):
                     await self._backend.relay("/status", session.id, form.fields)
         status = await self._lifecycle.status(session)
@@ -150,7 +150,7 @@ class JamRpc:
 
 
 class SessionRpc:
-    def __init__(self, lifecycle: Lifecycle, store: Store) -> None:
+    def __init__(self, lifecycle: Lifecycle, store: SessionStore) -> None:
         self._lifecycle = lifecycle
         self._store = store
 
@@ -159,8 +159,7 @@ class SessionRpc:
     ) -> sessions_pb2.ListSessionsResponse:
         page = Page.of(request.cursor, request.limit)
         user_id = UUID(request.user_id) if request.user_id else None
-        found = await self._store.page(page, user_id, open_only=request.open_only)
-        sessions, cursor = page.cut(found, lambda session: session.position)
+        sessions, cursor = await self._store.page(page, user_id, open_only=request.open_only)
         return sessions_pb2.ListSessionsResponse(
             sessions=map(_described, sessions), next_cursor=cursor
         )
@@ -184,7 +183,7 @@ def _described(session: Session) -> sessions_pb2.Session:
         user_id=str(session.user_id),
         state=sessions_pb2.SessionState.Value(f"SESSION_STATE_{session.state.name}"),
         close_reason=sessions_pb2.CloseReason.Value(f"CLOSE_REASON_{reason}"),
-        charged_milli=session.charged_milli,
+        charged_milli=session.credit.charged_milli,
         settled=session.settled,
         created_at=timestamp(session.created_at),
         closed_at=timestamp(session.closed_at),

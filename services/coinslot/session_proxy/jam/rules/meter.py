@@ -1,4 +1,4 @@
-"""How the backend's timestamps become time to charge. Nothing here does I/O.
+"""How the backend's timestamps become time to charge.
 
 There are two clocks, and they may disagree. `*_us` is the backend's, in microseconds, and is only
 ever subtracted from itself. A `datetime` is ours.
@@ -6,46 +6,22 @@ ever subtracted from itself. A `datetime` is ours.
 
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from enum import StrEnum
 
-LOW_MILLI = 60_000
-URGENT_MILLI = 30_000
-
-# How long before a container scales down we close its session, and stop calling it at all.
+# How long before a container scales down its session is closed.
 _CLOSE_AHEAD = timedelta(seconds=30)
+# How long before it scales down the container is no longer called, even to close the session.
 _CALL_AHEAD = timedelta(seconds=5)
-
-
-class CreditWarning(StrEnum):
-    """From the least pressing to the most."""
-
-    NONE = ""
-    LOW = "low"
-    URGENT = "urgent"
-    GRACE = "grace"
-
-    @classmethod
-    def at(cls, remaining_milli: int, *, in_grace: bool) -> "CreditWarning":
-        if in_grace:
-            return cls.GRACE
-        if remaining_milli < URGENT_MILLI:
-            return cls.URGENT
-        return cls.LOW if remaining_milli < LOW_MILLI else cls.NONE
-
-    def outranks(self, other: "CreditWarning") -> bool:
-        order = list(CreditWarning)
-        return order.index(self) > order.index(other)
 
 
 @dataclass(frozen=True, slots=True)
 class Run:
-    """One container's life, as far as the backend had seen it when we asked."""
+    """One container's start and last activity, as a peek reported them."""
 
     start_us: int
     activity_us: int
     # The moment of `activity_us` on our clock: never early, and late by at most one reply's trip.
     active_at: datetime
-    # The silence after which the container is gone.
+    # How long the container stays up without activity.
     window: timedelta
     jam_running: bool = False
     closed: bool = False
@@ -65,13 +41,13 @@ class Run:
 
 @dataclass(frozen=True, slots=True)
 class Meter:
-    """A session's use: its current run, and what it used of containers that were taken away."""
+    """A session's use: its current run, plus its use of containers that were replaced."""
 
     run: Run
     carried_us: int = 0
 
     def observe(self, seen: Run) -> "Meter":
-        """Take in a peek. Peeks may repeat and overtake each other."""
+        """Apply a peek. Peeks may repeat, and may arrive out of order."""
         if (seen.start_us, seen.activity_us) < (self.run.start_us, self.run.activity_us):
             return self
         if seen.start_us > self.run.start_us:
@@ -86,5 +62,5 @@ class Meter:
         return (self.carried_us + self.run.used_us) // 1000
 
     def idle_milli(self, now: datetime) -> int:
-        """The time since. It is held, and charged only if more activity follows."""
+        """The time since the last activity. It is held, and charged only if activity follows."""
         return max(0, (now - self.run.active_at) // timedelta(milliseconds=1))

@@ -1,4 +1,4 @@
-"""Takes up each session that is due. No request has to live for a session to move on."""
+"""Runs the next step of each session that is due, whether or not a request is waiting."""
 
 from datetime import timedelta
 from uuid import UUID
@@ -7,10 +7,11 @@ from coinslot.chassis.clock import Clock
 from coinslot.chassis.telemetry import tracing
 from coinslot.chassis.work.background import Background
 from coinslot.chassis.work.wakeup import Wakeup
-from coinslot.session_proxy.billing import Billing
-from coinslot.session_proxy.session import Session, State
-from coinslot.session_proxy.store import Store
-from coinslot.session_proxy.warmup import Warmup
+from coinslot.session_proxy.jam.metering import Metering
+from coinslot.session_proxy.jam.rules import queueing
+from coinslot.session_proxy.jam.rules.session import Session, State
+from coinslot.session_proxy.jam.store import SessionStore
+from coinslot.session_proxy.jam.warmup import Warmup
 
 _CLAIM_BATCH = 500
 _POLL_SECONDS = 0.25
@@ -20,9 +21,9 @@ _RETRY = timedelta(seconds=1)
 class Worker:
     def __init__(
         self,
-        store: Store,
+        store: SessionStore,
         warmup: Warmup,
-        billing: Billing,
+        metering: Metering,
         background: Background,
         clock: Clock,
         work: Wakeup,
@@ -35,12 +36,12 @@ class Worker:
         self._steps = {
             State.QUEUED: self._expire,
             State.WARMING: warmup.run,
-            State.ACTIVE: billing.tick,
-            State.CLOSED: billing.settle,
+            State.ACTIVE: metering.tick,
+            State.CLOSED: metering.settle,
         }
 
     async def dispatch(self) -> None:
-        """Give each due session a task of its own, so that one which hangs delays no other."""
+        """Give each due session a task of its own, so that a step that hangs delays no other."""
         due = await self._store.claim_due(_CLAIM_BATCH, busy=tuple(self._busy))
         for session in due:
             self._busy.add(session.id)
@@ -63,4 +64,6 @@ class Worker:
             self._work.wake()
 
     async def _expire(self, session: Session) -> None:
-        await self._store.change(session.id, lambda s: s.expired(self._clock.now()))
+        await self._store.change(
+            session.id, lambda s: queueing.closed_if_abandoned(s, self._clock.now())
+        )
