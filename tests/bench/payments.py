@@ -17,15 +17,15 @@ from coinslot.billing_ledger.ledger.rules import granting
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
 from coinslot.billing_ledger.payments import tables
+from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
 from coinslot.billing_ledger.payments.records import PaidTier, Provider, Standing
-from coinslot.billing_ledger.payments.settings import PaymentSettings
-from coinslot.billing_ledger.payments.till import Till
-from coinslot.billing_ledger.stripe import tables as stripe_tables
-from coinslot.billing_ledger.stripe.breaker import OPEN_FOR
-from coinslot.billing_ledger.stripe.client import Stripe
-from coinslot.billing_ledger.stripe.objects import Subscription
-from coinslot.billing_ledger.stripe.prices import Prices
-from coinslot.billing_ledger.stripe.subscriptions import Subscriptions
+from coinslot.billing_ledger.providers.registry import PaymentSettings
+from coinslot.billing_ledger.providers.stripe import tables as stripe_tables
+from coinslot.billing_ledger.providers.stripe.breaker import OPEN_FOR
+from coinslot.billing_ledger.providers.stripe.client import Stripe
+from coinslot.billing_ledger.providers.stripe.objects import Subscription
+from coinslot.billing_ledger.providers.stripe.prices import Prices
+from coinslot.billing_ledger.providers.stripe.subscriptions import Subscriptions
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database
 from coinslot.cli import billing
@@ -43,9 +43,12 @@ DRIFT = 100
 async def seed(stripe, database, count):
     """More subscribers, with an account each, written as if each had been fetched once."""
     sold, now = catalog.load(), datetime.now(UTC)
-    till, price = Till(database, None, sold, Clock()), stripe.price_of("hobby_monthly")
+    deps, price = (
+        PaymentDependencies(database, None, sold, Clock()),
+        stripe.price_of("hobby_monthly"),
+    )
     client = Stripe(PaymentSettings(**stripe.settings), Clock())
-    fingerprint = Subscriptions(till, client, None, Prices(client, sold)).fingerprint
+    fingerprint = Subscriptions(deps, client, None, Prices(client, sold)).fingerprint
     customers, subscriptions, tiers = [], [], []
     for _ in range(count):
         made, user_id = stripe.subscribe(stripe.add("customer", "cus")["id"], price), uuid4()

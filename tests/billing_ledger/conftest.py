@@ -1,5 +1,6 @@
 import pytest
 
+from coinslot.billing_ledger.invoices.invariants import INVOICE_INVARIANTS
 from coinslot.billing_ledger.ledger import audit
 from coinslot.chassis.db.database import Database
 from tests.billing_ledger.client import Client
@@ -9,7 +10,8 @@ from tests.billing_ledger.client import Client
 async def broken_invariants(stack):
     async def find():
         async with Database(stack.database_url, "billing-ledger", pool_size=1) as database:
-            return [found.invariant for found in await audit.verify(database) if found.violations]
+            findings = await audit.verify(database, also=INVOICE_INVARIANTS)
+            return [found.invariant for found in findings if found.violations]
 
     return find
 

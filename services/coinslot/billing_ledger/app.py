@@ -1,122 +1,153 @@
-"""Wires billing-ledger. A store's SDK is imported only if that store is set up."""
+"""Wires billing-ledger: the ledger, the payment providers, and billing by invoice."""
 
+from collections.abc import Mapping
 from datetime import timedelta
 from functools import partial
-from typing import TYPE_CHECKING
 from uuid import UUID
 
-from coinslot.api.auth.v1.events_pb2 import UserDeleted
-from coinslot.billing_ledger.invoices import wiring as invoicing
+from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserSuspended
+from coinslot.api.invoicing.v1.events_pb2 import ResourceReported
+from coinslot.billing_ledger import deleted_users
+from coinslot.billing_ledger.invoices.admin_rpc import InvoicingAdminRpc
+from coinslot.billing_ledger.invoices.approvals import CustomerApprovals
+from coinslot.billing_ledger.invoices.cycle import InvoiceCycle
+from coinslot.billing_ledger.invoices.dunning import Dunning
+from coinslot.billing_ledger.invoices.gauges import INVOICE_GAUGES
+from coinslot.billing_ledger.invoices.methods import CardPayments, PaymentMethods
+from coinslot.billing_ledger.invoices.notices import InvoiceNotices
+from coinslot.billing_ledger.invoices.rpc import InvoiceRpc
 from coinslot.billing_ledger.invoices.settings import InvoiceSettings
-from coinslot.billing_ledger.invoices.standing import Standing
+from coinslot.billing_ledger.invoices.settlement import Settlement
 from coinslot.billing_ledger.ledger.admin_rpc import CreditsAdminRpc
 from coinslot.billing_ledger.ledger.allowances_rpc import AllowanceRpc
-from coinslot.billing_ledger.ledger.balances import Arrivals, Balances
+from coinslot.billing_ledger.ledger.balances import Balances, PendingCredit
 from coinslot.billing_ledger.ledger.credits_rpc import CreditsRpc
 from coinslot.billing_ledger.ledger.debits import Debits
 from coinslot.billing_ledger.ledger.ledger_rpc import LedgerRpc
-from coinslot.billing_ledger.payments import deleted_users
 from coinslot.billing_ledger.payments.admin_rpc import PaymentsAdminRpc
-from coinslot.billing_ledger.payments.errors import AppStoreNotConfigured, StripeNotConfigured
-from coinslot.billing_ledger.payments.gauges import GAUGES
-from coinslot.billing_ledger.payments.reconciliation import Part, Reconciliation
+from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
+from coinslot.billing_ledger.payments.gauges import PAYMENT_GAUGES
+from coinslot.billing_ledger.payments.records import Provider
 from coinslot.billing_ledger.payments.rpc import PaymentsRpc, UnconfiguredRpc
-from coinslot.billing_ledger.payments.settings import PaymentSettings
-from coinslot.billing_ledger.payments.till import Till
-from coinslot.billing_ledger.stripe import departures
+from coinslot.billing_ledger.providers import registry
+from coinslot.billing_ledger.providers.interface import Connection
+from coinslot.billing_ledger.providers.lightning.node import Node
+from coinslot.billing_ledger.providers.lightning.payments import Lightning
+from coinslot.billing_ledger.providers.lightning.rates import Rates
+from coinslot.billing_ledger.resources.rentals import Rentals
+from coinslot.billing_ledger.resources.rpc import ResourceRpc
 from coinslot.catalog import Catalog, load
+from coinslot.catalog.reserved_slots import ReservedSlots
 from coinslot.chassis.events.consumer import Delivery
 from coinslot.chassis.host import Host, Service
 from coinslot.chassis.settings import ServiceSettings
-
-if TYPE_CHECKING:
-    from coinslot.billing_ledger.stripe.shop import Shop
+from coinslot.chassis.work.background import Work
 
 
-class Settings(ServiceSettings, PaymentSettings, InvoiceSettings):
+class Settings(ServiceSettings, registry.PaymentSettings, InvoiceSettings):
     pass
 
 
 async def wire(host: Host, settings: Settings) -> None:
     catalog = load(settings.catalog)
-    till = Till(host.database, host.outbox, catalog, host.clock)
-    _wire_ledger(host, catalog, till.inbox if settings.providers else None)
-    _wire_app_store(host, settings, till)
-    shop = await _wire_stripe(host, settings, till)
-    standing = await invoicing.wire(
-        host, settings, catalog.reserved_slots, shop.cards if shop else None, settings.public_url
-    )
-    _wire_payments(host, settings, till, {"stripe": shop.reconciliation} if shop else {}, standing)
+    deps = PaymentDependencies(host.database, host.outbox, catalog, host.clock)
+    connections = await registry.connect(settings, deps, host.resources)
+    cards = next((one.cards for one in connections.values() if one.cards), None)
+    _wire_ledger(host, catalog, deps.inbox if connections else None)
+    await _wire_payments(host, settings, deps, connections)
+    approvals = await _wire_invoices(host, settings, catalog.reserved_slots, cards)
+
+    async def forget_user(event: UserDeleted, _: Delivery) -> None:
+        user_id = UUID(event.user_id)
+        async with host.database.transaction() as tx:
+            await approvals.forget(tx, user_id)
+            for provider in registry.providers(settings):
+                await provider.forget_user(tx, deps.inbox, user_id)
+            await deleted_users.add(tx, user_id)
+            await deps.inbox.forget_user(tx, user_id)
+
+    host.consume(UserDeleted, forget_user)
+    for name, (description, sql) in (INVOICE_GAUGES | PAYMENT_GAUGES).items():
+        host.gauge(name, description, sql)
 
 
-def _wire_ledger(host: Host, catalog: Catalog, arrivals: Arrivals | None) -> None:
+def _wire_ledger(host: Host, catalog: Catalog, pending_credit: PendingCredit | None) -> None:
     database, clock = host.database, host.clock
-    balances, debits = Balances(database, clock, arrivals), Debits(database, clock)
+    balances, debits = Balances(database, clock, pending_credit), Debits(database, clock)
     users_own = CreditsRpc(database, catalog, clock, balances)
     host.serve("LedgerService", LedgerRpc(database, catalog, clock, balances, debits))
-    host.serve("AllowanceService", AllowanceRpc(database, clock, arrivals))
+    host.serve("AllowanceService", AllowanceRpc(database, clock, pending_credit))
     host.serve("CreditsAdminService", CreditsAdminRpc(database, catalog, clock, users_own))
     host.serve("CreditsService", users_own)
     host.background.repeat("balances", balances.reads.run_batch)
     host.background.repeat("debits", debits.together.run_batch)
 
 
-def _wire_payments(
-    host: Host, settings: Settings, till: Till, parts: dict[str, Part], standing: Standing
+async def _wire_payments(
+    host: Host,
+    settings: Settings,
+    deps: PaymentDependencies,
+    connections: Mapping[Provider, Connection],
 ) -> None:
-    reconciliation = Reconciliation(till, settings.database_url.get_secret_value(), parts)
-    host.serve("PaymentsService", PaymentsRpc(till, settings.providers))
-    host.serve("PaymentsAdminService", PaymentsAdminRpc(till, reconciliation))
-
-    async def forget_user(event: UserDeleted, _: Delivery) -> None:
-        async with host.database.transaction() as tx:
-            await standing.forget(tx, UUID(event.user_id))
-            await departures.queue(tx, till.inbox, UUID(event.user_id))
-            await deleted_users.erase(tx, UUID(event.user_id))
-
-    host.consume(UserDeleted, forget_user)
-    if settings.providers:
-        host.background.repeat("inbox", partial(till.inbox.work, complete=True))
-        host.background.repeat("inbox_fetching", partial(till.inbox.work, complete=False))
-        host.background.every(timedelta(days=1), "forget_inbox", till.inbox.forget_old)
+    for provider in registry.providers(settings):
+        if connection := connections.get(provider.name):
+            await connection.serve(host)
+        else:
+            for service in provider.services:
+                host.serve(service, UnconfiguredRpc(provider.not_configured))
+    url = settings.database_url.get_secret_value()
+    reconciliation = registry.reconciliation(deps, url, connections)
+    host.serve("PaymentsService", PaymentsRpc(deps, list(connections)))
+    host.serve("PaymentsAdminService", PaymentsAdminRpc(deps, reconciliation))
+    if connections:
+        host.background.repeat("inbox", partial(deps.inbox.work, complete=True))
+        host.background.repeat("inbox_fetching", partial(deps.inbox.work, complete=False))
+        host.background.every(timedelta(days=1), "forget_inbox", deps.inbox.forget_old)
     if settings.reconcile_hours:
         reconcile = partial(reconciliation.run_if_due, timedelta(hours=settings.reconcile_hours))
         host.background.every(timedelta(hours=1), "reconcile", reconcile)
-    for name, (description, sql) in GAUGES.items():
-        host.gauge(name, description, sql)
 
 
-def _wire_app_store(host: Host, settings: Settings, till: Till) -> None:
-    if not settings.app_store_bundle_id:
-        host.serve("AppStoreService", UnconfiguredRpc(AppStoreNotConfigured))
-        return
-    from coinslot.billing_ledger.app_store.rpc import AppStoreRpc
-    from coinslot.billing_ledger.app_store.sales import Sales
-    from coinslot.billing_ledger.app_store.verifier import Verifier
+async def _wire_invoices(
+    host: Host, settings: Settings, offer: ReservedSlots, cards: CardPayments | None
+) -> CustomerApprovals:
+    database, outbox, clock = host.database, host.outbox, host.clock
+    notices = InvoiceNotices(settings.public_url if cards else None)
+    rentals = Rentals(database, outbox, clock, offer)
+    approvals = CustomerApprovals(database, clock, rentals)
+    settlement = Settlement(database, outbox, clock)
+    grace = timedelta(settings.invoice_grace_days)
+    cycle = InvoiceCycle(database, outbox, clock, notices, offer.minimum_minor, grace)
 
-    verifier = host.resources.enter_context(Verifier(settings))
-    sales = Sales(till, settings.app_store_sandbox_limit)
-    host.serve("AppStoreService", AppStoreRpc(verifier, sales, host.clock))
+    def poll(name: str, work: Work, seconds: int) -> None:
+        async def step() -> None:
+            await clock.sleep(seconds)
+            await work()
 
+        host.background.repeat(name, step)
 
-async def _wire_stripe(host: Host, settings: Settings, till: Till) -> "Shop | None":
-    if not settings.stripe_secret_key:
-        for service in ("StripeService", "PromotionService"):
-            host.serve(service, UnconfiguredRpc(StripeNotConfigured))
-        return None
-    from coinslot.billing_ledger.stripe.client import Stripe
-    from coinslot.billing_ledger.stripe.rpc import PromotionRpc, StripeRpc
-    from coinslot.billing_ledger.stripe.shop import Shop
+    lightning = None
+    if settings.lnd_url:
+        node = await host.resources.enter_async_context(Node(settings))
+        expiry = timedelta(seconds=settings.lightning_expiry_seconds)
+        lightning = Lightning(database, clock, node, Rates(settings), settlement, expiry)
+        poll("watch_lightning", lightning.watch, 5)
+    methods = PaymentMethods(database, cards, lightning)
+    dunning = Dunning(cycle, approvals, methods, settings.invoice_retry_days)
 
-    stripe = await host.resources.enter_async_context(Stripe(settings, host.clock))
-    shop = Shop(till, stripe, settings)
-    host.serve("StripeService", StripeRpc(shop, host.clock))
-    host.serve("PromotionService", PromotionRpc(shop.promotions))
-    await shop.usage.start_counting()
-    if shop.usage.units:
-        host.background.every(timedelta(minutes=1), "cut_meter_events", shop.usage.cut_events)
-        host.background.repeat("meter_events", shop.usage.send_batch)
-    return shop
+    async def bill() -> None:
+        await rentals.resend()
+        await cycle.reconcile()
+        await cycle.renew()
+
+    poll("keep_books", bill, 10)
+    poll("dunning", dunning.run, 10)
+    host.consume(ResourceReported, lambda report, _: rentals.apply_report(report))
+    host.consume(UserSuspended, lambda event, _: approvals.suspend(UUID(event.user_id)))
+    host.serve("ResourceService", ResourceRpc(rentals))
+    host.serve("InvoiceService", InvoiceRpc(cycle, methods))
+    host.serve("InvoicingAdminService", InvoicingAdminRpc(cycle, approvals, settlement))
+    return approvals
 
 
 SERVICE = Service("billing-ledger", Settings, wire)

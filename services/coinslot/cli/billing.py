@@ -31,12 +31,8 @@ def reconcile(data_dir: DataDir = None) -> None:
 
 async def run_reconciliation(url: str) -> "Report":
     from coinslot import catalog
-    from coinslot.billing_ledger.app_store.sales import Sales
-    from coinslot.billing_ledger.payments.reconciliation import Part, Reconciliation
-    from coinslot.billing_ledger.payments.settings import PaymentSettings
-    from coinslot.billing_ledger.payments.till import Till
-    from coinslot.billing_ledger.stripe.client import Stripe
-    from coinslot.billing_ledger.stripe.shop import Shop
+    from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
+    from coinslot.billing_ledger.providers import registry
     from coinslot.chassis import settings
     from coinslot.chassis.clock import Clock
     from coinslot.chassis.db import schema
@@ -44,20 +40,14 @@ async def run_reconciliation(url: str) -> "Report":
     from coinslot.chassis.events.bus import Bus
     from coinslot.chassis.events.outbox import Outbox
 
-    given, clock, name = settings.load(PaymentSettings), Clock(), "billing-ledger"
+    given, clock, name = settings.load(registry.PaymentSettings), Clock(), "billing-ledger"
     async with AsyncExitStack() as resources:
         database = await resources.enter_async_context(Database(url, name))
         await schema.require_current(database, name)
         # Never connected: the service relays what is written to its outbox.
         outbox = Outbox(database, Bus("", name), clock)
-        till = Till(database, outbox, catalog.load(given.catalog), clock)
-        if given.app_store_bundle_id:
-            # It registers the handler that a parked Apple entry is replayed with.
-            Sales(till, given.app_store_sandbox_limit)
-        parts: dict[str, Part] = {}
-        if given.stripe_secret_key:
-            stripe = await resources.enter_async_context(Stripe(given, clock))
-            parts["stripe"] = Shop(till, stripe, given).reconciliation
-        else:
+        deps = PaymentDependencies(database, outbox, catalog.load(given.catalog), clock)
+        connections = await registry.connect(given, deps, resources)
+        if not given.stripe_secret_key:
             typer.echo("Stripe is left out: COINSLOT_STRIPE_SECRET_KEY is not set.", err=True)
-        return await Reconciliation(till, url, parts).run()
+        return await registry.reconciliation(deps, url, connections).run()

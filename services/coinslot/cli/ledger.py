@@ -30,6 +30,7 @@ def verify(data_dir: DataDir = None) -> None:
 
 
 async def _audit(url: str) -> list["Finding"]:
+    from coinslot.billing_ledger.invoices.invariants import INVOICE_INVARIANTS
     from coinslot.billing_ledger.ledger import audit
     from coinslot.chassis.db import schema
     from coinslot.chassis.db.database import Database
@@ -37,4 +38,4 @@ async def _audit(url: str) -> list["Finding"]:
     # No time limit: it reads the whole journal.
     async with Database(url, "billing-ledger", pool_size=1, timeout_seconds=0) as database:
         await schema.require_current(database, "billing-ledger")
-        return await audit.verify(database)
+        return await audit.verify(database, also=INVOICE_INVARIANTS)

@@ -18,14 +18,14 @@ def sync() -> None:
 
 async def _sync() -> None:
     from coinslot import catalog
-    from coinslot.billing_ledger.payments.settings import PaymentSettings
-    from coinslot.billing_ledger.stripe.client import Stripe
-    from coinslot.billing_ledger.stripe.prices import Prices
-    from coinslot.billing_ledger.stripe.usage import sync_meters
+    from coinslot.billing_ledger.providers.stripe.client import Stripe
+    from coinslot.billing_ledger.providers.stripe.prices import Prices
+    from coinslot.billing_ledger.providers.stripe.settings import StripeSettings
+    from coinslot.billing_ledger.providers.stripe.usage import sync_meters
     from coinslot.chassis import settings
     from coinslot.chassis.clock import Clock
 
-    given = settings.load(PaymentSettings)
+    given = settings.load(StripeSettings)
     if not given.stripe_secret_key:
         raise SetupError("COINSLOT_STRIPE_SECRET_KEY is not set.")
     sold = catalog.load(given.catalog)

@@ -1,11 +1,11 @@
-"""The books with no service around them, so that nothing happens until a test does it."""
+"""The invoice cycle with no service around them, so that nothing happens until a test does it."""
 
 from contextlib import asynccontextmanager
 from datetime import timedelta
 
-from coinslot.billing_ledger.invoices.books import Books
-from coinslot.billing_ledger.invoices.letters import Letters
-from coinslot.billing_ledger.invoices.standing import Standing
+from coinslot.billing_ledger.invoices.approvals import CustomerApprovals
+from coinslot.billing_ledger.invoices.cycle import InvoiceCycle
+from coinslot.billing_ledger.invoices.notices import InvoiceNotices
 from coinslot.billing_ledger.resources.rentals import Rentals
 from coinslot.catalog.reserved_slots import ReservedSlots
 from coinslot.chassis.db.database import Database
@@ -23,5 +23,5 @@ async def office(infrastructure, start):
         clock = ManualClock(start)
         outbox = Outbox(database, Bus(infrastructure.nats_url, "billing-ledger"), clock)
         rentals = Rentals(database, outbox, clock, ReservedSlots(count=10, plans=PLANS))
-        books = Books(database, outbox, clock, Letters(), 50, timedelta(14))
-        yield books, Standing(database, clock, rentals)
+        cycle = InvoiceCycle(database, outbox, clock, InvoiceNotices(), 50, timedelta(14))
+        yield cycle, CustomerApprovals(database, clock, rentals)

@@ -1,10 +1,10 @@
 import pytest
 
 from coinslot import catalog
-from coinslot.billing_ledger.payments.settings import PaymentSettings
-from coinslot.billing_ledger.stripe.client import Stripe
-from coinslot.billing_ledger.stripe.prices import Prices
-from coinslot.billing_ledger.stripe.usage import sync_meters
+from coinslot.billing_ledger.providers.registry import PaymentSettings
+from coinslot.billing_ledger.providers.stripe.client import Stripe
+from coinslot.billing_ledger.providers.stripe.prices import Prices
+from coinslot.billing_ledger.providers.stripe.usage import sync_meters
 from tests.billing_ledger.payments.market import RETURN_URLS, Market
 from tests.clock import ManualClock
 from tests.fakes.app_store import FakeAppStore

@@ -1,17 +1,15 @@
 """A stack with both stores, and the steps that payment tests are made of."""
 
-from contextlib import contextmanager
+from contextlib import AsyncExitStack, contextmanager
 from unittest import mock
 
 from coinslot import catalog
 from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
 from coinslot.api.payments.v1.events_pb2 import PaidTierChanged
+from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
 from coinslot.billing_ledger.payments.inbox import Inbox
-from coinslot.billing_ledger.payments.reconciliation import Reconciliation
-from coinslot.billing_ledger.payments.settings import PaymentSettings
-from coinslot.billing_ledger.payments.till import Till
-from coinslot.billing_ledger.stripe.client import Stripe
-from coinslot.billing_ledger.stripe.shop import Shop
+from coinslot.billing_ledger.providers import registry
+from coinslot.billing_ledger.providers.registry import PaymentSettings
 from tests.billing_ledger.client import Client
 from tests.clock import eventually
 from tests.fakes.stripe.server import post_event
@@ -122,8 +120,8 @@ class Market:
         """Entries are stored and the worker finds none, as if its process had died."""
         add = Inbox.add
 
-        async def add_for_later(inbox, tx, arrival, due_at=None):
-            await add(inbox, tx, arrival, due_at or self.clock.now().replace(year=2999))
+        async def add_for_later(inbox, tx, new_entry, due_at=None):
+            await add(inbox, tx, new_entry, due_at or self.clock.now().replace(year=2999))
 
         with mock.patch.object(Inbox, "add", add_for_later):
             yield
@@ -140,12 +138,12 @@ class Market:
 
     async def reconcile(self):
         host, settings = self.stack.hosts["billing-ledger"], PaymentSettings(**self.stack.settings)
-        till = Till(
+        deps = PaymentDependencies(
             host.database, host.outbox, catalog.load(self.stack.settings["catalog"]), self.clock
         )
-        async with Stripe(settings, self.clock) as client:
-            parts = {"stripe": Shop(till, client, settings).reconciliation}
-            return await Reconciliation(till, self.stack.database_url, parts).run()
+        async with AsyncExitStack() as resources:
+            connections = await registry.connect(settings, deps, resources)
+            return await registry.reconciliation(deps, self.stack.database_url, connections).run()
 
     async def notices(self, user):
         """The types of their payment notices."""

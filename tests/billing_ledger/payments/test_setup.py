@@ -5,8 +5,8 @@ import pytest
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from coinslot import catalog
-from coinslot.billing_ledger.app_store.verifier import Verifier
-from coinslot.billing_ledger.payments.settings import PaymentSettings
+from coinslot.billing_ledger.providers.app_store.verifier import Verifier
+from coinslot.billing_ledger.providers.registry import PaymentSettings
 from coinslot.chassis import contract
 from coinslot.chassis.errors import SetupError
 from coinslot.chassis.settings import load
@@ -76,6 +76,7 @@ async def test_a_root_certificate_may_be_pem_and_a_bad_one_is_named(apple, tmp_p
         Verifier(given)
 
 
+@pytest.mark.server
 async def test_sync_creates_the_catalog_once_and_then_only_what_changed(stripe, tmp_path):
     async def sync(**more):
         return await coinslot("stripe", "sync", COINSLOT_STRIPE_METERED_UNITS="pages", **more)

@@ -8,8 +8,10 @@ import sqlalchemy as sa
 from coinslot.billing_ledger.invoices import rules
 from coinslot.billing_ledger.invoices.store import among
 from coinslot.billing_ledger.invoices.tables import items
+from coinslot.billing_ledger.resources.store import Activity
 from coinslot.billing_ledger.resources.tables import activities, customers
-from coinslot.chassis.db.database import Row, Transaction
+from coinslot.chassis.db.database import Transaction
+from coinslot.chassis.db.records import Columns, fetch_all, from_row
 
 BATCH = 200
 
@@ -42,7 +44,7 @@ async def reconcile_batch(tx: Transaction) -> int:
 
 
 async def reconcile_customers(tx: Transaction, user_ids: Collection[UUID]) -> None:
-    """Bill all of theirs. It waits for any that are being billed, so that none is missed."""
+    """Bill all these customers' activities, waiting for any that another replica is billing."""
     theirs = _UNBILLED.where(among(activities.c.user_id, user_ids))
     await _bill(tx, theirs.with_for_update(key_share=True))
 
@@ -61,20 +63,22 @@ async def _bill(tx: Transaction, chosen: sa.Select[int]) -> int:
         .values(billed=True)
         .returning(activities, customers.c.anchored_at, customers.c.currency)
     )
-    claimed = (await tx.execute(claim)).all()
-    if rows := [item for item in map(_item_for, claimed) if item["amount_minor"]]:
+    claimed = await fetch_all(tx, _item_for, claim)
+    if rows := [item for item in claimed if item["amount_minor"]]:
         await tx.execute(items.insert(), rows)
     return len(claimed)
 
 
-def _item_for(activity: Row) -> dict[str, object]:
+def _item_for(row: Columns) -> dict[str, object]:
+    """The values of an activity's item. The row also has its customer's anchor and currency."""
+    activity = from_row(Activity, row)
     change = activity.rate_minor - activity.rate_before_minor
-    proration = rules.prorate(change, activity.anchored_at, activity.occurred_at)
+    proration = rules.prorate(change, row["anchored_at"], activity.occurred_at)
     return proration._asdict() | {
         "user_id": activity.user_id,
         "kind": "proration",
         "description": _DESCRIPTIONS.get(activity.kind, "{}, unused time").format(activity.label),
-        "currency": activity.currency,
+        "currency": row["currency"],
         "starts_at": activity.occurred_at,
         "resource_id": activity.resource_id,
         "activity": activity.position,

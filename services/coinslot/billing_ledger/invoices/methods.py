@@ -1,18 +1,15 @@
 """The ways to pay an invoice. Either may not be set up."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Protocol
 from uuid import UUID
 
+from coinslot.billing_ledger.errors import NotConfigured, StripeNotConfigured
 from coinslot.billing_ledger.invoices import store
-from coinslot.billing_ledger.payments.errors import NotConfigured, StripeNotConfigured
+from coinslot.billing_ledger.invoices.records import Invoice, LightningRequest
 from coinslot.billing_ledger.resources.errors import NotApproved
 from coinslot.billing_ledger.resources.tables import customers
-from coinslot.chassis.db.database import Database, Row
-
-if TYPE_CHECKING:
-    from coinslot.billing_ledger.lightning.payments import Lightning
-    from coinslot.billing_ledger.stripe.cards import Cards
+from coinslot.chassis.db.database import Database
 
 
 class LightningNotConfigured(NotConfigured):
@@ -22,11 +19,30 @@ class LightningNotConfigured(NotConfigured):
     )
 
 
+class CardPayments(Protocol):
+    async def saving_page(self, user_id: UUID, return_url: str) -> str:
+        """The URL of a page on which the customer saves a card."""
+
+    async def payment_page(self, invoice: Invoice) -> str:
+        """The URL of a page on which the customer pays the invoice."""
+
+    async def charge(self, invoice: Invoice) -> str:
+        """Charge the saved card at most once. Returns why that failed, or "" if it is paid."""
+
+
+class LightningPayments(Protocol):
+    async def request_for(self, invoice: Invoice) -> LightningRequest:
+        """A payment request for the invoice that there is still time to pay."""
+
+    async def check(self, invoice_id: UUID) -> bool:
+        """Record any payment of the invoice's requests, and say whether there was one."""
+
+
 @dataclass(frozen=True)
-class Methods:
+class PaymentMethods:
     database: Database
-    cards: "Cards | None"
-    lightning: "Lightning | None"
+    cards: CardPayments | None
+    lightning: LightningPayments | None
 
     async def card_page(self, user_id: UUID, return_url: str) -> str:
         async with self.database.transaction() as tx:
@@ -42,7 +58,7 @@ class Methods:
             raise StripeNotConfigured
         return await self.cards.payment_page(invoice)
 
-    async def bolt11(self, user_id: UUID, invoice_id: UUID) -> Row:
+    async def bolt11(self, user_id: UUID, invoice_id: UUID) -> LightningRequest:
         await self._open(invoice_id, user_id=user_id)
         if self.lightning is None:
             raise LightningNotConfigured
@@ -50,7 +66,7 @@ class Methods:
         await self.lightning.check(invoice_id)
         return await self.lightning.request_for(await self._open(invoice_id))
 
-    async def _open(self, invoice_id: UUID, **equal: object) -> Row:
+    async def _open(self, invoice_id: UUID, **equal: object) -> Invoice:
         async with self.database.transaction() as tx:
             invoice = await store.find(tx, invoice_id, **equal)
         if invoice.status != "open":

@@ -5,8 +5,9 @@ from uuid import UUID
 
 from coinslot.api.invoicing.v1 import invoices_pb2 as pb
 from coinslot.billing_ledger.invoices import messages, store
-from coinslot.billing_ledger.invoices.books import Books
-from coinslot.billing_ledger.invoices.methods import Methods
+from coinslot.billing_ledger.invoices.cycle import InvoiceCycle
+from coinslot.billing_ledger.invoices.methods import PaymentMethods
+from coinslot.billing_ledger.invoices.records import Invoice
 from coinslot.billing_ledger.invoices.tables import invoices
 from coinslot.billing_ledger.resources.messages import money
 from coinslot.billing_ledger.resources.store import newest
@@ -17,34 +18,34 @@ from coinslot.chassis.rpc.wire import timestamp
 
 @dataclass(frozen=True)
 class InvoiceRpc:
-    books: Books
-    methods: Methods
+    cycle: InvoiceCycle
+    methods: PaymentMethods
 
     async def list_invoices(
         self, request: pb.ListInvoicesRequest, call: Call
     ) -> pb.ListInvoicesResponse:
         page = Page.of(request.cursor, request.limit)
-        async with self.books.database.transaction() as tx:
-            rows, cursor = await newest(tx, invoices, page, user_id=call.user_id)
-            listed = await messages.invoices(tx, rows, self.books.letters)
+        async with self.cycle.database.transaction() as tx:
+            found, cursor = await newest(tx, Invoice, invoices, page, user_id=call.user_id)
+            listed = await messages.invoices(tx, found, self.cycle.notices)
         return pb.ListInvoicesResponse(invoices=listed, next_cursor=cursor)
 
     async def get_invoice(self, request: pb.GetInvoiceRequest, call: Call) -> pb.GetInvoiceResponse:
-        async with self.books.database.transaction() as tx:
-            row = await store.find(tx, UUID(request.id), user_id=call.user_id)
-            [invoice] = await messages.invoices(tx, [row], self.books.letters)
+        async with self.cycle.database.transaction() as tx:
+            found = await store.find(tx, UUID(request.id), user_id=call.user_id)
+            [invoice] = await messages.invoices(tx, [found], self.cycle.notices)
         return pb.GetInvoiceResponse(invoice=invoice)
 
     async def preview_invoice(
         self, _request: pb.PreviewInvoiceRequest, call: Call
     ) -> pb.PreviewInvoiceResponse:
-        customer, items = await self.books.outstanding(call.user_id)
+        customer, items = await self.cycle.outstanding(call.user_id)
         total = sum(item.amount_minor for item in items)
         return pb.PreviewInvoiceResponse(
             items=map(messages.item, items),
             total=money(total, customer.currency),
             period_ends_at=timestamp(customer.renews_at),
-            carries_forward=not self.books.is_invoiced(customer, total),
+            carries_forward=not self.cycle.is_invoiced(customer, total),
         )
 
     async def save_card(self, request: pb.SaveCardRequest, call: Call) -> pb.SaveCardResponse:
@@ -63,7 +64,9 @@ class InvoiceRpc:
     async def request_lightning_payment(
         self, request: pb.RequestLightningPaymentRequest, call: Call
     ) -> pb.RequestLightningPaymentResponse:
-        row = await self.methods.bolt11(call.user_id, UUID(request.id))
+        payment = await self.methods.bolt11(call.user_id, UUID(request.id))
         return pb.RequestLightningPaymentResponse(
-            bolt11=row.bolt11, satoshis=row.satoshis, expires_at=timestamp(row.expires_at)
+            bolt11=payment.bolt11,
+            satoshis=payment.satoshis,
+            expires_at=timestamp(payment.expires_at),
         )

@@ -5,12 +5,13 @@ from uuid import UUID
 
 from sqlalchemy.dialects.postgresql import insert
 
+from coinslot.billing_ledger.deleted_users import publish_unless_deleted
 from coinslot.billing_ledger.invoices import store
-from coinslot.billing_ledger.invoices.letters import number_of, overpaid_notice, paid_notice
+from coinslot.billing_ledger.invoices.notices import overpaid_notice, paid_notice
+from coinslot.billing_ledger.invoices.records import Invoice
 from coinslot.billing_ledger.invoices.tables import invoices, items, payments
-from coinslot.billing_ledger.payments.deleted_users import publish_unless_deleted
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.db.database import Database, Row, Transaction
+from coinslot.chassis.db.database import Database, Transaction
 from coinslot.chassis.events.outbox import Outbox
 
 
@@ -39,7 +40,7 @@ class Settlement:
                 raise store.InvoiceNotOpen(invoice)
             await store.void(tx, self.clock.now(), id=invoice_id)
 
-    async def _record(self, tx: Transaction, invoice: Row, method: str, reference: str) -> None:
+    async def _record(self, tx: Transaction, invoice: Invoice, method: str, reference: str) -> None:
         now = max(self.clock.now(), invoice.opened_at)
         new = insert(payments).values(
             invoice_id=invoice.id, method=method, reference=reference, received_at=now
@@ -55,7 +56,7 @@ class Settlement:
             credit = items.insert().values(
                 user_id=invoice.user_id,
                 kind="overpayment",
-                description=f"Overpayment of invoice {number_of(invoice)}",
+                description=f"Overpayment of invoice {invoice.number}",
                 amount_minor=-invoice.total_minor,
                 currency=invoice.currency,
                 starts_at=now,

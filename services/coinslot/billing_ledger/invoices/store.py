@@ -8,9 +8,11 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
+from coinslot.billing_ledger.invoices.records import Invoice, Item
 from coinslot.billing_ledger.invoices.tables import invoices, items
 from coinslot.billing_ledger.resources.store import lock_customer
-from coinslot.chassis.db.database import Row, Transaction
+from coinslot.chassis.db.database import Transaction
+from coinslot.chassis.db.records import fetch_all, fetch_first
 from coinslot.chassis.errors import Conflict, NotFound
 
 
@@ -21,7 +23,7 @@ class InvoiceNotFound(NotFound):
 class InvoiceNotOpen(Conflict):
     code = "INVOICE_NOT_OPEN"
 
-    def __init__(self, invoice: Row) -> None:
+    def __init__(self, invoice: Invoice) -> None:
         super().__init__(f"The invoice is {invoice.status}.")
 
 
@@ -30,24 +32,25 @@ def among(column: sa.ColumnElement[Any], ids: Collection[UUID]) -> sa.ColumnElem
     return column == sa.any_(sa.literal(list(ids), sa.ARRAY(sa.Uuid)))
 
 
-async def find(tx: Transaction, invoice_id: UUID, **equal: object) -> Row:
-    if row := (await tx.execute(invoices.select().filter_by(id=invoice_id, **equal))).first():
-        return row
+async def find(tx: Transaction, invoice_id: UUID, **equal: object) -> Invoice:
+    query = invoices.select().filter_by(id=invoice_id, **equal)
+    if invoice := await fetch_first(tx, Invoice, query):
+        return invoice
     raise InvoiceNotFound
 
 
-async def lock(tx: Transaction, invoice_id: UUID) -> Row:
+async def lock(tx: Transaction, invoice_id: UUID) -> Invoice:
     await lock_customer(tx, (await find(tx, invoice_id)).user_id)
     return await find(tx, invoice_id)
 
 
 async def items_by(
     tx: Transaction, key: str, *conditions: sa.ColumnElement[bool]
-) -> defaultdict[UUID, list[Row]]:
+) -> defaultdict[UUID, list[Item]]:
     """Items in the order of an invoice, grouped by a column."""
     order = (items.c.starts_at, items.c.activity.nulls_first(), items.c.position)
     grouped = defaultdict(list)
-    for item in await tx.execute(items.select().where(*conditions).order_by(*order)):
+    for item in await fetch_all(tx, Item, items.select().where(*conditions).order_by(*order)):
         grouped[getattr(item, key)].append(item)
     return grouped
 

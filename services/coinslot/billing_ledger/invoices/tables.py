@@ -8,7 +8,7 @@ from coinslot.chassis.db.tables import Timestamp
 invoices = sa.Table(
     "invoices",
     metadata,
-    sa.Column("id", sa.Uuid),
+    sa.Column("id", sa.Uuid, primary_key=True),
     sa.Column("position", sa.BigInteger, sa.Identity()),
     sa.Column("user_id", sa.Uuid),
     sa.Column("period", sa.Integer),

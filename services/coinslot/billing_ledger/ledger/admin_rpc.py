@@ -41,7 +41,7 @@ class CreditsAdminRpc:
         grant = Grant(kind, to_milli(request.amount), expires_at, reason="admin_grant")
 
         async def work(tx: Transaction, now: datetime) -> pb.GrantUserCreditResponse:
-            call.before = credit_message(*await store.heal(tx, now, [key]))
+            call.before = credit_message(*await store.settle_accounts(tx, now, [key]))
             credit = credit_message(await operations.grant_credit(tx, now, key, grant))
             call.after = credit
             return pb.GrantUserCreditResponse(grant_id=str(grant.id), credit=credit)
@@ -56,7 +56,7 @@ class CreditsAdminRpc:
 
         async def work(tx: Transaction, now: datetime) -> pb.RefundUserChargeResponse:
             key = await lookups.account_of(tx, user_id, "charge", charge_id)
-            call.before = credit_message(*await store.heal(tx, now, [key]))
+            call.before = credit_message(*await store.settle_accounts(tx, now, [key]))
             refunded_milli, balance = await operations.refund(
                 tx, now, user_id, charge_id, amount_milli, "admin_refund"
             )

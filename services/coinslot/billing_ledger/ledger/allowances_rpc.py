@@ -6,7 +6,7 @@ from uuid import UUID
 
 from coinslot.api.ledger.v1 import allowances_pb2 as pb
 from coinslot.billing_ledger.ledger import allowances
-from coinslot.billing_ledger.ledger.balances import Arrivals
+from coinslot.billing_ledger.ledger.balances import PendingCredit
 from coinslot.billing_ledger.ledger.ledger_rpc import PERIODS, balance_message
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.billing_ledger.ledger.rules.allowances import Allowance, Renewal
@@ -21,7 +21,7 @@ from coinslot.chassis.rpc.wire import moment, timestamp
 class AllowanceRpc:
     database: Database
     clock: Clock
-    arrivals: Arrivals | None = None
+    pending_credit: PendingCredit | None = None
 
     async def set_allowances(
         self, request: pb.SetAllowancesRequest, _: Call
@@ -34,8 +34,8 @@ class AllowanceRpc:
 
     async def get_usage(self, request: pb.GetUsageRequest, _: Call) -> pb.GetUsageResponse:
         # One user's usage is their own view of their balance. Many users' is a report.
-        if self.arrivals and len(request.user_ids) == 1:
-            await self.arrivals.settle(UUID(request.user_ids[0]))
+        if self.pending_credit and len(request.user_ids) == 1:
+            await self.pending_credit.process_pending(UUID(request.user_ids[0]))
         keys = dict.fromkeys(
             AccountKey(UUID(user_id), unit)
             for user_id in request.user_ids

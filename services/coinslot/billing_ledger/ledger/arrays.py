@@ -6,14 +6,14 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import ARRAY, Insert, insert
 
-Row = dict[str, Any]
+Parameters = dict[str, Any]
 
 
 def array_of(column: sa.Column[Any]) -> sa.BindParameter[Sequence[Any]]:
     return sa.bindparam(f"all_{column.name}", type_=ARRAY(column.type, dimensions=1))
 
 
-def arrays(names: Iterable[str], rows: Iterable[Sequence[Any]]) -> Row:
+def arrays(names: Iterable[str], rows: Iterable[Sequence[Any]]) -> Parameters:
     """The parameters that carry one or more rows, each with a value for each name."""
     columns = zip(*rows, strict=True)
     return {f"all_{name}": column for name, column in zip(names, columns, strict=True)}

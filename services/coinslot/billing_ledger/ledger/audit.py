@@ -5,12 +5,12 @@ The sums here are SQL, and share no code with the rules whose results they check
 
 # ruff: noqa: S608 (the SQL is put together from this module's own constants)
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from uuid import UUID
 
 import sqlalchemy as sa
 
-from coinslot.billing_ledger.invoices.invariants import INVOICE_INVARIANTS
 from coinslot.billing_ledger.ledger import store, tables
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.chassis.db.database import Database, Transaction
@@ -200,12 +200,15 @@ class Finding:
     examples: list[str]
 
 
-async def verify(database: Database) -> list[Finding]:
-    """A finding for each invariant, all from one snapshot. It blocks no writer."""
+async def verify(database: Database, also: Mapping[str, str] | None = None) -> list[Finding]:
+    """A finding for each of the ledger's invariants, and for each that is in `also`.
+
+    All are checked in one snapshot, which blocks no writer.
+    """
     findings = []
     async with database.transaction() as tx:
         await tx.execute(sa.text("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY"))
-        for invariant, query in (INVARIANTS | INVOICE_INVARIANTS).items():
+        for invariant, query in {**INVARIANTS, **(also or {})}.items():
             sample = f"SELECT count(*) OVER (), * FROM ({query}) faults LIMIT {MAX_EXAMPLES}"
             rows = (await tx.execute(sa.text(_TRUTH + sample))).all()
             violations = rows[0][0] if rows else 0

@@ -1,4 +1,4 @@
-"""Reading balances: one statement while the cache is right, a healing transaction once not."""
+"""Reads balances from the cache, and first settles any account with a reset or expiry due."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -28,38 +28,44 @@ _OR_ARRIVING = """
 Question = tuple[UUID, Sequence[str]]
 
 
-class Arrivals(Protocol):
+class PendingCredit(Protocol):
     """Credit that is stored outside the ledger, and not yet granted."""
 
     # A query with a row, and its `user_id`, for each such credit.
     WAITING: ClassVar[str]
 
-    async def settle(self, user_id: UUID) -> None:
-        """Grant it, without waiting on another company's service."""
+    async def process_pending(self, user_id: UUID) -> None:
+        """Grant the user's pending credit, without calling a payment provider."""
 
 
 class Balances:
     """Reads that arrive together share their statement."""
 
-    def __init__(self, database: Database, clock: Clock, arrivals: Arrivals | None) -> None:
+    def __init__(
+        self, database: Database, clock: Clock, pending_credit: PendingCredit | None
+    ) -> None:
         self._database = database
         self._clock = clock
-        self._arrivals = arrivals
-        self._sql = _CACHED + (_OR_ARRIVING.format(arrivals.WAITING) if arrivals else "")
+        self._pending_credit = pending_credit
+        self._sql = _CACHED + (
+            _OR_ARRIVING.format(pending_credit.WAITING) if pending_credit else ""
+        )
         self.reads = Batcher("balance.reads", self._fetch_all)
 
     async def read(self, user_id: UUID, units: Sequence[str]) -> list[Balance]:
         """A balance for each unit, in order."""
         rows = await self.reads.do((user_id, units))
-        if self._arrivals and any(row[1] is None for row in rows):
-            await self._arrivals.settle(user_id)
+        if self._pending_credit and any(row[1] is None for row in rows):
+            await self._pending_credit.process_pending(user_id)
             rows = await self.reads.do((user_id, units))
         found = {row[1]: Balance(*row[1:]) for row in rows if row[1]}
         now = self._clock.now()
         due = [AccountKey(user_id, b.unit) for b in found.values() if b.due_at and b.due_at <= now]
         if due:
             async with self._database.transaction() as tx:
-                found |= {balance.unit: balance for balance in await store.heal(tx, now, due)}
+                found |= {
+                    balance.unit: balance for balance in await store.settle_accounts(tx, now, due)
+                }
         return [found.get(unit) or Balance(unit) for unit in units]
 
     async def _fetch_all(self, questions: list[Question]) -> list[list[asyncpg.Record]]:

@@ -65,7 +65,7 @@ class CreditsRpc:
         self, user_id: UUID, unit: str, page: Page
     ) -> tuple[list[pb.HistoryEntry], str]:
         only = self.catalog.unit_named(unit) if unit.strip() else None
-        # Reads heal, so that a reset or an expiry that is due is already in the journal.
+        # Reading the balance first writes any reset or expiry that is due to the journal.
         await self.credits_of(user_id)
         async with self.database.transaction() as tx:
             entries, cursor = await lookups.history(tx, user_id, only, page)

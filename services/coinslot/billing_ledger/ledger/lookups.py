@@ -1,7 +1,7 @@
-"""Questions to the journal, and about whose a grant or a charge is."""
+"""Queries on the journal, and on who owns a grant or a charge."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from datetime import datetime
 from uuid import UUID
 
@@ -20,6 +20,7 @@ from coinslot.billing_ledger.ledger.tables import (
 )
 from coinslot.chassis.db.database import Transaction
 from coinslot.chassis.db.paging import Page
+from coinslot.chassis.db.records import Columns, from_row
 from coinslot.chassis.errors import NotFound
 
 _TABLES = {"grant": grants, "charge": charges, "hold": charges}
@@ -27,7 +28,6 @@ _TABLES = {"grant": grants, "charge": charges, "hold": charges}
 
 @dataclass(frozen=True, slots=True)
 class PostedEntry:
-    position: int
     id: UUID
     unit: str
     created_at: datetime
@@ -46,7 +46,7 @@ async def account_of(tx: Transaction, user_id: UUID, thing: str, thing_id: UUID)
 
 
 async def require_known(tx: Transaction, user_id: UUID) -> None:
-    """The ledger hears of every user at sign-up, so one it has never met is a mistyped id."""
+    """Every user reaches the ledger at sign-up, so an unknown id is a mistyped one."""
     traces = (sa.exists().where(t.c.user_id == user_id) for t in (allowance_versions, accounts))
     if not await tx.scalar(sa.select(sa.or_(*traces))):
         raise NotFound(f"user_id {user_id} is not a user.", field="user_id")
@@ -76,19 +76,14 @@ async def history(
     tx: Transaction, user_id: UUID, unit: str | None, page: Page
 ) -> tuple[Sequence[PostedEntry], str]:
     """A page of a user's entries, newest first, and the cursor of the next."""
-    names = ("position", "id", "unit", "created_at", *(field.name for field in fields(Entry)))
-    rows = await tx.execute(
-        sa.select(*(journal.c[name] for name in names))
-        .where(journal.c.user_id == user_id, journal.c.position < page.before)
-        .where(journal.c.unit == unit if unit else sa.true())
-        .order_by(journal.c.position.desc())
-        .limit(page.rows_to_read)
-    )
-    posted = [
-        PostedEntry(position, entry_id, its_unit, created_at, Entry(*entry))
-        for position, entry_id, its_unit, created_at, *entry in rows
-    ]
-    return page.cut(posted, lambda entry: entry.position)
+    query = journal.select().filter_by(user_id=user_id)
+    if unit:
+        query = query.filter_by(unit=unit)
+    return await page.fetch(tx, _posted_entry, query, journal.c.position)
+
+
+def _posted_entry(row: Columns) -> PostedEntry:
+    return PostedEntry(row["id"], row["unit"], row["created_at"], from_row(Entry, row))
 
 
 def _net_into(book: Book) -> sa.ColumnElement[int]:

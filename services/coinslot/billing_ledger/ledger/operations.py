@@ -96,7 +96,7 @@ async def refund(
     reason: str,
 ) -> tuple[int, Balance]:
     key = await lookups.account_of(tx, user_id, "charge", charge_id)
-    await store.heal(tx, now, [key])
+    await store.settle_accounts(tx, now, [key])
     draws = await lookups.draws(tx, charge_id)
     drawn = [lot.grant_id for lot in draws]
     async with store.account(tx, now, key, charge_ids=[charge_id], grant_ids=drawn) as account:
@@ -108,7 +108,7 @@ async def claw_back(
     tx: Transaction, now: datetime, user_id: UUID, grant_id: UUID, total_milli: int, reason: str
 ) -> Balance:
     key = await lookups.account_of(tx, user_id, "grant", grant_id)
-    await store.heal(tx, now, [key])
+    await store.settle_accounts(tx, now, [key])
     clawback_id = await lookups.clawback_of(tx, grant_id)
     draws = await lookups.draws(tx, clawback_id) if clawback_id else {}
     expired_milli = await lookups.expired_milli(tx, user_id, grant_id)

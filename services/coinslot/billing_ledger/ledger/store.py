@@ -13,7 +13,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import Insert
 
 from coinslot.billing_ledger.ledger import tables
-from coinslot.billing_ledger.ledger.arrays import Row, array_of, arrays, insert_arrays
+from coinslot.billing_ledger.ledger.arrays import Parameters, array_of, arrays, insert_arrays
 from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.charges import Charge
 from coinslot.billing_ledger.ledger.rules.errors import NoSuch
@@ -105,8 +105,10 @@ async def account(
         yield opened[key]
 
 
-async def heal(tx: Transaction, now: datetime, keys: Collection[AccountKey]) -> list[Balance]:
-    """Lock accounts and write what time has done to them, so that their journal is up to date."""
+async def settle_accounts(
+    tx: Transaction, now: datetime, keys: Collection[AccountKey]
+) -> list[Balance]:
+    """Lock accounts, and write the resets and expiries that are due to their journal."""
     async with accounts(tx, now, keys) as opened:
         return [account.balance() for account in opened.values()]
 
@@ -127,11 +129,11 @@ def _snapshot(key: AccountKey, part: Grant | Charge) -> object:
     return key, _VALUES[type(part)](part), earmarks
 
 
-def _key_arrays(keys: Collection[AccountKey]) -> Row:
+def _key_arrays(keys: Collection[AccountKey]) -> Parameters:
     return {"all_user_id": [key.user_id for key in keys], "all_unit": [key.unit for key in keys]}
 
 
-def _part_arrays(owned: Sequence[tuple[AccountKey, Any]]) -> Row:
+def _part_arrays(owned: Sequence[tuple[AccountKey, Any]]) -> Parameters:
     """The parameters that carry parts of one kind."""
     kind = type(owned[0][1])
     values = _VALUES[kind]

@@ -5,10 +5,10 @@ from uuid import UUID
 
 from coinslot.api.payments.v1 import payments_admin_pb2 as pb
 from coinslot.billing_ledger.payments import messages
-from coinslot.billing_ledger.payments.credit_codes import Code, CreditCodes
-from coinslot.billing_ledger.payments.inbox import STATUSES, Entry
+from coinslot.billing_ledger.payments.credit_codes import CreditCode, CreditCodes
+from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
+from coinslot.billing_ledger.payments.inbox import STATUSES, InboxEntry
 from coinslot.billing_ledger.payments.reconciliation import Reconciliation
-from coinslot.billing_ledger.payments.till import Till
 from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Invalid
 from coinslot.chassis.rpc.call import Call
@@ -17,13 +17,13 @@ from coinslot.chassis.rpc.wire import moment, timestamp
 
 @dataclass(frozen=True)
 class PaymentsAdminRpc:
-    till: Till
+    deps: PaymentDependencies
     reconciliation: Reconciliation
 
     async def list_inbox_entries(
         self, request: pb.ListInboxEntriesRequest, _: Call
     ) -> pb.ListInboxEntriesResponse:
-        entries, cursor = await self.till.inbox.list(
+        entries, cursor = await self.deps.inbox.list(
             Page.of(request.cursor, request.limit),
             status=_status(request.status),
             user_id=request.user_id and UUID(request.user_id),
@@ -34,15 +34,15 @@ class PaymentsAdminRpc:
     async def get_inbox_entry(
         self, request: pb.GetInboxEntryRequest, call: Call
     ) -> pb.GetInboxEntryResponse:
-        entry = _entry(await self.till.inbox.get(UUID(request.id)))
+        entry = _entry(await self.deps.inbox.get(UUID(request.id)))
         call.affected_user_id = entry.user_id
         return pb.GetInboxEntryResponse(entry=entry)
 
     async def replay_inbox_entry(
         self, request: pb.ReplayInboxEntryRequest, call: Call
     ) -> pb.ReplayInboxEntryResponse:
-        call.before = _entry(await self.till.inbox.get(UUID(request.id)))
-        call.after = entry = _entry(await self.till.inbox.replay(UUID(request.id)))
+        call.before = _entry(await self.deps.inbox.get(UUID(request.id)))
+        call.after = entry = _entry(await self.deps.inbox.replay(UUID(request.id)))
         call.affected_user_id = entry.user_id
         return pb.ReplayInboxEntryResponse(entry=entry)
 
@@ -50,8 +50,8 @@ class PaymentsAdminRpc:
         self, request: pb.ListUserPurchasesRequest, _: Call
     ) -> pb.ListUserPurchasesResponse:
         page = Page.of(request.cursor, request.limit)
-        async with self.till.database.transaction() as tx:
-            found, cursor = await self.till.purchases.history(tx, UUID(request.user_id), page)
+        async with self.deps.database.transaction() as tx:
+            found, cursor = await self.deps.purchases.history(tx, UUID(request.user_id), page)
         listed = filter(None, map(messages.purchase, found))
         return pb.ListUserPurchasesResponse(purchases=listed, next_cursor=cursor)
 
@@ -73,10 +73,10 @@ class PaymentsAdminRpc:
         self, request: pb.CreateCreditCodeRequest, _: Call
     ) -> pb.CreateCreditCodeResponse:
         credits_milli = {
-            self.till.catalog.unit_named(unit): round(amount * 1000)
+            self.deps.catalog.unit_named(unit): round(amount * 1000)
             for unit, amount in request.credits.items()
         }
-        code = await CreditCodes(self.till).create(
+        code = await CreditCodes(self.deps).create(
             request.code,
             credits_milli,
             moment(request, "expires_at"),
@@ -87,13 +87,13 @@ class PaymentsAdminRpc:
     async def list_credit_codes(
         self, request: pb.ListCreditCodesRequest, _: Call
     ) -> pb.ListCreditCodesResponse:
-        codes, cursor = await CreditCodes(self.till).list(Page.of(request.cursor, request.limit))
+        codes, cursor = await CreditCodes(self.deps).list(Page.of(request.cursor, request.limit))
         return pb.ListCreditCodesResponse(credit_codes=map(_code, codes), next_cursor=cursor)
 
     async def end_credit_code(
         self, request: pb.EndCreditCodeRequest, _: Call
     ) -> pb.EndCreditCodeResponse:
-        code = await CreditCodes(self.till).end(UUID(request.id))
+        code = await CreditCodes(self.deps).end(UUID(request.id))
         return pb.EndCreditCodeResponse(credit_code=_code(code))
 
 
@@ -104,7 +104,7 @@ def _status(typed: str) -> str:
     return status
 
 
-def _entry(entry: Entry) -> pb.InboxEntry:
+def _entry(entry: InboxEntry) -> pb.InboxEntry:
     message = pb.InboxEntry(
         id=str(entry.id),
         kind=entry.kind,
@@ -121,12 +121,12 @@ def _entry(entry: Entry) -> pb.InboxEntry:
     return message
 
 
-def _code(code: Code) -> pb.CreditCode:
+def _code(code: CreditCode) -> pb.CreditCode:
     return pb.CreditCode(
         id=str(code.id),
         code=code.code,
         credits=messages.whole(code.credits),
         expires_at=timestamp(code.expires_at),
-        max_redemptions=code.max_redemptions,
+        max_redemptions=code.max_redemptions or 0,
         redemptions=code.redemptions,
     )

@@ -11,14 +11,12 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
+from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
 from coinslot.billing_ledger.payments.records import Goods, Provider, Purchase
 from coinslot.billing_ledger.payments.tables import credit_codes
-from coinslot.billing_ledger.payments.till import Till
-from coinslot.chassis.db.database import Row
 from coinslot.chassis.db.paging import Page
+from coinslot.chassis.db.records import fetch_first
 from coinslot.chassis.errors import Conflict, Invalid, NotFound
-
-Code = Row
 
 # No two of these look alike.
 _ALPHABET = "ABCDEFGHJKMNPQRSTUVWXYZ23456789"
@@ -54,8 +52,19 @@ def _canonical(typed: str) -> str:
 
 
 @dataclass(frozen=True)
+class CreditCode:
+    id: UUID
+    code: str
+    # Thousandths, by unit.
+    credits: Mapping[str, int]
+    expires_at: datetime | None
+    max_redemptions: int | None
+    redemptions: int
+
+
+@dataclass(frozen=True)
 class CreditCodes:
-    till: Till
+    deps: PaymentDependencies
 
     async def create(
         self,
@@ -63,42 +72,41 @@ class CreditCodes:
         credits_milli: Mapping[str, int],
         expires_at: datetime | None,
         max_redemptions: int | None,
-    ) -> Code:
+    ) -> CreditCode:
         code = _canonical(typed) if typed else "".join(secrets.choice(_ALPHABET) for _ in range(12))
         if not re.fullmatch(r"[A-Z0-9]{4,64}", code):
             raise Invalid("code must have from 4 to 64 letters and digits.", field="code")
-        if expires_at and expires_at <= self.till.clock.now():
+        if expires_at and expires_at <= self.deps.clock.now():
             raise Invalid("expires_at must be in the future.", field="expires_at")
         new = insert(credit_codes).values(
             code=code, credits=credits_milli, expires_at=expires_at, max_redemptions=max_redemptions
         )
-        async with self.till.database.transaction() as tx:
-            made = (await tx.execute(new.on_conflict_do_nothing().returning(credit_codes))).first()
+        async with self.deps.database.transaction() as tx:
+            made = await fetch_first(
+                tx, CreditCode, new.on_conflict_do_nothing().returning(credit_codes)
+            )
         if made is None:
             raise CodeTaken
         return made
 
-    async def list(self, page: Page) -> tuple[Sequence[Code], str]:
-        position = credit_codes.c.position
-        query = credit_codes.select().where(position < page.before).order_by(position.desc())
-        async with self.till.database.transaction() as tx:
-            codes = (await tx.execute(query.limit(page.rows_to_read))).all()
-        return page.cut(codes, lambda code: code.position)
+    async def list(self, page: Page) -> tuple[Sequence[CreditCode], str]:
+        async with self.deps.database.transaction() as tx:
+            return await page.fetch(tx, CreditCode, credit_codes.select(), credit_codes.c.position)
 
-    async def end(self, code_id: UUID) -> Code:
-        at_the_latest = sa.func.least(credit_codes.c.expires_at, self.till.clock.now())
+    async def end(self, code_id: UUID) -> CreditCode:
+        at_the_latest = sa.func.least(credit_codes.c.expires_at, self.deps.clock.now())
         ending = credit_codes.update().filter_by(id=code_id).values(expires_at=at_the_latest)
-        async with self.till.database.transaction() as tx:
-            ended = (await tx.execute(ending.returning(credit_codes))).first()
+        async with self.deps.database.transaction() as tx:
+            ended = await fetch_first(tx, CreditCode, ending.returning(credit_codes))
         if ended is None:
             raise NoSuchCode
         return ended
 
     async def redeem(self, user_id: UUID, typed: str) -> Purchase:
-        now, purchases = self.till.clock.now(), self.till.purchases
+        now, purchases = self.deps.clock.now(), self.deps.purchases
         locked = credit_codes.select().filter_by(code=_canonical(typed)).with_for_update()
-        async with self.till.database.transaction() as tx:
-            code = (await tx.execute(locked)).first()
+        async with self.deps.database.transaction() as tx:
+            code = await fetch_first(tx, CreditCode, locked)
             if code is None:
                 raise NoSuchCode
             key = f"{code.id}:{user_id}"

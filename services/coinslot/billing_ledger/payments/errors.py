@@ -1,33 +1,14 @@
 """Why a payment is not taken."""
 
-from coinslot.chassis.errors import Conflict, Forbidden, Invalid, Unavailable
-
-
-class NotConfigured(Unavailable):
-    """A 503, so that a store sends its event again and an app keeps its transaction."""
-
-    code = "PAYMENTS_NOT_CONFIGURED"
-
-
-class StripeNotConfigured(NotConfigured):
-    default_detail = (
-        "Stripe is not set up. Set COINSLOT_STRIPE_SECRET_KEY and COINSLOT_STRIPE_WEBHOOK_SECRET."
-    )
-
-
-class AppStoreNotConfigured(NotConfigured):
-    default_detail = (
-        "The App Store is not set up. Set COINSLOT_APP_STORE_BUNDLE_ID, COINSLOT_APP_STORE_APP_ID"
-        " and COINSLOT_APP_STORE_ROOT_CERTIFICATES."
-    )
+from coinslot.chassis.errors import Conflict, Forbidden, Invalid
 
 
 class BadSignature(Invalid):
     code = "BAD_SIGNATURE"
 
 
-class Refused(Forbidden):
-    """The fact is true, and will never be acted on."""
+class PaymentRefused(Forbidden):
+    """The report is genuine, but is refused for good. Its inbox entry is not retried."""
 
 
 class Parked(Conflict):

@@ -1,6 +1,6 @@
 """The numbers to alert on: each one's description, and its query."""
 
-GAUGES = {
+PAYMENT_GAUGES = {
     "coinslot.payments.parked": (
         "Inbox entries that wait for an operator.",
         "SELECT count(*) FROM inbox WHERE status = 'parked'",

@@ -9,27 +9,33 @@ from coinslot.billing_ledger.payments.records import PaidTier, Provider, Purchas
 from coinslot.catalog import Catalog
 
 
-def of_purchase(catalog: Catalog, was: Purchase | None, now: Purchase) -> Iterator[NoticeIssued]:
-    product = catalog.products.get(now.product)
+def of_purchase(
+    catalog: Catalog, was: Purchase | None, purchase: Purchase
+) -> Iterator[NoticeIssued]:
+    product = catalog.products.get(purchase.product)
     label = product.label if product else "your purchase"
-    data = {"purchase_id": str(now.id), "product": now.product, "provider": now.provider}
+    data = {
+        "purchase_id": str(purchase.id),
+        "product": purchase.product,
+        "provider": purchase.provider,
+    }
 
     def notice(event: str, title: str, body: str) -> NoticeIssued:
-        return _notice(now.user_id, f"payment.{event}", data, title, body)
+        return _notice(purchase.user_id, f"payment.{event}", data, title, body)
 
-    if now.status is Status.FAILED and (was is None or was.status is Status.PENDING):
+    if purchase.status is Status.FAILED and (was is None or was.status is Status.PENDING):
         yield notice("failed", "Payment failed", f"The payment for {label} did not go through.")
-    if not now.paid:
+    if not purchase.paid:
         return
-    if not ((was and was.paid) or now.reversal.total):
-        if now.provider is Provider.CODE:
+    if not ((was and was.paid) or purchase.reversal.total):
+        if purchase.provider is Provider.CODE:
             yield notice("received", "Code redeemed", "Its credit is in your balance.")
-        elif now.amount_milli or now.goods.credits or now.goods.tier:
+        elif purchase.amount_milli or purchase.goods.credits or purchase.goods.tier:
             yield notice("received", "Payment received", f"Thank you for buying {label}.")
-    share = now.reversal.part / now.reversal.whole
+    share = purchase.reversal.part / purchase.reversal.whole
     share_before = was.reversal.part / was.reversal.whole if was and was.paid else 0
     if share > share_before:
-        extent = "in full" if now.reversal.total else "in part"
+        extent = "in full" if purchase.reversal.total else "in part"
         yield notice("refunded", "Payment refunded", f"The payment for {label} went back {extent}.")
     elif share < share_before:
         yield notice("restored", "Refund reversed", f"A refund for {label} was reversed.")

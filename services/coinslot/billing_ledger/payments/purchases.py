@@ -8,10 +8,11 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
+from coinslot.billing_ledger import deleted_users
 from coinslot.billing_ledger.ledger import operations
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
-from coinslot.billing_ledger.payments import deleted_users, notices
+from coinslot.billing_ledger.payments import notices
 from coinslot.billing_ledger.payments.paid_tiers import PaidTiers
 from coinslot.billing_ledger.payments.records import (
     Goods,
@@ -25,8 +26,9 @@ from coinslot.billing_ledger.payments.records import (
 from coinslot.billing_ledger.payments.tables import purchases
 from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.db.database import Row, Transaction, advisory_lock
+from coinslot.chassis.db.database import Transaction, advisory_lock
 from coinslot.chassis.db.paging import Page
+from coinslot.chassis.db.records import Columns, fetch_all
 from coinslot.chassis.events.outbox import Outbox
 
 
@@ -41,17 +43,17 @@ class Purchases:
         """Bring a purchase and its credit up to a report, and say whether anything moved."""
         await advisory_lock(tx, f"purchase:{report.provider}:{report.key}")
         was = await self.find(tx, report.provider, report.key)
-        now = was.updated_by(report) if was else report
-        if now == was:
+        purchase = was.updated_by(report) if was else report
+        if purchase == was:
             return False
-        row = _row(now)
+        row = _row(purchase)
         save = insert(purchases).values(row).on_conflict_do_update(index_elements=["id"], set_=row)
         await tx.execute(save)
-        if now.paid:
-            await self._deliver(tx, was if was and was.paid else None, now)
-        told = list(notices.of_purchase(self.catalog, was, now))
-        await deleted_users.publish_unless_deleted(tx, self.outbox, now.user_id, *told)
-        return was is None or was.status != now.status or bool(told)
+        if purchase.paid:
+            await self._deliver(tx, was if was and was.paid else None, purchase)
+        told = list(notices.of_purchase(self.catalog, was, purchase))
+        await deleted_users.publish_unless_deleted(tx, self.outbox, purchase.user_id, *told)
+        return was is None or was.status != purchase.status or bool(told)
 
     async def find(self, tx: Transaction, provider: Provider, key: str) -> Purchase | None:
         return (await self.find_all(tx, provider, [key])).get(key)
@@ -60,21 +62,14 @@ class Purchases:
         self, tx: Transaction, provider: Provider, keys: Collection[str]
     ) -> dict[str, Purchase]:
         named = (purchases.c.provider == provider) & purchases.c.key.in_(keys)
-        return {
-            row.key: _purchase(row) for row in await tx.execute(purchases.select().where(named))
-        }
+        found = await fetch_all(tx, _purchase, purchases.select().where(named))
+        return {purchase.key: purchase for purchase in found}
 
     async def history(
         self, tx: Transaction, user_id: UUID, page: Page
     ) -> tuple[Sequence[Purchase], str]:
-        found = await tx.execute(
-            purchases.select()
-            .where(purchases.c.user_id == user_id, purchases.c.position < page.before)
-            .order_by(purchases.c.position.desc())
-            .limit(page.rows_to_read)
-        )
-        rows, cursor = page.cut(found.all(), lambda row: row.position)
-        return [_purchase(row) for row in rows], cursor
+        query = purchases.select().filter_by(user_id=user_id)
+        return await page.fetch(tx, _purchase, query, purchases.c.position)
 
     async def count_sandbox(self, tx: Transaction, provider: Provider, user_id: UUID) -> int:
         theirs = sa.select(sa.func.count()).select_from(purchases)
@@ -82,37 +77,39 @@ class Purchases:
             await tx.scalar(theirs.filter_by(user_id=user_id, provider=provider, sandbox=True)) or 0
         )
 
-    async def _deliver(self, tx: Transaction, delivered: Purchase | None, now: Purchase) -> None:
-        moment = self.clock.now()
+    async def _deliver(
+        self, tx: Transaction, delivered: Purchase | None, purchase: Purchase
+    ) -> None:
+        now = self.clock.now()
         # In the ledger's own order of locks.
-        for unit, amount_milli in sorted(now.goods.credits.items()):
-            grant_id = now.grant_id(unit)
+        for unit, amount_milli in sorted(purchase.goods.credits.items()):
+            grant_id = purchase.grant_id(unit)
             if not delivered:
-                reason = _reason(now)
+                reason = _reason(purchase)
                 # Permanent, because credit that is bought in an app may not expire.
                 grant = Grant(
                     GrantKind.PERMANENT,
                     amount_milli,
                     reason=reason,
-                    reference=str(now.id),
+                    reference=str(purchase.id),
                     id=grant_id,
                 )
-                await operations.grant_credit(tx, moment, AccountKey(now.user_id, unit), grant)
-            total_milli = now.reversal.of(amount_milli)
+                await operations.grant_credit(tx, now, AccountKey(purchase.user_id, unit), grant)
+            total_milli = purchase.reversal.of(amount_milli)
             if total_milli != (delivered.reversal.of(amount_milli) if delivered else 0):
                 await operations.claw_back(
-                    tx, moment, now.user_id, grant_id, total_milli, "payment_reversed"
+                    tx, now, purchase.user_id, grant_id, total_milli, "payment_reversed"
                 )
-        if tier := now.goods.tier:
-            standing = Standing.ENDED if now.reversal.total else Standing.ACTIVE
+        if tier := purchase.goods.tier:
+            standing = Standing.ENDED if purchase.reversal.total else Standing.ACTIVE
             bought = PaidTier(
-                now.provider,
-                now.key,
-                now.user_id,
-                now.product,
+                purchase.provider,
+                purchase.key,
+                purchase.user_id,
+                purchase.product,
                 tier,
                 standing,
-                renewed_at=now.purchased_at,
+                renewed_at=purchase.purchased_at,
                 subscription=False,
             )
             await self.tiers.record(tx, bought)
@@ -130,19 +127,19 @@ def _row(purchase: Purchase) -> dict[str, Any]:
     return own | vars(purchase.goods) | reversal
 
 
-def _purchase(row: Row) -> Purchase:
+def _purchase(row: Columns) -> Purchase:
     return Purchase(
-        Provider(row.provider),
-        row.key,
-        row.user_id,
-        row.purchased_at,
-        row.product,
-        row.quantity,
-        Status(row.status),
-        row.amount_milli,
-        row.currency,
-        row.sandbox,
-        Goods(row.credits, row.tier),
-        Reversal(row.reversed_part, row.reversed_whole, row.reversed_as_of),
-        row.id,
+        Provider(row["provider"]),
+        row["key"],
+        row["user_id"],
+        row["purchased_at"],
+        row["product"],
+        row["quantity"],
+        Status(row["status"]),
+        row["amount_milli"],
+        row["currency"],
+        row["sandbox"],
+        Goods(row["credits"], row["tier"]),
+        Reversal(row["reversed_part"], row["reversed_whole"], row["reversed_as_of"]),
+        row["id"],
     )

@@ -8,10 +8,11 @@ from datetime import datetime, timedelta
 import sqlalchemy as sa
 
 from coinslot.billing_ledger.ledger import audit
+from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
 from coinslot.billing_ledger.payments.tables import reconciliations
-from coinslot.billing_ledger.payments.till import Till
-from coinslot.chassis.db.database import Database, Row
+from coinslot.chassis.db.database import Database
 from coinslot.chassis.db.paging import Page
+from coinslot.chassis.db.records import fetch_first
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +36,7 @@ _MISMATCHED = f"""
 
 @dataclass
 class Report:
-    """It counts everything and lists the first few, so its size is bounded."""
+    """A run's findings. All are counted but only the first are listed, to bound its size."""
 
     repair_count: int = 0
     repairs: list[str] = field(default_factory=list)
@@ -51,20 +52,38 @@ class Report:
         self.problems += [what][: MAX_LISTED - len(self.problems)]
 
 
-# A store's part. It is told when the last run that included it began.
-Part = Callable[[Report, datetime | None], Awaitable[None]]
+@dataclass(frozen=True)
+class FinishedRun:
+    started_at: datetime
+    finished_at: datetime
+    repair_count: int
+    repairs: list[str]
+    problem_count: int
+    problems: list[str]
+
+
+# Compares our records with one provider's. It is given the start of the last run that included it.
+ProviderReconciliation = Callable[[Report, datetime | None], Awaitable[None]]
 
 
 class Reconciliation:
-    def __init__(self, till: Till, database_url: str, parts: Mapping[str, Part]) -> None:
-        self._till = till
+    def __init__(
+        self,
+        deps: PaymentDependencies,
+        database_url: str,
+        parts: Mapping[str, ProviderReconciliation],
+        invariants: Mapping[str, str],
+    ) -> None:
+        """`invariants` are checked along with the ledger's own."""
+        self._deps = deps
         self._database_url = database_url
         self._parts = parts
-        self._created_at = till.clock.now()
+        self._invariants = invariants
+        self._created_at = deps.clock.now()
 
     async def run(self) -> Report:
         """A run that fails has kept its repairs, and records no success."""
-        started_at, report = self._till.clock.now(), Report()
+        started_at, report = self._deps.clock.now(), Report()
         last = await self.last()
         # The ledger comes first, so that an outage at a store doesn't keep it from being checked.
         await self._check_ledger(report)
@@ -72,9 +91,9 @@ class Reconciliation:
         await self._check_inbox(report)
         for part in self._parts.values():
             await part(report, last.started_at if last else None)
-        times = {"started_at": started_at, "finished_at": self._till.clock.now()}
+        times = {"started_at": started_at, "finished_at": self._deps.clock.now()}
         old = reconciliations.c.started_at < started_at - _REPORTS_KEPT
-        async with self._till.database.transaction() as tx:
+        async with self._deps.database.transaction() as tx:
             row = asdict(report) | times | ledger_faults | {"parts": list(self._parts)}
             await tx.execute(reconciliations.insert(), row)
             await tx.execute(reconciliations.delete().where(old))
@@ -84,17 +103,17 @@ class Reconciliation:
 
     async def run_if_due(self, interval: timedelta) -> None:
         """Asked each hour, so that a run which failed is soon tried again."""
-        now, last = self._till.clock.now(), await self.last()
+        now, last = self._deps.clock.now(), await self.last()
         # A new deployment's first run waits until it has something to find.
         if now >= (last.started_at + interval if last else self._created_at + _STUCK_AFTER):
             await self.run()
 
-    async def last(self) -> Row | None:
-        """The last run that left out none of these stores."""
+    async def last(self) -> FinishedRun | None:
+        """The last run that included every provider that this one checks."""
         query = reconciliations.select().where(reconciliations.c.parts.contains(list(self._parts)))
-        async with self._till.database.transaction() as tx:
+        async with self._deps.database.transaction() as tx:
             newest = query.order_by(reconciliations.c.position.desc()).limit(1)
-            return (await tx.execute(newest)).first()
+            return await fetch_first(tx, FinishedRun, newest)
 
     async def _check_ledger(self, report: Report) -> None:
         # A connection of its own, with no time limit: this reads the whole journal.
@@ -109,7 +128,7 @@ class Reconciliation:
                     report.repaired(f"Rebuilt the balances of user {user_id} from the journal.")
                 except sa.exc.IntegrityError:
                     report.problem(f"The journal gives user {user_id} an impossible balance.")
-            for found in await audit.verify(database):
+            for found in await audit.verify(database, self._invariants):
                 if found.violations:
                     report.problem(f"Broken: {found.invariant} ({'; '.join(found.examples)}).")
             for [mismatch] in await database.fetch(_MISMATCHED):
@@ -117,7 +136,7 @@ class Reconciliation:
 
     async def _check_inbox(self, report: Report) -> None:
         """The catalog may have been put right since an entry was parked."""
-        inbox, stuck_before = self._till.inbox, self._till.clock.now() - _STUCK_AFTER
+        inbox, stuck_before = self._deps.inbox, self._deps.clock.now() - _STUCK_AFTER
         for status in ("pending", "parked"):
             cursor = None
             while cursor != "":

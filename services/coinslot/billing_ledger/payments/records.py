@@ -16,6 +16,11 @@ class Provider(StrEnum):
     APPLE = "apple"
     CODE = "code"
 
+    @property
+    def label(self) -> str:
+        """The provider's name in a sentence that a user reads."""
+        return "the App Store" if self is Provider.APPLE else self.title()
+
 
 class Status(StrEnum):
     """A purchase only ever moves down this list."""
@@ -30,7 +35,7 @@ class Reversal(NamedTuple):
 
     part: int = 0
     whole: int = 1
-    # Orders the store's statements about one payment. The highest stands.
+    # Orders the provider's reports about one payment. The highest value wins.
     as_of: int = 0
 
     @property
@@ -47,7 +52,7 @@ class Reversal(NamedTuple):
 
 @dataclass(frozen=True)
 class Goods:
-    """What a purchase gives for good. A subscription's payment gives nothing of the kind."""
+    """The credit and tier that a one-time purchase gives. Empty for a subscription payment."""
 
     credits: Mapping[str, int] = field(default_factory=dict)
     tier: str | None = None
@@ -84,7 +89,7 @@ class Purchase:
         return uuid5(self.id, unit)
 
     def updated_by(self, report: "Purchase") -> "Purchase":
-        """The same in whatever order reports come. Once paid, only its reversal changes."""
+        """Merge a report, with the same result in any order. Once paid, only `reversal` changes."""
         ranks = list(Status)
         further = report if ranks.index(report.status) > ranks.index(self.status) else self
         reversal = self.reversal.latest(report.reversal)

@@ -77,8 +77,6 @@ credit_codes = sa.Table(
     sa.Column("redemptions", sa.Integer),
 )
 
-deleted_users = sa.Table("deleted_users", metadata, sa.Column("user_id", sa.Uuid, primary_key=True))
-
 reconciliations = sa.Table(
     "reconciliations",
     metadata,

@@ -2,10 +2,9 @@
 
 from coinslot.api.invoicing.v1 import resources_pb2 as pb
 from coinslot.api.invoicing.v1.money_pb2 import Money
-from coinslot.billing_ledger.resources.rules import Terms
-from coinslot.billing_ledger.resources.store import resource_of
+from coinslot.billing_ledger.resources.rules import Resource, Terms
+from coinslot.billing_ledger.resources.store import Activity
 from coinslot.catalog.products import minor_units
-from coinslot.chassis.db.database import Row
 from coinslot.chassis.rpc.wire import timestamp
 
 
@@ -20,24 +19,24 @@ def plan(terms: Terms) -> pb.Plan:
     )
 
 
-def resource(row: Row) -> pb.Resource:
+def resource(record: Resource) -> pb.Resource:
     return pb.Resource(
-        id=str(row.id),
-        user_id=str(row.user_id),
-        plan=plan(resource_of(row).terms),
-        status=row.status,
-        in_sync=row.resend_at is None,
-        sync_error=row.sync_error,
-        created_at=timestamp(row.created_at),
-        changed_at=timestamp(row.changed_at),
+        id=str(record.id),
+        user_id=str(record.user_id),
+        plan=plan(record.terms),
+        status=record.status,
+        in_sync=record.in_sync,
+        sync_error=record.sync_error,
+        created_at=timestamp(record.created_at),
+        changed_at=timestamp(record.changed_at),
     )
 
 
-def activity(row: Row, currency: str) -> pb.Activity:
+def activity(record: Activity, currency: str) -> pb.Activity:
     return pb.Activity(
-        kind=row.kind,
-        plan=row.plan,
-        status=row.status,
-        rate=money(row.rate_minor, currency),
-        occurred_at=timestamp(row.occurred_at),
+        kind=record.kind,
+        plan=record.plan,
+        status=record.status,
+        rate=money(record.rate_minor, currency),
+        occurred_at=timestamp(record.occurred_at),
     )

@@ -11,13 +11,17 @@ from coinslot.api.invoicing.v1.events_pb2 import ResourceChanged, ResourceReport
 from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
 from coinslot.billing_ledger.resources import errors, store
 from coinslot.billing_ledger.resources.rules import CLAIMING, Resource, Status, terms_of
+from coinslot.billing_ledger.resources.store import Customer, resource_of
 from coinslot.billing_ledger.resources.tables import activities, customers, resources
 from coinslot.catalog.reserved_slots import ReservedSlots
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.db.database import Database, Row, Transaction, advisory_lock
+from coinslot.chassis.db.database import Database, Transaction, advisory_lock
+from coinslot.chassis.db.leases import Lease
+from coinslot.chassis.db.records import fetch_first, fetch_one
 from coinslot.chassis.events.outbox import Outbox
 
 RESEND_AFTER = timedelta(seconds=30)
+_RESEND_LEASE = Lease(resources.c.resend_at, RESEND_AFTER)
 _RESEND_BATCH = 500
 
 
@@ -28,7 +32,7 @@ class Rentals:
     clock: Clock
     offer: ReservedSlots
 
-    async def create(self, user_id: UUID, plan: str) -> Row:
+    async def create(self, user_id: UUID, plan: str) -> Resource:
         async with self.database.transaction() as tx:
             customer = _approved(await store.lock_customer(tx, user_id))
             terms = terms_of(self.offer, plan, customer.currency)
@@ -36,76 +40,71 @@ class Rentals:
             new = Resource(uuid4(), user_id, terms, Status.PENDING)
             return await self._record(tx, "created", new, new)
 
-    async def change_plan(self, user_id: UUID, resource_id: UUID, plan: str) -> Row:
+    async def change_plan(self, user_id: UUID, resource_id: UUID, plan: str) -> Resource:
         async with self.database.transaction() as tx:
             customer = await store.lock_customer(tx, user_id)
-            row = await store.find(tx, user_id, resource_id)
+            resource = await store.find(tx, user_id, resource_id)
             currency = _approved(customer).currency
-            if plan.strip().lower() == row.plan:
-                return row
-            was, terms = store.resource_of(row), terms_of(self.offer, plan, currency)
-            return await self._record(tx, "plan_changed", was, replace(was, terms=terms))
+            if plan.strip().lower() == resource.terms.plan:
+                return resource
+            terms = terms_of(self.offer, plan, currency)
+            return await self._record(tx, "plan_changed", resource, replace(resource, terms=terms))
 
-    async def deactivate(self, user_id: UUID, resource_id: UUID) -> Row:
+    async def deactivate(self, user_id: UUID, resource_id: UUID) -> Resource:
         async with self.database.transaction() as tx:
             await store.lock_customer(tx, user_id)
-            row = await store.find(tx, user_id, resource_id)
-            if row.status not in CLAIMING:
-                return row
-            return await self._move(tx, "deactivated", row, Status.INACTIVE)
+            resource = await store.find(tx, user_id, resource_id)
+            if resource.status not in CLAIMING:
+                return resource
+            return await self._move(tx, "deactivated", resource, Status.INACTIVE)
 
-    async def reactivate(self, user_id: UUID, resource_id: UUID) -> Row:
+    async def reactivate(self, user_id: UUID, resource_id: UUID) -> Resource:
         async with self.database.transaction() as tx:
             customer = await store.lock_customer(tx, user_id)
-            row = await store.find(tx, user_id, resource_id)
-            if row.status in CLAIMING:
-                return row
-            terms = terms_of(self.offer, row.plan, _approved(customer).currency)
+            resource = await store.find(tx, user_id, resource_id)
+            if resource.status in CLAIMING:
+                return resource
+            terms = terms_of(self.offer, resource.terms.plan, _approved(customer).currency)
             await self._take_slot(tx, user_id)
-            was = store.resource_of(row)
-            again = replace(was, terms=terms, status=Status.PENDING)
-            return await self._record(tx, "reactivated", was, again)
+            again = replace(resource, terms=terms, status=Status.PENDING)
+            return await self._record(tx, "reactivated", resource, again)
 
     async def suspend(self, tx: Transaction, user_id: UUID) -> None:
-        if await store.lock_customer(tx, user_id) and (row := await store.claim_of(tx, user_id)):
-            await self._move(tx, "suspended", row, Status.SUSPENDED)
+        if await store.lock_customer(tx, user_id) and (
+            resource := await store.claim_of(tx, user_id)
+        ):
+            await self._move(tx, "suspended", resource, Status.SUSPENDED)
 
-    async def hear(self, report: ResourceReported) -> None:
-        """Billing runs only while session-proxy says that the slot is really there."""
+    async def apply_report(self, report: ResourceReported) -> None:
+        """Apply session-proxy's report. A slot is billed only while it is reported as provided."""
         user_id = UUID(report.user_id)
         ours = sa.and_(resources.c.id == UUID(report.resource_id), resources.c.user_id == user_id)
         async with self.database.transaction() as tx:
             await store.lock_customer(tx, user_id)
-            row = (await tx.execute(resources.select().where(ours))).first()
-            if row is None or row.version != report.version:
+            resource = await fetch_first(tx, resource_of, resources.select().where(ours))
+            if resource is None or resource.version != report.version:
                 return
             if report.error:
-                if row.status == Status.ACTIVE:
-                    await self._move(tx, "displaced", row, Status.PENDING)
+                if resource.status == Status.ACTIVE:
+                    await self._move(tx, "displaced", resource, Status.PENDING)
                 await tx.execute(resources.update().where(ours).values(sync_error=report.error))
-            elif row.status == Status.PENDING:
-                await self._move(tx, "provided", row, Status.ACTIVE)
+            elif resource.status == Status.PENDING:
+                await self._move(tx, "provided", resource, Status.ACTIVE)
             else:
                 await tx.execute(
                     resources.update().where(ours).values(resend_at=None, sync_error="")
                 )
 
     async def resend(self) -> None:
-        """Tell session-proxy again of what it has not confirmed."""
+        """Publish again each resource change that session-proxy has not confirmed."""
         now = self.clock.now()
-        due = sa.select(resources.c.id).where(resources.c.resend_at <= now).limit(_RESEND_BATCH)
         silence = "session-proxy has not answered."
-        claim = (
-            resources.update()
-            .where(resources.c.id.in_(due.with_for_update(key_share=True, skip_locked=True)))
-            .values(
-                resend_at=now + RESEND_AFTER,
-                sync_error=sa.func.coalesce(sa.func.nullif(resources.c.sync_error, ""), silence),
-            )
-        )
+        error = sa.func.coalesce(sa.func.nullif(resources.c.sync_error, ""), silence)
         async with self.database.transaction() as tx:
-            rows = await tx.execute(claim.returning(resources))
-            await self.outbox.publish(tx, *map(_changed, rows))
+            due = await _RESEND_LEASE.claim(
+                tx, resource_of, now, limit=_RESEND_BATCH, values={"sync_error": error}
+            )
+            await self.outbox.publish(tx, *map(_changed, due))
 
     async def _take_slot(self, tx: Transaction, user_id: UUID) -> None:
         if await store.claim_of(tx, user_id):
@@ -114,11 +113,12 @@ class Rentals:
         if await store.count_claims(tx) >= self.offer.count:
             raise errors.SoldOut
 
-    async def _move(self, tx: Transaction, kind: str, row: Row, status: Status) -> Row:
-        was = store.resource_of(row)
-        return await self._record(tx, kind, was, replace(was, status=status))
+    async def _move(
+        self, tx: Transaction, kind: str, resource: Resource, status: Status
+    ) -> Resource:
+        return await self._record(tx, kind, resource, replace(resource, status=status))
 
-    async def _record(self, tx: Transaction, kind: str, was: Resource, new: Resource) -> Row:
+    async def _record(self, tx: Transaction, kind: str, was: Resource, new: Resource) -> Resource:
         now = self.clock.now()
         # A replica whose clock is behind must not date a change before a renewal that is done.
         later = sa.func.greatest(customers.c.changed_at, now.replace(microsecond=0))
@@ -129,7 +129,7 @@ class Rentals:
         values |= {"resend_at": now + RESEND_AFTER, "sync_error": ""}
         save = insert(resources).values(id=new.id, created_at=moment, **values)
         save = save.on_conflict_do_update(index_elements=["id"], set_=values)
-        row = (await tx.execute(save.returning(resources))).one()
+        resource = await fetch_one(tx, resource_of, save.returning(resources))
         activity = activities.insert().values(
             resource_id=new.id,
             kind=kind,
@@ -142,23 +142,25 @@ class Rentals:
         )
         await tx.execute(activity)
         notice = NoticeIssued(user_id=str(new.user_id), type="resource.updated")
-        notice.data.update({"resource_id": str(new.id), "status": row.status, "plan": row.plan})
-        await self.outbox.publish(tx, _changed(row), notice)
-        return row
+        notice.data.update(
+            {"resource_id": str(new.id), "status": resource.status, "plan": resource.terms.plan}
+        )
+        await self.outbox.publish(tx, _changed(resource), notice)
+        return resource
 
 
-def _approved(customer: Row | None) -> Row:
+def _approved(customer: Customer | None) -> Customer:
     if customer is None or customer.status != "approved":
         raise errors.NotApproved
     return customer
 
 
-def _changed(row: Row) -> ResourceChanged:
+def _changed(resource: Resource) -> ResourceChanged:
     return ResourceChanged(
-        resource_id=str(row.id),
-        user_id=str(row.user_id),
-        version=row.version,
-        plan=row.plan,
-        status=row.status,
-        time_included=row.time_included,
+        resource_id=str(resource.id),
+        user_id=str(resource.user_id),
+        version=resource.version,
+        plan=resource.terms.plan,
+        status=resource.status,
+        time_included=resource.terms.time_included,
     )

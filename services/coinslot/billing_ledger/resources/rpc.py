@@ -27,39 +27,41 @@ class ResourceRpc:
     async def create_resource(
         self, request: pb.CreateResourceRequest, call: Call
     ) -> pb.CreateResourceResponse:
-        row = await self.rentals.create(call.user_id, request.plan)
-        return pb.CreateResourceResponse(resource=messages.resource(row))
+        resource = await self.rentals.create(call.user_id, request.plan)
+        return pb.CreateResourceResponse(resource=messages.resource(resource))
 
     async def list_resources(
         self, request: pb.ListResourcesRequest, call: Call
     ) -> pb.ListResourcesResponse:
         page = Page.of(request.cursor, request.limit)
         async with self.rentals.database.transaction() as tx:
-            rows, cursor = await store.newest(tx, resources, page, user_id=call.user_id)
-        return pb.ListResourcesResponse(resources=map(messages.resource, rows), next_cursor=cursor)
+            found, cursor = await store.newest(
+                tx, store.resource_of, resources, page, user_id=call.user_id
+            )
+        return pb.ListResourcesResponse(resources=map(messages.resource, found), next_cursor=cursor)
 
     async def get_resource(
         self, request: pb.GetResourceRequest, call: Call
     ) -> pb.GetResourceResponse:
         async with self.rentals.database.transaction() as tx:
-            row = await store.find(tx, call.user_id, UUID(request.id))
-        return pb.GetResourceResponse(resource=messages.resource(row))
+            resource = await store.find(tx, call.user_id, UUID(request.id))
+        return pb.GetResourceResponse(resource=messages.resource(resource))
 
     async def change_plan(self, request: pb.ChangePlanRequest, call: Call) -> pb.ChangePlanResponse:
-        row = await self.rentals.change_plan(call.user_id, UUID(request.id), request.plan)
-        return pb.ChangePlanResponse(resource=messages.resource(row))
+        resource = await self.rentals.change_plan(call.user_id, UUID(request.id), request.plan)
+        return pb.ChangePlanResponse(resource=messages.resource(resource))
 
     async def deactivate_resource(
         self, request: pb.DeactivateResourceRequest, call: Call
     ) -> pb.DeactivateResourceResponse:
-        row = await self.rentals.deactivate(call.user_id, UUID(request.id))
-        return pb.DeactivateResourceResponse(resource=messages.resource(row))
+        resource = await self.rentals.deactivate(call.user_id, UUID(request.id))
+        return pb.DeactivateResourceResponse(resource=messages.resource(resource))
 
     async def reactivate_resource(
         self, request: pb.ReactivateResourceRequest, call: Call
     ) -> pb.ReactivateResourceResponse:
-        row = await self.rentals.reactivate(call.user_id, UUID(request.id))
-        return pb.ReactivateResourceResponse(resource=messages.resource(row))
+        resource = await self.rentals.reactivate(call.user_id, UUID(request.id))
+        return pb.ReactivateResourceResponse(resource=messages.resource(resource))
 
     async def list_activities(
         self, request: pb.ListActivitiesRequest, call: Call
@@ -67,6 +69,8 @@ class ResourceRpc:
         page = Page.of(request.cursor, request.limit)
         async with self.rentals.database.transaction() as tx:
             resource = await store.find(tx, call.user_id, UUID(request.id))
-            rows, cursor = await store.newest(tx, activities, page, resource_id=resource.id)
-        listed = [messages.activity(row, resource.currency) for row in rows]
+            found, cursor = await store.newest(
+                tx, store.Activity, activities, page, resource_id=resource.id
+            )
+        listed = [messages.activity(activity, resource.terms.currency) for activity in found]
         return pb.ListActivitiesResponse(activities=listed, next_cursor=cursor)

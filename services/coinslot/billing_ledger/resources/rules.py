@@ -6,6 +6,7 @@ either   -> suspended     by dunning or an administrator; its owner reactivates 
 """
 
 from dataclasses import dataclass
+from datetime import datetime
 from enum import StrEnum
 from uuid import UUID
 
@@ -42,6 +43,11 @@ class Resource:
     terms: Terms
     status: Status
     version: int = 0
+    created_at: datetime | None = None
+    changed_at: datetime | None = None
+    # Whether session-proxy has confirmed this version.
+    in_sync: bool = False
+    sync_error: str = ""
 
     @property
     def rate_minor(self) -> int:

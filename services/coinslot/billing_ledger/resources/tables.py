@@ -25,7 +25,7 @@ customers = sa.Table(
 resources = sa.Table(
     "resources",
     metadata,
-    sa.Column("id", sa.Uuid),
+    sa.Column("id", sa.Uuid, primary_key=True),
     sa.Column("position", sa.BigInteger, sa.Identity()),
     sa.Column("user_id", sa.Uuid),
     sa.Column("plan", sa.Text),

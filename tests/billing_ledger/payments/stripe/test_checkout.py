@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from coinslot.billing_ledger.stripe.return_urls import ReturnUrls, with_session_id
+from coinslot.billing_ledger.providers.stripe.return_urls import ReturnUrls, with_session_id
 from coinslot.chassis.errors import Invalid
 from tests.billing_ledger.payments.market import (
     CHECKOUT,

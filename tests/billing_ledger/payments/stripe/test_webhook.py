@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from coinslot.billing_ledger.stripe import breaker
+from coinslot.billing_ledger.providers.stripe import breaker
 from tests.billing_ledger.payments.market import CHECKOUT, WELCOME, reaches, seconds
 from tests.fakes.stripe.server import WEBHOOK, WEBHOOK_SECRET, down, hanging, signature
 from tests.stack import ok, refusal

@@ -1,0 +1,1 @@
+"""The companies and networks that take payments, one folder each."""

@@ -1,0 +1,74 @@
+"""Maps users to Stripe customers. Objects of any other customer are ignored."""
+
+import contextlib
+from collections.abc import Collection
+from dataclasses import dataclass
+from uuid import UUID
+
+import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import insert
+
+from coinslot.billing_ledger import deleted_users
+from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
+from coinslot.billing_ledger.providers.stripe import customer_deletion
+from coinslot.billing_ledger.providers.stripe.client import Missing, Stripe
+from coinslot.billing_ledger.providers.stripe.objects import Customer
+from coinslot.billing_ledger.providers.stripe.tables import customers, meter_events, usage
+from coinslot.chassis.db.database import advisory_lock
+from coinslot.chassis.errors import Unauthenticated
+
+
+@dataclass(frozen=True)
+class Customers:
+    deps: PaymentDependencies
+    stripe: Stripe
+    metered_units: Collection[str]
+
+    async def owner(self, customer_id: str | None) -> UUID | None:
+        query = "SELECT user_id FROM stripe_customers WHERE id = $1"
+        return next((row[0] for row in await self.deps.database.fetch(query, customer_id)), None)
+
+    async def find(self, user_id: UUID) -> str | None:
+        query = "SELECT id FROM stripe_customers WHERE user_id = $1 AND current"
+        return next((row[0] for row in await self.deps.database.fetch(query, user_id)), None)
+
+    async def ensure(self, user_id: UUID) -> str:
+        known, service = await self.find(user_id), self.stripe.v1.customers
+        # It may have been deleted in the dashboard, or made with a test key before going live.
+        with contextlib.suppress(Missing):
+            if (
+                known
+                and not (await self.stripe.call(Customer, service.retrieve_async, known)).deleted
+            ):
+                return known
+        made = await self.stripe.call(
+            Customer,
+            service.create_async,
+            {"metadata": {"coinslot_user": str(user_id)}},
+            {"idempotency_key": f"customer:{user_id}:{known}"},
+        )
+        async with self.deps.database.transaction() as tx:
+            await advisory_lock(tx, f"customer:{user_id}")
+            await tx.execute(customers.update().filter_by(user_id=user_id).values(current=False))
+            new = insert(customers).values(id=made.id, user_id=user_id, current=True)
+            await tx.execute(
+                new.on_conflict_do_update(index_elements=["id"], set_={"current": True})
+            )
+            for unit in sorted(self.metered_units):
+                counter = insert(usage).values(user_id=user_id, unit=unit)
+                await tx.execute(counter.on_conflict_do_nothing())
+            if deleted := await deleted_users.is_deleted(tx, user_id):
+                await customer_deletion.queue(tx, self.deps.inbox, user_id)
+        if deleted:
+            raise Unauthenticated("This account is deleted.")
+        return made.id
+
+    async def delete(self, customer_id: str) -> None:
+        """Stripe then drops the person's cards and details."""
+        with contextlib.suppress(Missing):
+            await self.stripe.call(Customer, self.stripe.v1.customers.delete_async, customer_id)
+        owner = sa.select(customers.c.user_id).filter_by(id=customer_id).scalar_subquery()
+        async with self.deps.database.transaction() as tx:
+            await tx.execute(usage.delete().where(usage.c.user_id == owner))
+            await tx.execute(meter_events.delete().filter_by(customer_id=customer_id))
+            await tx.execute(customers.update().filter_by(id=customer_id).values(current=False))
