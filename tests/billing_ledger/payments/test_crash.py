@@ -1,6 +1,8 @@
 import os
 import signal
 
+import pytest
+
 from coinslot.chassis.db.database import Database, advisory_lock
 from tests.billing_ledger.payments.market import CHECKOUT, HOBBY, WELCOME, reaches
 from tests.clock import eventually
@@ -9,6 +11,7 @@ from tests.processes import Up, coinslot
 from tests.stack import ok
 
 
+@pytest.mark.long
 async def test_a_kill_between_storing_and_processing_loses_nothing(stripe, tmp_path):
     await coinslot("stripe", "sync", **stripe.environment)
     async with Up(tmp_path / "data", **stripe.environment) as up:
