@@ -3,7 +3,7 @@ SEED ?= 1
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
-PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 TEST_PROGRAMS := $(BIN)/promtool $(BIN)/espeak-ng
 WANTED := --no-deps --requirement requirements.lock --editable .
 
@@ -12,10 +12,10 @@ unexport PYTHONDONTWRITEBYTECODE
 export GRPC_VERBOSITY ?= ERROR
 
 .DEFAULT_GOAL := help
-.PHONY: help setup run demo unit test test-long lint format protos reference bench chaos fuzz lock wheel
+.PHONY: help setup run demo unit test test-short test-long lint format protos reference bench chaos fuzz lock wheel
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-9s %s\n", $$1, $$2}' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' Makefile
 
 setup: $(INSTALLED) ## Create .venv and install everything
 
@@ -28,11 +28,16 @@ demo: setup ## Play one metered session on a throw-away stack, into jam.wav
 unit: setup $(TEST_PROGRAMS) ## Run the tests that need no server
 	$(PYTEST) -m "not server and not long" $(ARGS)
 
-test: lint $(TEST_PROGRAMS) ## Run the linters, and every test but the long ones (ARGS="-k grace")
+# Side by side, because mypy would leave one core idle.
+test: setup ## Run lint and test-short
+	@$(MAKE) --no-print-directory --jobs 2 --keep-going lint test-short
+
+test-short: setup $(TEST_PROGRAMS) ## Run every test but the long ones (ARGS="-k grace")
 	$(PYTEST) -m "not long" $(ARGS)
 
+# A file's long tests share processes that are slow to start, so each file stays on one worker.
 test-long: setup $(TEST_PROGRAMS) ## Run the long tests: real processes, chaos, fuzzing, installs
-	$(PYTEST) -m long $(ARGS)
+	$(PYTEST) --dist loadfile --no-loadscope-reorder -m long $(ARGS)
 
 lint: setup ## Run ruff, mypy, import-linter and buf
 	$(BIN)/ruff check

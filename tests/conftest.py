@@ -10,6 +10,7 @@ from opentelemetry.sdk.metrics.export import InMemoryMetricReader
 from tests import infrastructure as shared
 from tests import stack as in_process
 from tests.clock import ManualClock
+from tests.needs import services_of
 from tests.processes import Up, forget_own_settings
 
 forget_own_settings()
@@ -28,6 +29,11 @@ def pytest_itemcollected(item):
             item.add_marker(mark)
 
 
+def pytest_collection_finish():
+    # The modules that are imported by now live for good, so the collector need not walk them.
+    gc.freeze()
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup():
     gc.collect(1)
@@ -41,11 +47,8 @@ async def infrastructure(tmp_path_factory):
         url = running.url_of(shared.TEMPLATE)
         settings = in_process.service_settings(running, url)
         gateway = await running.gateway(**in_process.gateway_settings(settings))
-        replica = in_process.Replica(running, gateway, ManualClock(), settings)
-        await replica.start("auth")
-        await replica.__aexit__()
-        # Hundreds of stacks come and go, and the collector would walk every module for each.
-        gc.freeze()
+        async with in_process.Replica(running, gateway, ManualClock(), settings, ["auth"]):
+            pass
         yield running
 
 
@@ -57,8 +60,9 @@ def settings(request):
 
 
 @pytest.fixture
-async def stack(infrastructure, settings):
-    async with in_process.running(infrastructure, ManualClock(), settings) as running:
+async def stack(infrastructure, settings, request):
+    services = services_of(request.node)
+    async with in_process.running(infrastructure, ManualClock(), settings, services) as running:
         yield running
 
 

@@ -1,4 +1,4 @@
-"""Every service in the test's own process, on a clock that the test moves, behind a real Envoy."""
+"""Services in the test's own process, on a clock that the test moves, behind a real Envoy."""
 
 import asyncio
 import copy
@@ -99,9 +99,10 @@ class User:
 
 
 class Replica:
-    """One of each service, and their gateway."""
+    """One of each of the named services, and their gateway."""
 
-    def __init__(self, infrastructure, gateway, clock, settings):
+    def __init__(self, infrastructure, gateway, clock, settings, services=registry.SERVICES):
+        self.services = services
         self.gateway = gateway
         self.clock = clock
         self.settings = settings
@@ -160,7 +161,7 @@ class Replica:
         try:
             # A task group, so that a failure leaves no other service still starting.
             async with asyncio.TaskGroup() as starting:
-                for name in registry.SERVICES:
+                for name in self.services:
                     starting.create_task(self.start(name))
         except BaseException:
             await self.__aexit__()
@@ -177,8 +178,10 @@ class Replica:
 class Stack(Replica):
     """A replica, and what replicas share: the database, the events and the GPU."""
 
-    def __init__(self, infrastructure, gateway, clock, settings, gpu, gpu_faults, resources):
-        super().__init__(infrastructure, gateway, clock, settings)
+    def __init__(
+        self, infrastructure, gateway, clock, settings, services, gpu, gpu_faults, resources
+    ):
+        super().__init__(infrastructure, gateway, clock, settings, services)
         self.gpu = gpu
         # aiohttp middlewares in front of the simulator. A test may change the list at any time.
         self.gpu_faults = gpu_faults
@@ -187,7 +190,7 @@ class Stack(Replica):
 
     async def twin(self):
         gateway = await self._infrastructure.gateway(1, **gateway_settings(self.settings))
-        twin = Replica(self._infrastructure, gateway, self.clock, self.settings)
+        twin = Replica(self._infrastructure, gateway, self.clock, self.settings, self.services)
         return await self._resources.enter_async_context(twin)
 
     async def sql(self, service, sql, *arguments):
@@ -196,6 +199,7 @@ class Stack(Replica):
 
     def mail(self, to=None):
         """The mail that has been written so far, oldest first. Wait for it with `eventually`."""
+        assert "notifier" in (*self.services, *self.hosts), "Only the notifier writes mail."
         files = sorted(self.settings["mail_dir"].glob("*.eml"))
         found = [
             email.message_from_bytes(f.read_bytes(), policy=email.policy.default) for f in files
@@ -264,7 +268,7 @@ def service_settings(infrastructure, database_url):
 
 
 @asynccontextmanager
-async def running(infrastructure, clock, overrides):
+async def running(infrastructure, clock, overrides, services=registry.SERVICES):
     await infrastructure.forget_events()
     async with AsyncExitStack() as resources:
         database_url = await infrastructure.recycled.clean()
@@ -275,5 +279,6 @@ async def running(infrastructure, clock, overrides):
             **overrides,
         }
         gateway = await infrastructure.gateway(**gateway_settings(settings))
-        async with Stack(infrastructure, gateway, clock, settings, gpu, faults, resources) as stack:
+        stack = Stack(infrastructure, gateway, clock, settings, services, gpu, faults, resources)
+        async with stack:
             yield stack

@@ -108,6 +108,8 @@ async def test_periodic_work_runs_on_one_replica_in_each_interval(stack):
 
     for replica in (stack, await stack.twin()):
         replica.hosts["auth"].background.every(timedelta(minutes=1), "count", work)
+    # Both loops must begin their first wait before the clock moves, or it lasts five real seconds.
+    await asyncio.sleep(0)
     for expected in (1, 2, 3):
         stack.clock.advance(60)
         await eventually(lambda expected=expected: len(runs) >= expected)

@@ -190,6 +190,7 @@ async def test_create_works_on_a_running_local_stack(up):
     assert "for 30 min" in await admin("login", ROOT, "--url", up.url, stdin=PASSWORD)
 
 
+@pytest.mark.server
 async def test_create_works_on_a_stopped_local_stack(tmp_path):
     async with database_alone(DataDir(tmp_path / "data")) as url:
         assert (await coinslot("migrate", "auth", COINSLOT_DATABASE_URL=url))[0] == 0

@@ -28,8 +28,8 @@ def render(changes, name="shop", **options):
     """The release's objects, with `changes` over the least values that the chart accepts."""
     with helm.Chart.load(CHART) as chart:
         files = chart.render(merged(LEAST, changes), name=name, namespace="apps", **options)
-    documents = [yaml.safe_load_all(text) for path, text in files.items() if path.endswith(".yaml")]
-    return [document for in_file in documents for document in in_file if document]
+    texts = [text for path, text in files.items() if path.endswith(".yaml")]
+    return [found for text in texts for found in yaml.load_all(text, yaml.CSafeLoader) if found]
 
 
 def of_kind(objects, kind):
