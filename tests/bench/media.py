@@ -8,9 +8,8 @@ from functools import partial
 
 import psutil
 
-from coinslot.media_worker.engine.export import ENCODER
-from coinslot.media_worker.engine.ffmpeg import AAC, FAST_START, executable
-from coinslot.media_worker.speech.recognisers import WHISPER_OPTIONS
+from coinslot.media_worker.editor.speech.recognisers import WHISPER_OPTIONS
+from coinslot.media_worker.processing.ffmpeg import AAC, ENCODER, FAST_START, executable
 from tests.bench.rows import Row, alternately
 from tests.media_worker.editor import Project, transfer
 from tests.media_worker.footage import H264, ffmpeg, talk

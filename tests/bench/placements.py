@@ -4,8 +4,8 @@ from PIL import Image
 
 from tests.bench.media import Jobs, footage
 from tests.bench.rows import Row, alternately
+from tests.media_worker.asset_client import added
 from tests.media_worker.footage import ffmpeg
-from tests.media_worker.shelf import added
 from tests.processes import Up
 
 SECONDS = 60

@@ -86,7 +86,7 @@ async def test_kill_9_of_a_worker_mid_job_ends_in_one_result_and_one_charge(up, 
         return found
 
     analysis = await project.start("/analysis", pacing_level=70)
-    children = await eventually(lambda: frozen("speech.listen"))
+    children = await eventually(lambda: frozen("speech.transcription_child"))
     export = await other.start("/exports", resolution=480)
     children += await eventually(lambda: frozen("libx264"))
     os.kill(worker.pid, signal.SIGKILL)

@@ -5,7 +5,7 @@ import re
 
 from tests.billing_ledger.invoices.studio import Studio
 from tests.clock import eventually
-from tests.media_worker import shelf
+from tests.media_worker import asset_client
 from tests.media_worker.editor import WORKER, Project
 from tests.notifier.client import notice, open_conversation, publish, subscribe
 from tests.session_proxy.phone import Phone
@@ -87,7 +87,7 @@ class Belongings:
             "clips": (await project.listed("clips"))[0]["id"],
             "jobs": job.id,
             "analyses": analysis["id"],
-            "assets": await shelf.added(user, clip),
+            "assets": await asset_client.added(user, clip),
             "edits": await made(f"{project.path}/edits", end_ms=500),
             "captions": await made(f"{project.path}/captions", end_ms=500, text="Hello"),
             "drafts": await made(f"{project.path}/drafts", name="Draft"),

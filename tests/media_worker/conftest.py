@@ -1,6 +1,6 @@
 import pytest
 
-from coinslot.media_worker.engine.sandbox import Sandbox
+from coinslot.media_worker.processing.sandbox import Sandbox
 from tests.fakes import transcription
 from tests.media_worker import footage
 from tests.media_worker.editor import WORKER, Project

@@ -8,7 +8,7 @@ import wave
 import av
 import numpy as np
 
-from coinslot.media_worker.engine.ffmpeg import executable
+from coinslot.media_worker.processing.ffmpeg import executable
 from tests.programs import program
 
 VOICE_RATE = 22_050

@@ -7,9 +7,9 @@ from pillow_heif import register_heif_opener
 
 from coinslot.api.auth.v1.events_pb2 import UserDeleted
 from tests.clock import eventually
+from tests.media_worker.asset_client import ASSETS, added, halves, hue, picture_at, started, upload
 from tests.media_worker.editor import charges, transfer
 from tests.media_worker.footage import H264, Played, ffmpeg
-from tests.media_worker.shelf import ASSETS, added, halves, hue, picture_at, started, upload
 from tests.notifier.client import issue
 from tests.stack import ok, refusal
 

@@ -5,14 +5,14 @@ from uuid import uuid4
 import numpy as np
 import pytest
 
-from coinslot.media_worker.editing.framing import Crop, Framing
-from coinslot.media_worker.editing.timeline import Edit, EditKind
-from coinslot.media_worker.engine.export import Composition, render
-from coinslot.media_worker.engine.footage import Source
-from coinslot.media_worker.engine.probe import probe
+from coinslot.media_worker.editor.editing.timeline import Edit, EditKind
+from coinslot.media_worker.editor.engine.export import Composition, render
+from coinslot.media_worker.processing.footage import Source
+from coinslot.media_worker.processing.framing import Crop, Framing
+from coinslot.media_worker.processing.probe import probe
+from tests.media_worker.asset_client import ASSETS, added, halves, hue
 from tests.media_worker.editor import Project, transfer
 from tests.media_worker.footage import H264, Played, ffmpeg, video
-from tests.media_worker.shelf import ASSETS, added, halves, hue
 from tests.notifier.client import subscribe
 from tests.stack import ok, refusal
 

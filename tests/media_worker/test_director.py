@@ -9,14 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coinslot.api.auth.v1.events_pb2 import AdminActed
-from coinslot.media_worker.director import script
-from coinslot.media_worker.director.script import Direction, Part, Prop
-from coinslot.media_worker.editing.captions import Caption
-from coinslot.media_worker.editing.placements import Material
+from coinslot.media_worker.editor.director import script
+from coinslot.media_worker.editor.director.script import Direction, Part, Prop
+from coinslot.media_worker.editor.editing.captions import Caption
+from coinslot.media_worker.editor.editing.placements import Material
 from tests.fakes import language_model, websites
 from tests.fakes.language_model import API_KEY, INPUT_TOKENS, OUTPUT_TOKENS
+from tests.media_worker.asset_client import added
 from tests.media_worker.editor import Project, charges, credit
-from tests.media_worker.shelf import added
 from tests.media_worker.test_jobs import spend
 from tests.notifier.client import subscribe
 from tests.stack import ok, refusal

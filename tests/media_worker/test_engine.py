@@ -10,16 +10,17 @@ import numpy as np
 import psutil
 import pytest
 
-from coinslot.media_worker.editing.captions import Caption
-from coinslot.media_worker.editing.framing import Crop, Framing
-from coinslot.media_worker.editing.timeline import Edit, EditKind
-from coinslot.media_worker.engine import export, previews
-from coinslot.media_worker.engine import ffmpeg as engine
-from coinslot.media_worker.engine.export import Composition
-from coinslot.media_worker.engine.footage import Source
-from coinslot.media_worker.engine.probe import probe
-from coinslot.media_worker.engine.scratch import Scratch
+from coinslot.media_worker.editor.editing.captions import Caption
+from coinslot.media_worker.editor.editing.timeline import Edit, EditKind
+from coinslot.media_worker.editor.engine import export
+from coinslot.media_worker.editor.engine.export import Composition
 from coinslot.media_worker.errors import ChildFailed, TooDemanding, UnusableMedia
+from coinslot.media_worker.processing import ffmpeg as engine
+from coinslot.media_worker.processing import previews
+from coinslot.media_worker.processing.footage import Source
+from coinslot.media_worker.processing.framing import Crop, Framing
+from coinslot.media_worker.processing.probe import probe
+from coinslot.media_worker.processing.scratch import Scratch
 from tests.media_worker.footage import H264, Played, ffmpeg, video
 
 TONE = "-f lavfi -i sine=440:d=1"
@@ -146,6 +147,7 @@ def lags(played):
     return seen - heard
 
 
+@pytest.mark.long
 async def test_picture_and_sound_are_within_a_frame_after_200_cuts(sandbox, tmp_path):
     file = flashes(tmp_path / "flashes.mp4", 40, "30000/1001")
     chance = random.Random(7)

@@ -7,9 +7,9 @@ from aiohttp import web
 
 from tests.fakes import websites
 from tests.fakes.websites import NEXT_DOOR, redirect
+from tests.media_worker.asset_client import ASSETS, started
 from tests.media_worker.editor import Project, charges
 from tests.media_worker.footage import ffmpeg, video
-from tests.media_worker.shelf import ASSETS, started
 from tests.notifier.client import subscribe
 from tests.stack import ok, refusal
 

@@ -29,9 +29,11 @@ async def spend(stack, user, unit, amount):
     await stack.stub(LedgerServiceStub).Debit(request)
 
 
-def listeners():
+def transcribers():
     children = psutil.Process().children()
-    return [child for child in children if "speech.listen" in " ".join(child.cmdline())]
+    return [
+        child for child in children if "speech.transcription_child" in " ".join(child.cmdline())
+    ]
 
 
 async def stalled(project, transcriber):
@@ -228,9 +230,11 @@ async def test_jobs_start_by_priority_then_arrival_and_the_old_overtake(stack, c
     ]
 
 
-async def test_a_job_outlives_the_loss_of_its_ticket(stack, infrastructure, project, start_worker):
+async def test_a_job_outlives_the_loss_of_its_queued_event(
+    stack, infrastructure, project, start_worker
+):
     lost = await project.start("/analysis")
-    assert lost.id in [ticket.job_id for ticket in await stack.events(JobQueued)]
+    assert lost.id in [event.job_id for event in await stack.events(JobQueued)]
     await infrastructure.forget_events()
     await start_worker()
     await lost.reaches("completed")
@@ -260,12 +264,12 @@ async def test_cancelling_stops_the_child_and_gives_the_credit_back(
 ):
     await start_worker()
     job = await stalled(project, transcriber)
-    assert listeners()
+    assert transcribers()
     for _ in range(2):
         assert ok(await job.cancel())["status"] == "cancelled"
     assert (await credit(project.user), await credit(project.user, "jobs")) == ((30, 0), (100, 0))
     await eventually(lambda: not any(stack.settings["scratch_dir"].iterdir()))
-    assert not listeners()
+    assert not transcribers()
     assert await project.listed("captions") == []
 
 
@@ -294,7 +298,7 @@ async def test_a_worker_that_was_given_up_for_dead_adds_no_second_result(
     await eventually(lambda: len(transcriber.requests) == 2)
     transcriber.open.set()
     await job.reaches("completed", attempts=2, last_error="")
-    await eventually(lambda: not listeners())
+    await eventually(lambda: not transcribers())
     assert len(await project.listed("captions")) == 1
     assert await charges(project.user) == [("ai_minutes", 0.5, job.id), ("jobs", 1, job.id)]
 
@@ -311,7 +315,7 @@ async def test_heartbeats_keep_a_long_job_and_a_stopping_worker_hands_it_back(
         await eventually(lambda soon=soon: stack.sql("media-worker", renewed, job.id, soon))
     await stack.stop(WORKER)
     await job.reaches("queued", attempts=0, last_error="")
-    assert not listeners()
+    assert not transcribers()
 
 
 async def test_a_job_that_completes_while_the_ledger_is_down_is_charged_later(

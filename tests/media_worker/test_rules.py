@@ -7,18 +7,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coinslot.chassis.errors import Contradictory, Invalid
-from coinslot.media_worker.editing import captions, modes, proposals, subtitles
-from coinslot.media_worker.editing.captions import Caption
-from coinslot.media_worker.editing.framing import (
+from coinslot.media_worker.editor.editing import captions, modes, proposals, subtitles
+from coinslot.media_worker.editor.editing.captions import Caption
+from coinslot.media_worker.editor.editing.modes import AnalysisSettings, Mode
+from coinslot.media_worker.editor.editing.proposals import Speech
+from coinslot.media_worker.editor.editing.timeline import EditKind, Timeline, Word, merged
+from coinslot.media_worker.processing.framing import (
     ASPECT_RATIOS,
     Crop,
     Framing,
     Size,
     standard_rate,
 )
-from coinslot.media_worker.editing.modes import AnalysisSettings, Mode
-from coinslot.media_worker.editing.proposals import Speech
-from coinslot.media_worker.editing.timeline import EditKind, Timeline, Word, merged
 
 seeded = settings(derandomize=True, max_examples=150, deadline=None, database=None)
 spans = st.lists(st.tuples(st.integers(0, 20_000), st.integers(1, 3000)), max_size=30).map(

@@ -4,13 +4,16 @@ import dataclasses
 
 import pytest
 
-from coinslot.media_worker.engine.footage import Source
-from coinslot.media_worker.engine.probe import probe
-from coinslot.media_worker.speech.order import Model
-from coinslot.media_worker.speech.transcription import transcribe
+from coinslot.media_worker.editor.speech.request import Model
+from coinslot.media_worker.editor.speech.transcription import transcribe
+from coinslot.media_worker.processing.footage import Source
+from coinslot.media_worker.processing.probe import probe
 from tests.media_worker.editor import WORKER, Project, charges
 from tests.media_worker.footage import Played, talk
 from tests.stack import ok
+
+# These tests load the Whisper model.
+pytestmark = pytest.mark.long
 
 MODEL = "openai/whisper-tiny"
 

@@ -19,6 +19,13 @@ from coinslot.catalog.reserved_slots import ReservedSlots
 from coinslot.chassis.errors import Invalid
 
 GPU_SECONDS = "gpu_seconds"
+JOBS, AI_MINUTES, TOKENS = "jobs", "ai_minutes", "tokens"
+# The units that jobs are charged in, and what is refused in a catalog without each.
+_JOB_UNITS = {
+    JOBS: "every analysis, export, import and asset edit",
+    AI_MINUTES: "every analysis that transcribes speech",
+    TOKENS: "every analysis that uses the AI director",
+}
 MAX_UNITS = 50
 # The most that the ledger can grant. An allowance of it is counted like any other.
 UNLIMITED = Decimal(10**12)
@@ -98,6 +105,15 @@ class Catalog(_Table):
     @property
     def tiers_by_rank(self) -> list[str]:
         return sorted(self.tiers, key=lambda name: self.tiers[name].rank)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What won't work with this catalog. It still loads: the operator may not sell those."""
+        return [
+            f"units.{unit} is missing, so {refused} will be refused."
+            for unit, refused in _JOB_UNITS.items()
+            if unit not in self.units
+        ]
 
     def unit_named(self, name: str) -> str:
         """The unit that a request names, whatever its letter case and spaces."""

@@ -18,6 +18,8 @@ def check(file: Annotated[Path, typer.Argument(envvar="COINSLOT_CATALOG")]) -> N
     typer.echo(f"Units: {', '.join(found.units)}")
     typer.echo(f"Tiers: {' < '.join(found.tiers_by_rank)}")
     typer.echo(f"Products: {', '.join(found.products) or 'none'}")
+    for warning in found.warnings:
+        typer.echo(f"Warning: {warning}")
 
 
 @app.command()

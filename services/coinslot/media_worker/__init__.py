@@ -1,1 +1,1 @@
-"""Projects of uploaded clips, and the jobs that transcribe, cut and export them."""
+"""Users' files and assets, the queue of paid jobs, and the video editor built on them."""

@@ -21,7 +21,7 @@ _SPECIAL = (IPv4Network("192.0.0.0/24"), IPv4Network("168.63.129.16/32"))
 
 
 def is_allowed(address: str, networks: Networks = ()) -> bool:
-    """A name is not: only the address that it resolves to can be judged."""
+    """False for a host name: only the address that a name resolves to can be judged."""
     try:
         ip = ip_address(address)
     except ValueError:
@@ -53,7 +53,7 @@ def host_of(url: str, name: str) -> str:
 
 
 def check_literal(host: str, name: str, networks: Networks) -> None:
-    """An early answer where no lookup is needed. The rule itself is kept by `Fence`."""
+    """Refuse early a host that is plainly private. `EgressGuard` enforces the rule later."""
     with contextlib.suppress(OSError):
         # Also the old spellings, such as 0x7f.1.
         host = socket.inet_ntoa(socket.inet_aton(host))
@@ -64,11 +64,11 @@ def check_literal(host: str, name: str, networks: Networks) -> None:
 
 
 @dataclass
-class Fence:
+class EgressGuard:
     """Judges each connection that this process makes, whichever library makes it.
 
     It sees the very address that is dialled, so neither a redirect nor a name that resolves
-    differently the second time gets past. It can't be taken down, and so is only for a child.
+    differently the second time gets past. It can't be removed, so only a child installs it.
     """
 
     networks: Networks
@@ -76,7 +76,7 @@ class Fence:
     # What it has refused, since libraries bury an error under their own.
     refusals: list[str] = field(default_factory=list)
 
-    def put_up(self) -> None:
+    def install(self) -> None:
         sys.addaudithook(self._audit)
 
     def _audit(self, event: str, arguments: tuple[Any, ...]) -> None:

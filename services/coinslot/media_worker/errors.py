@@ -86,6 +86,13 @@ class JobEnded(Conflict):
     code = "JOB_ENDED"
 
 
+class UnitNotInCatalog(Conflict):
+    code = "UNIT_NOT_IN_CATALOG"
+
+    def __init__(self, unit: str) -> None:
+        super().__init__(f"This server can't run the job: its catalog has no unit named {unit}.")
+
+
 class ChildFailed(Error):
     code = "PROCESSING_FAILED"
     default_detail = "The media could not be processed."

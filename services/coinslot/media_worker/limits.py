@@ -8,7 +8,7 @@ MAX_PROJECT_MS = MAX_PROJECT_HOURS * 3_600_000
 MAX_PIXELS = 8192 * 4320
 MAX_SIDE = 8192
 MIN_SIDE = 16
-# Those that a user adds. An analysis makes as many as the footage calls for.
+# Edits and captions that a user adds. An analysis makes as many as the footage calls for.
 MAX_OWN_EDITS = 2000
 MAX_OWN_CAPTIONS = 5000
 MAX_OPEN_JOBS = 20
@@ -25,5 +25,5 @@ MAX_MUSIC = 50
 MAX_DRAFTS = 50
 MAX_ANALYSIS_PRESETS = 20
 MAX_PREVIEW_PRESETS = 30
-# Global ones, and each project's own.
+# The limit for global models, and separately for each project's own.
 MAX_MODELS = 20

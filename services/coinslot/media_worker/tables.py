@@ -179,7 +179,7 @@ models = sa.Table(
     metadata,
     sa.Column("id", sa.Uuid, primary_key=True),
     sa.Column("position", sa.BigInteger, sa.Identity(), nullable=False),
-    # Null for a global one.
+    # Null for a global model.
     sa.Column("project_id", sa.Uuid),
     sa.Column("name", sa.Text, nullable=False),
     sa.Column("provider", sa.Text, nullable=False),

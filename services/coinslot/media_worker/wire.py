@@ -22,5 +22,5 @@ def choice(request: Message, field: str, choices: Collection[T]) -> T | None:
 
 
 def given(request: Message, *fields: str) -> dict[str, Any]:
-    """Those of some optional fields that the request has."""
+    """The named optional fields that the request sets, with their values."""
     return {field: getattr(request, field) for field in fields if request.HasField(field)}

@@ -1,51 +1,73 @@
-"""Queries on assets. Each is of one user's, so nobody can name another's."""
+"""An asset's record, and queries. Each query is limited to one user's assets."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 from uuid import UUID, uuid4
 
 import sqlalchemy as sa
 
-from coinslot.chassis.db.database import Row, Transaction, advisory_lock
+from coinslot.chassis.db.database import Transaction, advisory_lock
+from coinslot.chassis.db.records import Columns, fetch_all, fetch_first, fetch_one, from_row
 from coinslot.media_worker import limits
-from coinslot.media_worker.editing.placements import Material
-from coinslot.media_worker.engine.footage import Footage
-from coinslot.media_worker.engine.probe import FOOTAGE
 from coinslot.media_worker.errors import LimitReached, NoSuch
+from coinslot.media_worker.processing.footage import AssetKind, Footage
+from coinslot.media_worker.processing.probe import FOOTAGE, stored_footage
 from coinslot.media_worker.tables import assets
+
+
+@dataclass(frozen=True)
+class Asset:
+    id: UUID
+    user_id: UUID
+    filename: str
+    description: str
+    size_bytes: int
+    # None if a job made the asset.
+    upload_key: str | None
+    # Until the upload is confirmed, the kind is empty and there is no footage and no file.
+    kind: AssetKind
+    duration_ms: int
+    footage: Footage | None
+    file_key: str | None
+    thumbnail_key: str | None
+    created_at: datetime
+
+    @property
+    def has_sound(self) -> bool:
+        return self.footage is not None and self.footage.sound_stream is not None
+
+
+def asset_of(row: Columns) -> Asset:
+    return from_row(Asset, {**row, "footage": stored_footage(row["footage"])})
 
 
 def owned_by(user_id: UUID) -> sa.ColumnElement[bool]:
     return sa.and_(assets.c.user_id == user_id, assets.c.deleted_at.is_(None))
 
 
-async def find(tx: Transaction, user_id: UUID, asset_id: UUID, *, lock: bool = False) -> Row:
+async def find(tx: Transaction, user_id: UUID, asset_id: UUID, *, lock: bool = False) -> Asset:
     query = sa.select(assets).where(owned_by(user_id), assets.c.id == asset_id)
-    if asset := (await tx.execute(query.with_for_update() if lock else query)).first():
+    if asset := await fetch_first(tx, asset_of, query.with_for_update() if lock else query):
         return asset
     raise NoSuch("asset")
 
 
-async def ready(tx: Transaction, user_id: UUID, ids: Collection[UUID | None]) -> Sequence[Row]:
+async def ready(tx: Transaction, user_id: UUID, ids: Collection[UUID | None]) -> Sequence[Asset]:
     if not (wanted := set(filter(None, ids))):
         return []
-    return (await tx.execute(_ready(user_id).where(assets.c.id.in_(wanted)))).all()
+    return await fetch_all(tx, asset_of, _ready(user_id).where(assets.c.id.in_(wanted)))
 
 
-async def newest(tx: Transaction, user_id: UUID, count: int) -> Sequence[Row]:
-    return (await tx.execute(_ready(user_id).order_by(assets.c.position.desc()).limit(count))).all()
+async def newest(tx: Transaction, user_id: UUID, count: int) -> Sequence[Asset]:
+    return await fetch_all(
+        tx, asset_of, _ready(user_id).order_by(assets.c.position.desc()).limit(count)
+    )
 
 
 def _ready(user_id: UUID) -> Any:
     return sa.select(assets).where(owned_by(user_id), assets.c.file_key.is_not(None))
-
-
-def materials(rows: Sequence[Row]) -> dict[UUID, Material]:
-    return {
-        row.id: Material(row.kind, row.duration_ms, row.footage["sound_stream"] is not None)
-        for row in rows
-    }
 
 
 async def check_room(tx: Transaction, user_id: UUID) -> None:
@@ -55,10 +77,10 @@ async def check_room(tx: Transaction, user_id: UUID) -> None:
         raise LimitReached(f"You can have at most {limits.MAX_ASSETS:,} assets.")
 
 
-async def add(tx: Transaction, user_id: UUID, now: datetime, **values: Any) -> Row:
+async def add(tx: Transaction, user_id: UUID, now: datetime, **values: Any) -> Asset:
     await check_room(tx, user_id)
     insert = assets.insert().values(id=uuid4(), user_id=user_id, created_at=now, **values)
-    return (await tx.execute(insert.returning(assets))).one()
+    return await fetch_one(tx, asset_of, insert.returning(assets))
 
 
 def content(footage: Footage, file_key: str, thumbnail_key: str) -> dict[str, Any]:

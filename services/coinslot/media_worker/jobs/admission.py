@@ -1,47 +1,59 @@
 """Holds a job's credit, and lets it into the queue.
 
-The job's row comes first, and its id is in each hold's idempotency key. So holds whose reply was
-never seen can be found again, by asking for them again.
+The job's row is written first, and its id is in each hold's idempotency key. So a hold whose reply
+was lost can be found by requesting it again.
 """
 
 import contextlib
-import hashlib
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 from uuid import UUID
 
 import sqlalchemy as sa
 
 from coinslot.api.entitlement.v1.usage_pb2 import HoldUsageRequest
 from coinslot.api.entitlement.v1.usage_pb2_grpc import UsageServiceStub
+from coinslot.catalog import JOBS
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.db.database import Database, Row, Transaction, advisory_lock
+from coinslot.chassis.db.database import Database, Transaction, advisory_lock
+from coinslot.chassis.db.records import fetch_all
 from coinslot.chassis.errors import (
     Conflict,
     Error,
     Invalid,
     KeyReused,
+    NotFound,
     PaymentRequired,
     Transient,
     Unavailable,
 )
 from coinslot.chassis.work.background import logging_failure
-from coinslot.media_worker.errors import LimitReached
-from coinslot.media_worker.jobs.queue import HIDDEN, OPEN, SUMMARY, Queue, Status
+from coinslot.media_worker.errors import LimitReached, UnitNotInCatalog
+from coinslot.media_worker.jobs import store
+from coinslot.media_worker.jobs.fingerprint import RequestContent
+from coinslot.media_worker.jobs.kind import JobKind
+from coinslot.media_worker.jobs.queue import Queue
 from coinslot.media_worker.jobs.settlement import Settlement
-from coinslot.media_worker.jobs.specs import Previews, Spec
+from coinslot.media_worker.jobs.store import HIDDEN, OPEN, SUMMARY, Job, Status
 from coinslot.media_worker.limits import MAX_OPEN_JOBS
-from coinslot.media_worker.projects import store
 from coinslot.media_worker.tables import jobs
 
-_ONE_JOB = {"jobs": 1000}
+_ONE_JOB = {JOBS: 1000}
 _HOLD_SECONDS = 7 * 86_400
 _MAX_KEY_LENGTH = 255
 _BATCH = 200
 
-# Makes a job's spec and its costs, from the project as it is under its lock, if it has one.
-Plan = Callable[[Transaction, Any], Awaitable[tuple[Spec, Mapping[str, int]]]]
+
+@dataclass(frozen=True)
+class NewJob:
+    spec: JobKind
+    # Thousandths by unit, on top of the one `jobs` that every submission costs.
+    costs: Mapping[str, int] = field(default_factory=dict)
+    mode: str = ""
+
+
+# Called with the job's project locked, and not at all for a repeated request.
+Plan = Callable[[Transaction], Awaitable[NewJob]]
 
 
 @dataclass(frozen=True)
@@ -63,32 +75,47 @@ class Admission:
     usage: UsageServiceStub
     clock: Clock
 
-    async def submit(self, submission: Submission, asked: object, priority: int, plan: Plan) -> Row:
-        """`asked` is what a repeat of the request must share with it."""
-        fingerprint = hashlib.sha256(repr((submission.project_id, asked)).encode()).hexdigest()
+    async def submit(
+        self, submission: Submission, content: RequestContent, priority: int, plan: Plan
+    ) -> Job:
+        """Make a job, or return the job that was made for the same key and content."""
+        user_id, project_id, key = (
+            submission.user_id,
+            submission.project_id,
+            submission.idempotency_key,
+        )
         async with self.database.transaction() as tx:
-            user_id, project_id = submission.user_id, submission.project_id
-            project = await store.load(tx, user_id, project_id, lock=True) if project_id else None
-            await advisory_lock(tx, f"jobs of {submission.user_id}")
-            job = await _submitted_before(tx, submission)
+            await store.lock_project(tx, user_id, project_id)
+            await advisory_lock(tx, f"jobs of {user_id}")
+            same_key = jobs.c.user_id == user_id, jobs.c.idempotency_key == key
+            job = await store.first(tx, *same_key) if key else None
             if job is None:
-                await _check_room(tx, user_id)
-                spec, costs = await plan(tx, project)
+                await self._check_room(tx, user_id)
+                new = await plan(tx)
                 job = await self.queue.add(
                     tx,
                     user_id,
                     project_id,
-                    spec,
+                    new.spec,
                     priority,
-                    fingerprint=fingerprint,
-                    costs={unit: milli for unit, milli in costs.items() if milli} | _ONE_JOB,
-                    idempotency_key=submission.idempotency_key or None,
+                    fingerprint=content.fingerprint(project_id),
+                    mode=new.mode,
+                    costs={unit: milli for unit, milli in new.costs.items() if milli} | _ONE_JOB,
+                    idempotency_key=key or None,
                 )
-        if job.fingerprint != fingerprint:
+        if not content.matches(project_id, job.fingerprint):
             raise KeyReused
         return await self._fund(job) if job.status == Status.PENDING else job
 
-    async def _fund(self, job: Row) -> Row:
+    async def _check_room(self, tx: Transaction, user_id: UUID) -> None:
+        automatic = [name for name, kind in self.queue.kinds.items() if kind.automatic]
+        count = sa.select(sa.func.count()).where(
+            jobs.c.user_id == user_id, jobs.c.status.in_(OPEN), jobs.c.kind.not_in(automatic)
+        )
+        if (await tx.execute(count)).scalar_one() >= MAX_OPEN_JOBS:
+            raise LimitReached(f"You can have {MAX_OPEN_JOBS} jobs under way. Wait for one to end.")
+
+    async def _fund(self, job: Job) -> Job:
         holds: dict[str, str] = {}
         refusal: Error | None = None
         try:
@@ -99,14 +126,14 @@ class Admission:
         this = jobs.c.id == job.id
         async with self.database.transaction() as tx:
             await (self.queue.abandon(tx, this) if refusal else self.queue.admit(tx, job.id, holds))
-            # A twin of this request, or a cancellation, may have got there first.
-            current = (await tx.execute(sa.select(*SUMMARY).where(this))).first()
+            # A repeat of this request, or a cancellation, may have got there first.
+            current = await store.first(tx, this)
         if current and current.status not in HIDDEN:
             return current
         with contextlib.suppress(Transient):
             await self.settlement.end_holds(job.user_id, holds)
             # After any other failure there may be a hold that we never heard of.
-            if isinstance(refusal, PaymentRequired):
+            if isinstance(refusal, PaymentRequired | UnitNotInCatalog):
                 await self._forget(job)
         raise refusal or Unavailable("The submission was given up on.")
 
@@ -116,21 +143,22 @@ class Admission:
         async with self.database.transaction() as tx:
             await self.queue.abandon(tx, overdue)
             query = sa.select(*SUMMARY).where(overdue, jobs.c.status == Status.ABANDONED)
-            abandoned = (await tx.execute(query.limit(_BATCH))).all()
+            abandoned = await fetch_all(tx, Job, query.limit(_BATCH))
         for job in abandoned:
             with logging_failure("clear_abandoned"):
                 for unit in job.costs:
                     # A hold that exists is replayed, so one that is refused never existed.
-                    with contextlib.suppress(PaymentRequired, Conflict, Invalid):
+                    # NotFound is a deleted user, whose credit nobody can spend any more.
+                    with contextlib.suppress(PaymentRequired, Conflict, Invalid, NotFound):
                         hold = {unit: await self._hold(job, unit)}
                         await self.settlement.end_holds(job.user_id, hold)
                 await self._forget(job)
 
-    async def _forget(self, job: Row) -> None:
+    async def _forget(self, job: Job) -> None:
         async with self.database.transaction() as tx:
             await tx.execute(jobs.delete().where(jobs.c.id == job.id))
 
-    async def _hold(self, job: Row, unit: str) -> str:
+    async def _hold(self, job: Job, unit: str) -> str:
         request = HoldUsageRequest(
             user_id=str(job.user_id),
             unit=unit,
@@ -140,21 +168,9 @@ class Admission:
             reference=str(job.id),
             idempotency_key=f"job:{job.id}:{unit}",
         )
-        return (await self.usage.HoldUsage(request, timeout=5)).hold_id
-
-
-async def _submitted_before(tx: Transaction, submission: Submission) -> Row | None:
-    if not submission.idempotency_key:
-        return None
-    query = sa.select(*SUMMARY).where(
-        jobs.c.user_id == submission.user_id, jobs.c.idempotency_key == submission.idempotency_key
-    )
-    return (await tx.execute(query)).first()
-
-
-async def _check_room(tx: Transaction, user_id: UUID) -> None:
-    count = sa.select(sa.func.count()).where(
-        jobs.c.user_id == user_id, jobs.c.status.in_(OPEN), jobs.c.kind != Previews.kind
-    )
-    if (await tx.execute(count)).scalar_one() >= MAX_OPEN_JOBS:
-        raise LimitReached(f"You can have {MAX_OPEN_JOBS} jobs under way. Wait for one to end.")
+        try:
+            return (await self.usage.HoldUsage(request, timeout=5)).hold_id
+        except Invalid as error:
+            if error.facts.get("field") == "unit":
+                raise UnitNotInCatalog(unit) from None
+            raise

@@ -1,74 +1,71 @@
-"""Every change of a job's status. Each is one conditional update, so of two rivals one wins.
+"""Every change of a job's status. Each is a conditional update, so only one of two racers wins.
 
     pending ─► queued ⇄ running ─► completed, failed
        │          └────────┴─────► cancelled
        └─► abandoned
 
-A user never sees the two on the left: they last while credit is being held, or given back.
+A user never sees a pending or abandoned job: its credit is still being held, or given back.
 """
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import timedelta
-from enum import StrEnum
 from typing import Any
 from uuid import UUID, uuid4
 
 import sqlalchemy as sa
 from google.protobuf.message import Message
+from pydantic import TypeAdapter
 
 from coinslot.api.media.v1.events_pb2 import JobQueued
 from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.db.database import Database, Row, Transaction, after_commit
+from coinslot.chassis.db.database import Database, Transaction, after_commit
+from coinslot.chassis.db.leases import Lease
+from coinslot.chassis.db.records import Columns, fetch_all, fetch_one, from_row
 from coinslot.chassis.errors import Error, Invalid, NotFound
 from coinslot.chassis.events.outbox import Outbox
 from coinslot.chassis.telemetry import logs, metrics, tracing
 from coinslot.chassis.work.wakeup import Wakeup
 from coinslot.media_worker.errors import LimitReached, WorkerLost
-from coinslot.media_worker.jobs.specs import SPEC, Analysis, Previews, Spec
+from coinslot.media_worker.jobs.kind import JobKind, Kinds, Result
+from coinslot.media_worker.jobs.store import (
+    ENDED,
+    HIDDEN,
+    OPEN,
+    SUMMARY,
+    Job,
+    Status,
+    Which,
+    lock_project,
+)
 from coinslot.media_worker.limits import MAX_ATTEMPTS
 from coinslot.media_worker.settings import Settings
 from coinslot.media_worker.tables import jobs
 
-
-class Status(StrEnum):
-    PENDING = "pending"
-    ABANDONED = "abandoned"
-    QUEUED = "queued"
-    RUNNING = "running"
-    COMPLETED = "completed"
-    FAILED = "failed"
-    CANCELLED = "cancelled"
-
-
-OPEN = (Status.PENDING, Status.QUEUED, Status.RUNNING)
-ENDED = (Status.COMPLETED, Status.FAILED, Status.CANCELLED)
-HIDDEN = (Status.PENDING, Status.ABANDONED)
-# All but the spec, which can be large.
-SUMMARY = [column for column in jobs.c if column.name != "spec"]
-
 # Longer than a submission can take.
 _PENDING_LIFE = timedelta(minutes=1)
 _BACKOFF_SECONDS = (5, 30)
+_RECLAIM_BATCH = 200
 
 _ended = metrics.counter("coinslot.jobs.ended", "Jobs, by kind and last status.")
 _waited = metrics.meter.create_histogram(
     "coinslot.jobs.wait", "s", "From submission to first start."
 )
 
-Which = sa.ColumnElement[bool]
-
 
 class Queue:
     def __init__(
-        self, database: Database, outbox: Outbox, clock: Clock, settings: Settings
+        self, database: Database, outbox: Outbox, clock: Clock, settings: Settings, kinds: Kinds
     ) -> None:
+        self.kinds = kinds
         self._database = database
         self._outbox = outbox
         self._clock = clock
-        self._lease = timedelta(seconds=settings.job_lease_seconds)
+        length = timedelta(seconds=settings.job_lease_seconds)
+        self._lease = Lease(jobs.c.due_at, length, order_by=(jobs.c.turn_at, jobs.c.position))
         self._ageing = timedelta(seconds=settings.job_ageing_seconds)
-        # Rung when a job of this process has credit to be captured or released.
+        # Woken when a job of this process has credit to be captured or released.
         self.unsettled = Wakeup(clock)
 
     async def add(
@@ -76,13 +73,14 @@ class Queue:
         tx: Transaction,
         user_id: UUID,
         project_id: UUID | None,
-        spec: Spec,
+        spec: JobKind,
         priority: int,
         *,
         fingerprint: str,
+        mode: str = "",
         costs: Mapping[str, int] | None = None,
         idempotency_key: str | None = None,
-    ) -> Row:
+    ) -> Job:
         """A job with costs is pending until they are held."""
         now = self._clock.now()
         insert = jobs.insert().values(
@@ -90,12 +88,12 @@ class Queue:
             user_id=user_id,
             project_id=project_id,
             kind=spec.kind,
-            mode=spec.mode if isinstance(spec, Analysis) else "",
+            mode=mode,
             status=Status.PENDING if costs else Status.QUEUED,
             priority=priority,
             turn_at=now - priority * self._ageing,
             due_at=now + _PENDING_LIFE if costs else now,
-            spec=SPEC.dump_python(spec, mode="json"),
+            spec=_adapter(type(spec)).dump_python(spec, mode="json") | {"kind": spec.kind},
             idempotency_key=idempotency_key,
             fingerprint=fingerprint,
             costs=costs or {},
@@ -110,8 +108,8 @@ class Queue:
             created_at=now,
             updated_at=now,
         )
-        job = (await tx.execute(insert.returning(*SUMMARY))).one()
-        await self._outbox.publish(tx, *_events(job))
+        job = await fetch_one(tx, Job, insert.returning(*SUMMARY))
+        await self._outbox.publish(tx, *self._events(job))
         return job
 
     async def admit(self, tx: Transaction, job_id: UUID, holds: Mapping[str, str]) -> None:
@@ -126,68 +124,64 @@ class Queue:
         await self.abandon(tx, which)
         await self._change(tx, which & jobs.c.status.in_(OPEN), status=Status.CANCELLED)
 
-    async def claim(self) -> tuple[Row, Any] | None:
-        """Start the job whose turn it is, and return it with its spec."""
+    async def claim(self) -> tuple[Job, object] | None:
+        """Start the job whose turn it is, and return it with its stored spec."""
         now = self._clock.now()
-        waiting = (
-            sa.select(jobs.c.id, jobs.c.spec)
-            .where(jobs.c.status == Status.QUEUED, jobs.c.due_at <= now)
-            .order_by(jobs.c.turn_at, jobs.c.position)
-            .limit(1)
-            .with_for_update(skip_locked=True)
-        )
+        started = {"status": Status.RUNNING, "attempts": jobs.c.attempts + 1, "updated_at": now}
+        queued = jobs.c.status == Status.QUEUED
         async with self._database.transaction() as tx:
-            if not (first := (await tx.execute(waiting)).first()):
+            claimed = await self._lease.claim(tx, _with_spec, now, queued, limit=1, values=started)
+            if not claimed:
                 return None
-            [job] = await self._change(
-                tx,
-                jobs.c.id == first.id,
-                status=Status.RUNNING,
-                attempts=jobs.c.attempts + 1,
-                due_at=now + self._lease,
-            )
+            [(job, spec)] = claimed
+            await self._outbox.publish(tx, *self._events(job))
         if job.attempts == 1:
             _waited.record((now - job.created_at).total_seconds(), {"priority": job.priority})
-        return job, first.spec
+        return job, spec
 
-    async def heartbeat(self, job: Row, progress: float | None) -> bool:
+    def spec_of(self, job: Job, stored: object) -> JobKind:
+        spec: JobKind = _adapter(self.kinds[job.kind]).validate_python(stored)
+        return spec
+
+    async def heartbeat(self, job: Job, progress: float | None) -> bool:
         """Renew the lease, and pass on any new progress. False if the job is no longer ours."""
-        due_at = self._clock.now() + self._lease
+        due_at = self._clock.now() + self._lease.length
         async with self._database.transaction() as tx:
             if progress is not None:
                 return bool(await self._change(tx, _attempt(job), due_at=due_at, progress=progress))
             renewed = await tx.execute(jobs.update().values(due_at=due_at).where(_attempt(job)))
             return renewed.rowcount == 1
 
-    async def lock_attempt(self, tx: Transaction, job: Row) -> bool:
-        """Keep the job ours until the transaction ends. False if it no longer is."""
+    async def lock_attempt(self, tx: Transaction, job: Job) -> bool:
+        """Lock the job and its project. False if this attempt no longer owns the job."""
+        await lock_project(tx, job.user_id, job.project_id)
         return bool(await tx.scalar(sa.select(jobs.c.id).where(_attempt(job)).with_for_update()))
 
-    async def complete(self, tx: Transaction, job: Row, result: Mapping[str, Any] | None) -> None:
+    async def complete(self, tx: Transaction, job: Job, result: Result | None) -> None:
         done = {"result": result, "progress": 1, "error_code": "", "last_error": ""}
         await self._change(tx, _attempt(job), status=Status.COMPLETED, **done)
 
-    async def fail(self, job: Row, error: Error) -> None:
+    async def fail(self, job: Job, error: Error) -> None:
         async with self._database.transaction() as tx:
             await self._fail(tx, job, error)
 
-    async def hand_back(self, job: Row) -> None:
-        """The worker is stopping, which is not held against the job."""
+    async def hand_back(self, job: Job) -> None:
+        """Requeue the job of a worker that is stopping. It does not count as an attempt."""
         again = {"attempts": job.attempts - 1, "progress": 0, "due_at": self._clock.now()}
         async with self._database.transaction() as tx:
             await self._change(tx, _attempt(job), status=Status.QUEUED, **again)
 
     async def reclaim(self) -> None:
         """Fail the attempts whose heartbeats have stopped."""
-        lapsed = sa.select(*SUMMARY).where(
-            ~jobs.c.settled, jobs.c.status == Status.RUNNING, jobs.c.due_at <= self._clock.now()
-        )
+        now, running = self._clock.now(), ~jobs.c.settled & (jobs.c.status == Status.RUNNING)
         async with self._database.transaction() as tx:
-            for job in await tx.execute(lapsed.with_for_update(skip_locked=True)):
+            for job in await self._lease.claim(
+                tx, Job, now, running, limit=_RECLAIM_BATCH, returning=SUMMARY
+            ):
                 await self._fail(tx, job, WorkerLost())
 
-    async def _fail(self, tx: Transaction, job: Row, error: Error) -> None:
-        # The media's own fault is told as it is, and no other attempt would go better.
+    async def _fail(self, tx: Transaction, job: Job, error: Error) -> None:
+        # These errors are about the job's input: the user gets the detail, and no retry would help.
         hopeless = isinstance(error, Invalid | NotFound | LimitReached)
         values: dict[str, Any] = {
             "status": Status.FAILED,
@@ -199,41 +193,57 @@ class Queue:
             values |= {"status": Status.QUEUED, "due_at": due_at, "progress": 0}
         await self._change(tx, _attempt(job), **values)
 
-    async def _change(self, tx: Transaction, which: Which, **values: Any) -> Sequence[Row]:
+    async def _change(self, tx: Transaction, which: Which, **values: Any) -> Sequence[Job]:
         update = jobs.update().values(updated_at=self._clock.now(), **values).where(which)
-        changed = (await tx.execute(update.returning(*SUMMARY))).all()
-        await self._outbox.publish(tx, *(event for job in changed for event in _events(job)))
+        changed = await fetch_all(tx, Job, update.returning(*SUMMARY))
+        await self._outbox.publish(tx, *(event for job in changed for event in self._events(job)))
         if changed and values.get("status") in ENDED:
             after_commit(tx, self.unsettled.wake)
             after_commit(tx, lambda: _count(changed))
         return changed
 
+    def _events(self, job: Job) -> Iterator[Message]:
+        if job.status in HIDDEN:
+            return
+        if job.status == Status.QUEUED:
+            yield JobQueued(job_id=str(job.id))
+        notice = NoticeIssued(user_id=str(job.user_id), type="job.updated")
+        shown = (
+            "kind",
+            "status",
+            "progress",
+            "attempts",
+            "last_error",
+            "error_code",
+            "correlation_id",
+        )
+        notice.data.update({name: getattr(job, name) for name in shown})
+        notice.data.update({"id": str(job.id), "project_id": str(job.project_id or "")})
+        notice.data["updated_at"] = job.updated_at.isoformat().replace("+00:00", "Z")
+        name, kind = job.kind.replace("_", " "), self.kinds[job.kind]
+        if not kind.automatic and job.status == Status.COMPLETED:
+            notice.title = f"Your {name} is ready"
+            notice.body = kind.notification_body(job.result or {})
+        elif not kind.automatic and job.status == Status.FAILED:
+            notice.title, notice.body = f"Your {name} failed", f"{job.last_error} It cost nothing."
+        yield notice
 
-def _attempt(job: Row) -> Which:
-    """A worker that was given up for dead, and wakes, matches nothing."""
+
+@functools.cache
+def _adapter(kind: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
+
+
+def _with_spec(row: Columns) -> tuple[Job, object]:
+    return from_row(Job, row), row["spec"]
+
+
+def _attempt(job: Job) -> Which:
+    """Matches the job only while this attempt owns it, so a stale worker changes nothing."""
     running = jobs.c.status == Status.RUNNING
     return sa.and_(jobs.c.id == job.id, running, jobs.c.attempts == job.attempts)
 
 
-def _count(ended: Sequence[Row]) -> None:
+def _count(ended: Sequence[Job]) -> None:
     for job in ended:
         _ended.add(1, {"kind": job.kind, "status": job.status})
-
-
-def _events(job: Row) -> Iterator[Message]:
-    if job.status in HIDDEN:
-        return
-    if job.status == Status.QUEUED:
-        yield JobQueued(job_id=str(job.id))
-    notice = NoticeIssued(user_id=str(job.user_id), type="job.updated")
-    shown = ("kind", "status", "progress", "attempts", "last_error", "error_code", "correlation_id")
-    notice.data.update({name: getattr(job, name) for name in shown})
-    notice.data.update({"id": str(job.id), "project_id": str(job.project_id or "")})
-    notice.data["updated_at"] = job.updated_at.isoformat().replace("+00:00", "Z")
-    name = job.kind.replace("_", " ")
-    if job.kind != Previews.kind and job.status == Status.COMPLETED:
-        notice.title = f"Your {name} is ready"
-        notice.body = (job.result or {}).get("director", {}).get("detail", "")
-    elif job.kind != Previews.kind and job.status == Status.FAILED:
-        notice.title, notice.body = f"Your {name} failed", f"{job.last_error} It cost nothing."
-    yield notice

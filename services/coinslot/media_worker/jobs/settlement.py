@@ -13,16 +13,17 @@ import sqlalchemy as sa
 
 from coinslot.api.ledger.v1.ledger_pb2 import CaptureHoldRequest, ReleaseHoldRequest
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
-from coinslot.chassis.db.database import Database, Row
+from coinslot.chassis.db.database import Database
+from coinslot.chassis.db.records import fetch_all
 from coinslot.chassis.errors import Conflict, NotFound
 from coinslot.chassis.telemetry import tracing
 from coinslot.chassis.work.background import logging_failure
-from coinslot.media_worker.jobs.queue import ENDED, SUMMARY, Status
+from coinslot.media_worker.jobs.store import ENDED, SUMMARY, Job, Status
 from coinslot.media_worker.tables import jobs
 
 log = logging.getLogger(__name__)
 
-# For what another process left unsettled. Work made here wakes the loop at once.
+# How often to look for jobs that another process left unsettled. Our own wake the loop at once.
 POLL_SECONDS = 5
 _BATCH = 200
 
@@ -35,12 +36,12 @@ class Settlement:
     async def catch_up(self) -> None:
         query = sa.select(*SUMMARY).where(~jobs.c.settled, jobs.c.status.in_(ENDED))
         async with self.database.transaction() as tx:
-            ended = (await tx.execute(query.order_by(jobs.c.updated_at).limit(_BATCH))).all()
+            ended = await fetch_all(tx, Job, query.order_by(jobs.c.updated_at).limit(_BATCH))
         for job in ended:
             with logging_failure("settle"), tracing.span("job.settle", parent=job.trace):
                 await self.settle(job)
 
-    async def settle(self, job: Row) -> None:
+    async def settle(self, job: Job) -> None:
         costs = job.costs if job.status == Status.COMPLETED else None
         await self.end_holds(job.user_id, job.holds, costs)
         async with self.database.transaction() as tx:

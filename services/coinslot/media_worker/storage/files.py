@@ -1,6 +1,6 @@
 """The register of stored files: whose each is, what it counts for, and when it goes.
 
-A file is born with a date to be deleted on. The transaction that puts it to use lifts that date.
+A new file has a deletion date. The transaction that puts the file to use clears that date.
 """
 
 import contextlib
@@ -91,7 +91,7 @@ class Files:
             raise FileGone
 
     async def discard(self, tx: Transaction, which: sa.ColumnElement[bool]) -> None:
-        """They stop counting at once. An upload keeps its date, since its link may still work."""
+        """Free the files' quota now. An upload keeps its deletion date: its link may still work."""
         soon = self._clock.now() + DELETED_LIFE
         delete_at = sa.case(
             (files.c.delete_at <= self._clock.now() + UNUSED_LIFE, files.c.delete_at), else_=soon

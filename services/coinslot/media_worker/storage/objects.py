@@ -33,6 +33,6 @@ class Objects(Protocol):
         """A local file to read, which is put in `folder` if it is not local already."""
 
     async def put(self, key: str, path: Path) -> None:
-        """It may take the file away."""
+        """Store a local file. The file at `path` may be moved."""
 
     async def remove(self, key: str) -> None: ...

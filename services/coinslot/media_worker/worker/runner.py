@@ -2,25 +2,24 @@
 
 import asyncio
 import logging
-from typing import Any
+from collections.abc import Callable
 
 from opentelemetry.trace import SpanKind
 
-from coinslot.chassis.db.database import Database, Row
+from coinslot.chassis.db.database import Database
 from coinslot.chassis.errors import Error
 from coinslot.chassis.telemetry import logs, tracing
 from coinslot.chassis.work.background import Background, logging_failure
-from coinslot.media_worker.engine.sandbox import Progress
 from coinslot.media_worker.errors import ChildFailed
+from coinslot.media_worker.jobs.kind import Attempt
 from coinslot.media_worker.jobs.queue import Queue
-from coinslot.media_worker.jobs.specs import SPEC
-from coinslot.media_worker.projects import store
-from coinslot.media_worker.worker.tasks import Tasks
-from coinslot.media_worker.worker.tickets import Tickets
+from coinslot.media_worker.jobs.store import Job
+from coinslot.media_worker.processing.sandbox import Progress
+from coinslot.media_worker.worker.job_signals import JobSignals
 
 log = logging.getLogger(__name__)
 
-# It also bounds how often progress is told, and how long a cancelled job runs on.
+# The heartbeat also bounds how often progress is reported, and how long a cancelled job runs on.
 _HEARTBEAT_SECONDS = 1
 
 
@@ -33,15 +32,15 @@ class Runner:
         self,
         database: Database,
         queue: Queue,
-        tasks: Tasks,
-        tickets: Tickets,
+        new_attempt: Callable[[Job, Progress], Attempt],
+        signals: JobSignals,
         background: Background,
         slots: int,
     ) -> None:
         self._database = database
         self._queue = queue
-        self._tasks = tasks
-        self._tickets = tickets
+        self._new_attempt = new_attempt
+        self._signals = signals
         self._background = background
         self._slots = asyncio.Semaphore(slots)
 
@@ -49,16 +48,20 @@ class Runner:
         await self._slots.acquire()
         try:
             while not (claimed := await self._queue.claim()):
-                await self._tickets.wait()
+                await self._signals.wait()
         except BaseException:
             self._slots.release()
             raise
         attempt = self._background.spawn("job", self._attempt(*claimed))
         attempt.add_done_callback(lambda _: self._slots.release())
 
-    async def _attempt(self, job: Row, spec: Any) -> None:
+    async def _attempt(self, job: Job, spec: object) -> None:
         logs.support_id.set(job.correlation_id)
-        about = {"job_id": str(job.id), "kind": job.kind, "attempt": job.attempts}
+        about: dict[str, str | int] = {
+            "job_id": str(job.id),
+            "kind": job.kind,
+            "attempt": job.attempts,
+        }
         attributes = about | {"support_id": job.correlation_id}
         try:
             with tracing.span(
@@ -79,7 +82,7 @@ class Runner:
             log.exception("job failed", extra=about)
             await self._queue.fail(job, ChildFailed())
 
-    async def _work_with_heartbeats(self, job: Row, spec: Any) -> None:
+    async def _work_with_heartbeats(self, job: Job, spec: object) -> None:
         done = told = 0.0
 
         def progress(share: float) -> None:
@@ -101,12 +104,10 @@ class Runner:
             work.cancel()
             await asyncio.gather(work, return_exceptions=True)
 
-    async def _work(self, job: Row, spec: Any, progress: Progress) -> None:
+    async def _work(self, job: Job, spec: object, progress: Progress) -> None:
         with tracing.span(f"{job.kind}.pipeline", attributes={"job_id": str(job.id)}):
-            record = await self._tasks.perform(job, SPEC.validate_python(spec), progress)
+            save = await self._queue.spec_of(job, spec).run(self._new_attempt(job, progress))
         async with self._database.transaction() as tx:
-            ids = job.user_id, job.project_id
-            project = await store.load(tx, *ids, lock=True) if job.project_id else None
             if not await self._queue.lock_attempt(tx, job):
                 raise Superseded
-            await self._queue.complete(tx, job, await record(tx, project))
+            await self._queue.complete(tx, job, await save(tx))

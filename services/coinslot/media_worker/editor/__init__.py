@@ -1,0 +1,1 @@
+"""The video editor. Only the two `app.py` files and the registry of job kinds import it."""

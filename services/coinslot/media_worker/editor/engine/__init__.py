@@ -1,0 +1,1 @@
+"""Renders an export with FFmpeg, from local files."""

@@ -1,1 +1,0 @@
-"""FFmpeg, in child processes. It works on local files, and knows nothing of users or jobs."""

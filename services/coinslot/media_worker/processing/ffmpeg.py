@@ -1,0 +1,102 @@
+"""FFmpeg's command line. No user's text is ever part of one: files have names of our own."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from coinslot.media_worker import limits
+from coinslot.media_worker.processing.footage import GUARDS, Picture, Source
+from coinslot.media_worker.processing.sandbox import Pipes, Progress, Sandbox
+
+# FFmpeg would take a thread, and its frames, for each core of a large host.
+THREADS = ("-threads", str(min(2 * (os.cpu_count() or 1), 8)))
+AAC = ("-c:a", "aac", "-b:a", "160k")
+# Without the tags of the upload, which say where it was filmed.
+BARE = ("-map_metadata", "-1", "-map_chapters", "-1")
+FAST_START = (*BARE, "-movflags", "+faststart")
+BT709 = "setparams=colorspace=bt709:color_primaries=bt709:color_trc=bt709:range=tv"
+
+
+@functools.cache
+def executable() -> str:
+    import imageio_ffmpeg
+
+    return str(imageio_ffmpeg.get_ffmpeg_exe())
+
+
+def h264(preset: str, crf: int) -> tuple[str, ...]:
+    return "-c:v", "libx264", "-preset", preset, "-crf", str(crf), "-pix_fmt", "yuv420p", *THREADS
+
+
+# With `stitchable`, the parts of an export have the same headers, and can be joined as they are.
+ENCODER = (*h264("veryfast", 21), "-x264-params", "stitchable=1")
+
+
+def untrusted(path: Path, see_through: Picture | None = None) -> list[str]:
+    """The arguments that read an upload. With `see_through`, its transparency is kept."""
+    guards = [text for name, value in GUARDS.items() for text in (f"-{name}", value)]
+    if see_through and see_through.decoder:
+        guards += ["-c:v", see_through.decoder]
+    return [
+        *(*guards, "-max_pixels", str(limits.MAX_PIXELS), *THREADS),
+        # A recording that changes size part-way would restart the filters, and their counts.
+        *("-reinit_filter:v", "0", "-i", f"file:{path}"),
+    ]
+
+
+def as_shown(picture: Picture) -> list[str]:
+    """Filters that give each frame the picture's size, and a known colour matrix."""
+    filters = [f"scale={picture.width}:{picture.height}"]
+    if not picture.names_its_matrix and max(picture.size) >= 1280:
+        # As players assume. FFmpeg would take it for standard definition.
+        filters.insert(0, "setparams=colorspace=bt709")
+    return filters
+
+
+def resized(picture: Picture, width: int, height: int, *, keep_alpha: bool = False) -> list[str]:
+    """Filters that end in 8-bit BT.709. HDR is tone-mapped after shrinking, where it is cheap."""
+    if not picture.hdr:
+        scale = f"scale={width}:{height}:out_color_matrix=bt709:out_range=tv"
+        pixels = "yuva420p" if keep_alpha and picture.alpha else "yuv420p"
+        return [scale, f"format={pixels}", BT709, "setsar=1"]
+    return [
+        f"scale={width}:{height}",
+        f"zscale=tin={picture.hdr}:pin=bt2020:min=bt2020nc:t=linear:npl=203",
+        "format=gbrpf32le",
+        "zscale=p=bt709",
+        "tonemap=mobius:desat=0",
+        "zscale=t=bt709:m=bt709:r=tv",
+        "format=yuv420p",
+        BT709,
+        "setsar=1",
+    ]
+
+
+def started(
+    sandbox: Sandbox, *arguments: str, fed: bool = False
+) -> contextlib.AbstractAsyncContextManager[Pipes]:
+    command = [executable(), "-nostdin", "-y", "-loglevel", "error", "-nostats", *arguments]
+    return sandbox.run("ffmpeg", command, fed=fed)
+
+
+async def run(
+    sandbox: Sandbox, arguments: Sequence[str], progress: Progress | None = None, ms: int = 1
+) -> None:
+    """`progress` is called with the share of `ms` that has been written."""
+    async with started(sandbox, "-progress", "pipe:1", *arguments) as child:
+        async for line in child.stdout:
+            name, _, value = line.strip().partition(b"=")
+            if progress and name == b"out_time_us" and value.isdigit():
+                progress(min(int(value) / 1000 / ms, 1))
+
+
+def pcm(source: Source, rate: int, channels: int) -> list[str]:
+    """The arguments that decode a clip's sound to 16-bit samples, on the picture's clock."""
+    return [
+        *untrusted(source.path),
+        *("-map", f"0:{source.footage.sound_stream}", "-t", f"{source.footage.duration_ms}ms"),
+        *("-af", "aresample=async=1:min_hard_comp=0.01:first_pts=0"),
+        *("-ar", str(rate), "-ac", str(channels), "-f", "s16le"),
+    ]

@@ -1,0 +1,29 @@
+"""Finds out what an upload really is."""
+
+import json
+from pathlib import Path
+
+from pydantic import TypeAdapter
+
+from coinslot.media_worker.errors import ChildCrashed, UnusableMedia
+from coinslot.media_worker.processing.footage import Footage
+from coinslot.media_worker.processing.sandbox import Sandbox, python
+
+FOOTAGE = TypeAdapter(Footage)
+
+
+def stored_footage(column: object) -> Footage | None:
+    return None if column is None else FOOTAGE.validate_python(column)
+
+
+async def probe(sandbox: Sandbox, path: Path) -> Footage:
+    command = [*python("coinslot.media_worker.processing.probe_child"), str(path)]
+    try:
+        async with sandbox.run("probe", command) as child:
+            output = await child.stdout.read()
+    except ChildCrashed:
+        raise UnusableMedia("The file is too damaged to read.") from None
+    verdict = json.loads(output)
+    if "refused" in verdict:
+        raise UnusableMedia(verdict["refused"])
+    return FOOTAGE.validate_python(verdict)
