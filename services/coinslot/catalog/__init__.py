@@ -1,17 +1,10 @@
 """The catalog: the operator's one file that says what is counted, sold and given to whom."""
 
 from coinslot.catalog.file import DEFAULT, load
-from coinslot.catalog.model import (
-    AI_MINUTES,
-    GPU_SECONDS,
-    JOBS,
-    TOKENS,
-    UNLIMITED,
-    Catalog,
-    Tier,
-    Trial,
-    milli,
-)
+from coinslot.catalog.model import Catalog
+from coinslot.catalog.modules import AI_MINUTES, GPU_SECONDS, JOBS, TOKENS, Module
+from coinslot.catalog.tables import milli
+from coinslot.catalog.tiers import UNLIMITED, Tier, Trial
 
 __all__ = [
     "AI_MINUTES",
@@ -21,6 +14,7 @@ __all__ = [
     "TOKENS",
     "UNLIMITED",
     "Catalog",
+    "Module",
     "Tier",
     "Trial",
     "load",

@@ -1,10 +1,13 @@
 """The catalog's products: what is for sale, what it gives, and what each store calls it."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, StringConstraints, model_validator
+from pydantic import BeforeValidator, Field, StringConstraints
+
+from coinslot.catalog.characters import invisible_in
+from coinslot.catalog.tables import Document, Mistake, Table, TierName, UnitName, repeats
 
 # Stripe counts most currencies in hundredths. These are the others.
 _DECIMALS = {
@@ -22,14 +25,16 @@ def minor_units(currency: str) -> int:
     return int(10 ** _DECIMALS.get(currency, 2))
 
 
-class Product(BaseModel):
+def _blank_as_none(value: object) -> object:
+    return None if isinstance(value, str) and not value.strip() else value
+
+
+class Product(Table):
     """With an interval it is a subscription. Without one, its credits and its tier are for good."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, str_strip_whitespace=True)
-
     label: str = Field(min_length=1, max_length=250)
-    credits: dict[str, Annotated[Decimal, Field(gt=0, le=10**10, decimal_places=3)]] = {}
-    tier: str | None = None
+    credits: dict[UnitName, Annotated[Decimal, Field(gt=0, le=10**10, decimal_places=3)]] = {}
+    tier: Annotated[TierName | None, BeforeValidator(_blank_as_none)] = None
     interval: Literal["week", "month", "year"] | None = None
     # A product that is no longer sold stays listed here for those who have it.
     on_sale: bool = True
@@ -40,29 +45,24 @@ class Product(BaseModel):
     trial_days: int = Field(default=0, strict=True, ge=0, le=730)
     stripe_price_ids: list[StoreId] = []
 
-    @model_validator(mode="after")
-    def _is_coherent(self) -> Self:
+    def mistakes(self) -> Iterator[Mistake]:
         if not (self.credits or self.tier):
-            raise ValueError("it must give credits or a tier")
+            yield Mistake("", "it must give credits or a tier")
         if self.interval and self.credits:
-            raise ValueError("a subscription gives a tier and its allowances, not credits")
+            yield Mistake("", "a subscription gives a tier and its allowances, not credits")
         if self.trial_days and not self.interval:
-            raise ValueError("trial_days needs an interval")
+            yield Mistake("", "trial_days needs an interval")
         if self.price and self.price * minor_units(self.currency) % 1:
-            raise ValueError(f"price has more decimals than {self.currency} has")
-        return self
+            yield Mistake("", f"price has more decimals than {self.currency} has")
 
 
-def check_products(
-    products: Mapping[str, Product], units: Collection[str], tiers: Collection[str]
-) -> None:
-    """Each name that a product uses exists, and each store id means one product."""
-    owners: dict[str, str] = {}
+def repeated_store_ids(document: Document) -> Iterator[Mistake]:
+    for name, other, store_id in repeats(document, "products", "apple_id", "stripe_price_ids"):
+        yield Mistake(f"products.{name}", f"{other} has the id {store_id} too")
+
+
+def store_id_warnings(products: Mapping[str, Product]) -> Iterator[str]:
     for name, product in products.items():
-        if product.tier and product.tier not in tiers:
-            raise ValueError(f"products.{name}.tier: there is no tier named {product.tier}")
-        for unit in product.credits.keys() - units:
-            raise ValueError(f"products.{name}.credits.{unit}: there is no unit of that name")
         for store_id in filter(None, (product.apple_id, *product.stripe_price_ids)):
-            if (other := owners.setdefault(store_id, name)) != name:
-                raise ValueError(f"products.{name}: {other} has the id {store_id} too")
+            if invisible := invisible_in(store_id):
+                yield f"products.{name}: the id {store_id} has {invisible}, so it matches no sale."

@@ -10,13 +10,15 @@ app = typer.Typer(help="The file of units, tiers and products.", no_args_is_help
 
 @app.command()
 def check(file: Annotated[Path, typer.Argument(envvar="COINSLOT_CATALOG")]) -> None:
-    """Read a catalog as the services would. A mistake is named with its key, and exits with 1."""
+    """Read a catalog as the services would. Any mistakes are listed, and it exits with 1."""
     from coinslot import catalog
 
     found = catalog.load(file)
     typer.echo("The catalog is sound.")
+    typer.echo(f"Modules: {', '.join(sorted(found.modules)) or 'none'}")
     typer.echo(f"Units: {', '.join(found.units)}")
     typer.echo(f"Tiers: {' < '.join(found.tiers_by_rank)}")
+    typer.echo(f"Features: {', '.join(found.features) or 'none'}")
     typer.echo(f"Products: {', '.join(found.products) or 'none'}")
     for warning in found.warnings:
         typer.echo(f"Warning: {warning}")

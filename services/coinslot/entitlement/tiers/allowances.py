@@ -61,6 +61,17 @@ _CONFIRM = sa.text("""
 """)
 
 
+def catalog_digest(catalog: Catalog) -> bytes:
+    """Covers only what decides allowances, because a new digest syncs every member again."""
+    terms: dict[str, Any] = {
+        "default_tier": True,
+        "units": {"__all__": {"period"}},
+        "tiers": {"__all__": {"rank", "allowances"}},
+        "beta": True,
+    }
+    return hashlib.sha256(catalog.model_dump_json(include=terms).encode()).digest()[:8]
+
+
 class Allowances:
     def __init__(
         self,
@@ -75,8 +86,7 @@ class Allowances:
         self._outbox = outbox
         self._catalog = catalog
         self._clock = clock
-        terms = catalog.model_dump_json(include={"default_tier", "units", "tiers", "beta"})
-        self._catalog_digest = hashlib.sha256(terms.encode()).digest()[:8]
+        self._catalog_digest = catalog_digest(catalog)
         self.work = Wakeup(clock)
 
     async def require_current(self, user_id: UUID) -> None:
