@@ -18,7 +18,6 @@ from coinslot.chassis.errors import Unavailable
 from coinslot.chassis.telemetry import tracing
 
 Transaction = AsyncConnection
-Row = sa.Row[*tuple[Any, ...]]
 
 CONNECT_TIMEOUT_SECONDS = 5
 # It also ends a transaction whose process has frozen, so that its locks don't freeze others.

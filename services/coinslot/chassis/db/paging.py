@@ -1,17 +1,14 @@
 """Keyset paging, for lists that are ordered by one integer, highest first."""
 
 import base64
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import sqlalchemy as sa
 
 from coinslot.chassis.db.database import Transaction
 from coinslot.chassis.db.records import R, Shape, from_row
 from coinslot.chassis.errors import Invalid
-
-T = TypeVar("T")
 
 DEFAULT_LIMIT = 50
 _END = 2**63 - 1
@@ -51,15 +48,3 @@ class Page:
             return records, ""
         last: int = rows[self.limit - 1]["page_position"]
         return records, base64.urlsafe_b64encode(last.to_bytes(8)).decode().rstrip("=")
-
-    @property
-    def rows_to_read(self) -> int:
-        # The extra row tells whether there is another page.
-        return self.limit + 1
-
-    def cut(self, rows: Sequence[T], position: Callable[[T], int]) -> tuple[Sequence[T], str]:
-        """The page's rows, and the cursor of the next page if there is one."""
-        if len(rows) <= self.limit:
-            return rows, ""
-        last = position(rows[self.limit - 1])
-        return rows[: self.limit], base64.urlsafe_b64encode(last.to_bytes(8)).decode().rstrip("=")
