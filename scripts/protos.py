@@ -61,6 +61,13 @@ def lint(scratch: Path) -> None:
     subprocess.run([BIN / "buf", "lint", image, *options], check=True)
 
 
+def check_breaking(scratch: Path, released_image: Path) -> None:
+    # The images also hold their imports, which are other projects' to change.
+    options = ["--exclude-path", "google,buf", "--config", str(ROOT / "buf.yaml")]
+    images = [compile_image(scratch), "--against", released_image]
+    subprocess.run([BIN / "buf", "breaking", *map(str, images), *options], check=True)
+
+
 def generate(scratch: Path, target: Path) -> None:
     api = scratch / "coinslot" / "api"
     with_services = [s for s in SOURCES if "\nservice " in (ROOT / "protos" / s).read_text()]
