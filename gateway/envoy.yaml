@@ -53,6 +53,14 @@ static_resources:
                 http_protocol_options: {accept_http_10: true, default_host_for_http_10: coinslot}
 
                 http_filters:
+                  {%- if cors %}
+                  # First, so that a page can read the refusals of the filters below.
+                  - name: cors
+                    typed_config:
+                      {{ type("extensions.filters.http.lua.v3.Lua") }}
+                      default_source_code: {inline_string: {{ cors | tojson }}}
+                      clear_route_cache: false
+                  {%- endif %}
                   - name: ready
                     typed_config:
                       {{ type("extensions.filters.http.health_check.v3.HealthCheck") }}
@@ -250,6 +258,36 @@ static_resources:
                           {%- endfor %}
                       {%- endif %}
                 {%- endif %}
+    {%- if grpc %}
+
+    # For `coinslot up`: one port for every service. Each still checks its caller's credential.
+    - name: grpc
+      address:
+        socket_address: {address: {{ grpc.host | tojson }}, port_value: {{ grpc.port }}}
+      enable_reuse_port: false
+      filter_chains:
+        - filters:
+            - name: http
+              typed_config:
+                {{ type("extensions.filters.network.http_connection_manager.v3.HttpConnectionManager") }}
+                stat_prefix: grpc
+                codec_type: HTTP2
+                stream_idle_timeout: 0s
+                http_filters:
+                  - name: router
+                    typed_config:
+                      {{ type("extensions.filters.http.router.v3.Router") }}
+                route_config:
+                  virtual_hosts:
+                    - name: grpc
+                      domains: ["*"]
+                      routes:
+                        {%- for name, service in grpc_routes.items() %}
+                        - {match: {prefix: /{{ name }}/}, route: {cluster: {{ service }}, timeout: 0s}}
+                        {%- endfor %}
+                        # Health and reflection.
+                        - {match: {prefix: /grpc.}, route: {cluster: billing-ledger, timeout: 0s}}
+    {%- endif %}
 
   clusters:
     {%- for service, address in services.items() %}

@@ -209,6 +209,8 @@ class _Api:
             schema = {"type": "array", "items": self._type(field)}
         elif "$ref" in (schema := self._type(field)):
             schema = {"allOf": [schema], "nullable": True}
+        if module := self.options(field).get("[coinslot.api.options.v1.field_module]"):
+            schema = schema | {"x-module": module}
         declared = self.options(field).get("[buf.validate.field]", {})
         for rules in declared.values():
             if isinstance(rules, dict) and schema.get("format") != "int64":

@@ -15,7 +15,7 @@ from pydantic import SecretStr
 from pydantic.fields import FieldInfo
 
 from coinslot.chassis import host, registry, settings
-from coinslot.gateway.render import GatewaySettings
+from coinslot.gateway.settings import GatewaySettings
 from scripts.chart_schema import values_schema
 
 ROOT = Path(__file__).parent.parent

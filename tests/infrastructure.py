@@ -10,11 +10,12 @@ import asyncpg
 import nats
 from nats.js.errors import NotFoundError
 
+from coinslot import catalog
 from coinslot.chassis import contract, registry
 from coinslot.chassis.db import schema
 from coinslot.chassis.events.bus import STREAM
 from coinslot.chassis.security import credentials
-from coinslot.gateway.render import GatewaySettings
+from coinslot.gateway.settings import GatewaySettings
 from coinslot.local import envoy, jetstream, postgres
 from coinslot.local.ports import LOOPBACK, answers, free_port
 from coinslot.local.supervisor import Supervisor
@@ -75,7 +76,9 @@ class Infrastructure:
 
     async def gateway(self, replica=0, **settings):
         """An Envoy with these settings, started the first time that a test wants one."""
-        key = (replica, *sorted(settings.items()))
+        # Of a catalog, only its modules matter to a gateway.
+        modules = catalog.load(settings.get("catalog")).modules
+        key = (replica, *sorted((settings | {"catalog": modules}).items()))
         if key not in self._gateways:
             services = {rpc.served_by for rpc in contract.rpcs().values()} - {registry.EVERY}
             addresses = {name: f"{LOOPBACK}:{free_port()}" for name in services}

@@ -18,7 +18,7 @@ from coinslot.chassis.db.database import Database
 from coinslot.chassis.events.bus import STREAM, subject_of
 from coinslot.chassis.rpc.client import Peers
 from coinslot.chassis.security import credentials
-from coinslot.gateway.render import GatewaySettings
+from coinslot.gateway.settings import GatewaySettings
 from coinslot.local.ports import LOOPBACK
 from coinslot.local.simulator import Simulator
 from tests.clock import eventually
@@ -227,8 +227,7 @@ class Stack(Replica):
 
 
 def gateway_settings(settings):
-    names = GatewaySettings.model_fields.keys() - {"catalog"}
-    return {name: value for name, value in settings.items() if name in names}
+    return {name: value for name, value in settings.items() if name in GatewaySettings.model_fields}
 
 
 @asynccontextmanager

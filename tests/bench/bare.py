@@ -13,7 +13,7 @@ import grpc
 import uvloop
 
 from coinslot.api.ledger.v1.credits_pb2 import GetBalanceRequest, GetBalanceResponse
-from coinslot.gateway.render import GatewaySettings
+from coinslot.gateway.settings import GatewaySettings
 from coinslot.local import envoy
 from coinslot.local.ports import LOOPBACK, answers, free_port, listens
 from coinslot.local.supervisor import Child, Supervisor

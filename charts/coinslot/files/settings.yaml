@@ -9,6 +9,7 @@ gateway:
   - COINSLOT_TLS_DIR
   - COINSLOT_METRICS_LISTEN
   - COINSLOT_GATEWAY_LISTEN
+  - COINSLOT_CORS_ORIGINS
   - COINSLOT_TRUSTED_PROXY_HOPS
   - COINSLOT_GATEWAY_HEAP_MIB
   secret: {}
@@ -194,7 +195,7 @@ session-proxy:
       optional: false
     COINSLOT_GPU_API_KEY:
       in: providers
-      optional: false
+      optional: true
     COINSLOT_GPU_MODAL_KEY:
       in: providers
       optional: true

@@ -36,7 +36,7 @@ from coinslot.billing_ledger.providers.lightning.payments import Lightning
 from coinslot.billing_ledger.providers.lightning.rates import Rates
 from coinslot.billing_ledger.resources.rentals import Rentals
 from coinslot.billing_ledger.resources.rpc import ResourceRpc
-from coinslot.catalog import Catalog, load
+from coinslot.catalog import Catalog, Module, load
 from coinslot.catalog.reserved_slots import ReservedSlots
 from coinslot.chassis.events.consumer import Delivery
 from coinslot.chassis.host import Host, Service
@@ -50,12 +50,17 @@ class Settings(ServiceSettings, registry.PaymentSettings, InvoiceSettings):
 
 async def wire(host: Host, settings: Settings) -> None:
     catalog = load(settings.catalog)
+    host.modules_off = catalog.modules_off
     deps = PaymentDependencies(host.database, host.outbox, catalog, host.clock)
     connections = await registry.connect(settings, deps, host.resources)
     cards = next((one.cards for one in connections.values() if one.cards), None)
     _wire_ledger(host, catalog, deps.inbox if connections else None)
     await _wire_payments(host, settings, deps, connections)
-    approvals = await _wire_invoices(host, settings, catalog.reserved_slots, cards)
+    # Even without the module, a deleted user's rentals from earlier days must be forgotten.
+    rentals = Rentals(host.database, host.outbox, host.clock, catalog.reserved_slots)
+    approvals = CustomerApprovals(host.database, host.clock, rentals)
+    if Module.RESERVED_SLOTS in catalog.modules:
+        await _wire_invoices(host, settings, catalog.reserved_slots, approvals, cards)
 
     async def forget_user(event: UserDeleted, _: Delivery) -> None:
         user_id = UUID(event.user_id)
@@ -109,12 +114,15 @@ async def _wire_payments(
 
 
 async def _wire_invoices(
-    host: Host, settings: Settings, offer: ReservedSlots, cards: CardPayments | None
-) -> CustomerApprovals:
+    host: Host,
+    settings: Settings,
+    offer: ReservedSlots,
+    approvals: CustomerApprovals,
+    cards: CardPayments | None,
+) -> None:
     database, outbox, clock = host.database, host.outbox, host.clock
     notices = InvoiceNotices(settings.public_url if cards else None)
-    rentals = Rentals(database, outbox, clock, offer)
-    approvals = CustomerApprovals(database, clock, rentals)
+    rentals = approvals.rentals
     settlement = Settlement(database, outbox, clock)
     grace = timedelta(settings.invoice_grace_days)
     cycle = InvoiceCycle(database, outbox, clock, notices, offer.minimum_minor, grace)
@@ -147,7 +155,6 @@ async def _wire_invoices(
     host.serve("ResourceService", ResourceRpc(rentals))
     host.serve("InvoiceService", InvoiceRpc(cycle, methods))
     host.serve("InvoicingAdminService", InvoicingAdminRpc(cycle, approvals, settlement))
-    return approvals
 
 
 SERVICE = Service("billing-ledger", Settings, wire)

@@ -52,6 +52,15 @@ class Catalog(Table):
         return sorted(self.tiers, key=lambda name: self.tiers[name].rank)
 
     @property
+    def modules_off(self) -> frozenset[Module]:
+        return frozenset(Module) - self.modules
+
+    @property
+    def runs_jobs(self) -> bool:
+        """Whether media-worker's worker role has anything to do."""
+        return Module.EDITOR in self.modules
+
+    @property
     def warnings(self) -> list[str]:
         """What looks like an oversight. The catalog still loads: the operator may mean it."""
         return [

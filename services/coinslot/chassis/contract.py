@@ -3,13 +3,18 @@
 import importlib
 import pkgutil
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, cast
 
 from google.api import annotations_pb2
 from google.protobuf import message_factory
-from google.protobuf.descriptor import FileDescriptor, MethodDescriptor, ServiceDescriptor
+from google.protobuf.descriptor import (
+    FileDescriptor,
+    MethodDescriptor,
+    ServiceDescriptor,
+)
 from google.protobuf.message import Message
 
 import coinslot.api
@@ -42,6 +47,8 @@ class Rpc:
     max_body_bytes: int
     per_minute: int | None
     flag: str
+    # Empty for an RPC of the core.
+    module: str
 
     @property
     def name(self) -> str:
@@ -65,24 +72,26 @@ class Rpc:
     def request_type(self) -> type[Message]:
         return message_factory.GetMessageClass(self.method.input_type)
 
-    def exists(self, *, development: bool) -> bool:
-        return development or not self.access.development_only
+    def exists(self, *, development: bool, modules_off: Collection[str] = ()) -> bool:
+        return (development or not self.access.development_only) and self.module not in modules_off
 
 
 def describe(method: MethodDescriptor) -> Rpc:
     options = method.GetOptions().Extensions
+    service_options = method.containing_service.GetOptions().Extensions
     limits = options[options_pb2.limits]
     http: Any = options[cast(Any, annotations_pb2.http)]
     verb = http.WhichOneof("pattern")
     return Rpc(
         method=method,
-        served_by=method.containing_service.GetOptions().Extensions[options_pb2.served_by],
+        served_by=service_options[options_pb2.served_by],
         access=options[options_pb2.access],
         route=Route(verb.upper(), getattr(http, verb)) if verb else None,
         timeout_seconds=limits.timeout_seconds or DEFAULT_TIMEOUT_SECONDS,
         max_body_bytes=(limits.max_body_kib or DEFAULT_MAX_BODY_KIB) * 1024,
         per_minute=limits.per_minute or None,
         flag=options[options_pb2.flag],
+        module=options[options_pb2.rpc_module] or service_options[options_pb2.module],
     )
 
 

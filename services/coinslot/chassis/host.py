@@ -5,7 +5,7 @@ import gc
 import importlib
 import logging
 import signal
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from datetime import timedelta
@@ -74,6 +74,8 @@ class Host:
         self.peers = Peers(settings.address_of, credential, tls)
         # What a service enters here is closed after its calls and its background work end.
         self.resources = AsyncExitStack()
+        # A service with RPCs that belong to modules sets this before it calls `serve`.
+        self.modules_off: Collection[str] = ()
         self._settings = settings
         user_keys = Keyring(self._fetch_user_keys, clock, ours=True)
         verifier = TokenVerifier(name, settings.service_public_keys, user_keys)
@@ -89,7 +91,7 @@ class Host:
                 rpc, getattr(servicer, rpc.handler_name), self.gate, self._audit
             ).method_handler()
             for rpc in map(contract.describe, descriptor.methods)
-            if rpc.exists(development=self._settings.development)
+            if rpc.exists(development=self._settings.development, modules_off=self.modules_off)
         }
         self._server.add(descriptor.full_name, handlers)
 

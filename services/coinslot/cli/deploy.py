@@ -95,8 +95,9 @@ def render(folder: Annotated[Path, typer.Argument(help="Envoy must see it at thi
     """Write Envoy's configuration and the files that it needs, and print the file's path."""
     from coinslot.chassis import settings
     from coinslot.gateway import render
+    from coinslot.gateway.settings import GatewaySettings
 
     try:
-        typer.echo(render.render(settings.load(render.GatewaySettings), folder))
+        typer.echo(render.render(settings.load(GatewaySettings), folder))
     except OSError as error:
         raise SetupError(f"Can't write to {folder}: {error.strerror}.") from None

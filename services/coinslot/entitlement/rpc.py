@@ -24,5 +24,7 @@ class EntitlementRpc:
     ) -> pb.GetEntitlementsResponse:
         entitlements, flags = await self.resolver.resolve(UUID(request.user_id))
         return pb.GetEntitlementsResponse(
-            **messages.summary(entitlements), flags=flags.on, enforcement_off=flags.enforcement_off
+            **messages.summary(self.resolver.catalog, entitlements),
+            flags=flags.on,
+            enforcement_off=flags.enforcement_off,
         )

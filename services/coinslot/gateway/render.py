@@ -1,9 +1,11 @@
 """Writes the folder that Envoy runs from: its configuration, and every file that this names."""
 
 import json
+import logging
 import os
 import re
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,30 +16,25 @@ import jinja2
 import swagger_ui_bundle
 from google.protobuf import descriptor_pb2
 from google.protobuf.descriptor import FileDescriptor
-from pydantic import Field
 
-import coinslot.api
+from coinslot import catalog
+from coinslot.api.options.v1 import options_pb2
 from coinslot.chassis import contract, registry
 from coinslot.chassis.errors import SetupError
 from coinslot.chassis.rpc.call import CLIENT_ADDRESS
 from coinslot.chassis.security import tls, tokens
 from coinslot.chassis.settings import Settings
 from coinslot.chassis.telemetry import tracing
+from coinslot.gateway import openapi
 from coinslot.gateway.refusals import refusals
+from coinslot.gateway.settings import GatewaySettings
+
+log = logging.getLogger(__name__)
 
 _PACKAGED = Path(__file__).with_name("templates")
 TEMPLATES = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[3] / "gateway"
 
 _SLOWEST_BYTES_A_SECOND = 64 * 1024
-
-
-class GatewaySettings(Settings):
-    # Where to serve REST.
-    gateway_listen: str = "0.0.0.0:8000"
-    # How many proxies stand before the gateway and add to `X-Forwarded-For`.
-    trusted_proxy_hops: int = Field(default=0, ge=0, le=10)
-    # The heap at which the gateway sheds calls with 503. Keep it under half of its memory limit.
-    gateway_heap_mib: int = Field(default=512, ge=128)
 
 
 @dataclass(frozen=True)
@@ -86,15 +83,24 @@ class Page:
     content: bytes
 
 
-def render(settings: GatewaySettings, folder: Path) -> Path:
-    """Fill `folder`, and return the path for Envoy's `--config-path`."""
+def render(settings: GatewaySettings, folder: Path, grpc: Address | None = None) -> Path:
+    """Fill `folder`, and return the path for Envoy's `--config-path`.
+
+    With `grpc`, Envoy also passes native gRPC from that address to every service.
+    """
     folder = folder.resolve()
     folder.mkdir(parents=True, exist_ok=True)
-    routes = _routes(settings)
-    pages = _pages(routes)
+    modules_off = _modules_off(settings)
+    rpcs = [
+        rpc
+        for rpc in contract.rpcs().values()
+        if rpc.exists(development=settings.development, modules_off=modules_off)
+    ]
+    routes = _routes(rpcs)
+    pages = _pages(routes, modules_off)
     for page in pages:
         (folder / page.file).write_bytes(page.content)
-    (folder / "api.binpb").write_bytes(_descriptor_set())
+    (folder / "api.binpb").write_bytes(_descriptor_set(modules_off))
     (folder / "edge.lua").write_bytes((TEMPLATES / "edge.lua").read_bytes())
 
     listen = Address.parse(settings.gateway_listen, "COINSLOT_GATEWAY_LISTEN")
@@ -116,6 +122,13 @@ def render(settings: GatewaySettings, folder: Path) -> Path:
                 name: Address.parse(settings.address_of(name), f"COINSLOT_ADDRESSES: {name}")
                 for name in registry.SERVICES
             },
+            grpc=grpc,
+            grpc_routes={
+                rpc.name.partition("/")[0]: rpc.served_by
+                for rpc in rpcs
+                if rpc.served_by in registry.SERVICES
+            },
+            cors=settings.cors_origins and _cors_script(settings.cors_origins),
             routes=routes,
             pages=pages,
             verbs_by_pattern=verbs_by_pattern,
@@ -142,24 +155,32 @@ def render(settings: GatewaySettings, folder: Path) -> Path:
     return config
 
 
-def _routes(settings: Settings) -> list[Route]:
+def _modules_off(settings: Settings) -> Collection[str]:
+    # A deployment may mount its catalog into the services alone, and they enforce it themselves.
+    if settings.catalog and not settings.catalog.exists():
+        log.warning("There is no %s, so the gateway routes every module.", settings.catalog)
+        return ()
+    return catalog.load(settings.catalog).modules_off
+
+
+def _routes(rpcs: list[contract.Rpc]) -> list[Route]:
     routes = [
         Route(rpc, rpc.route.verb, rpc.route.template, service)
-        for rpc in contract.rpcs().values()
+        for rpc in rpcs
         for service in registry.SERVICES
-        if rpc.route
-        and rpc.served_by in (service, registry.EVERY)
-        and rpc.exists(development=settings.development)
+        if rpc.route and rpc.served_by in (service, registry.EVERY)
     ]
     # Envoy takes the first match, so `/jobs/stream` must come before `/jobs/{id}`.
     return sorted(routes, key=lambda route: route.template.count("{"))
 
 
-def _pages(routes: list[Route]) -> list[Page]:
+def _pages(routes: list[Route], modules_off: Collection[str]) -> list[Page]:
+    served = {contract.Route(route.verb, route.template) for route in routes}
+    document = json.dumps(openapi.document(served, modules_off)).encode()
     swagger = Path(swagger_ui_bundle.swagger_ui_path)
     return [
         Page("/healthz", "healthz.json", "application/json", b'{"ok": true}'),
-        Page("/openapi.json", "openapi.json", "application/json", _openapi(routes)),
+        Page("/openapi.json", "openapi.json", "application/json", document),
         Page("/docs", "docs.html", "text/html", (TEMPLATES / "docs.html").read_bytes()),
         *(
             Page(f"/docs/{name}", name, content_type, (swagger / name).read_bytes())
@@ -171,19 +192,13 @@ def _pages(routes: list[Route]) -> list[Page]:
     ]
 
 
-def _openapi(routes: list[Route]) -> bytes:
-    """The generated document, less the routes that this mode doesn't have."""
-    document = json.loads(Path(coinslot.api.__path__[0], "openapi.json").read_bytes())
-    paths: dict[str, dict[str, Any]] = {}
-    served = {(route.template, route.verb.lower()) for route in routes}
-    for path, operations in document["paths"].items():
-        for verb, operation in operations.items():
-            if (path, verb) in served:
-                paths.setdefault(path, {})[verb] = operation
-    return json.dumps(document | {"paths": paths}).encode()
+def _cors_script(origins: list[str]) -> str:
+    members = ", ".join(f"[{json.dumps(origin)}] = true" for origin in origins)
+    return f"local ORIGINS = {{{members}}}\n{(TEMPLATES / 'cors.lua').read_text()}"
 
 
-def _descriptor_set() -> bytes:
+def _descriptor_set(modules_off: Collection[str]) -> bytes:
+    """What the transcoder knows of the protos. It leaves out of JSON a field that it can't name."""
     files: dict[str, bytes] = {}
 
     def add(file: FileDescriptor) -> None:
@@ -194,7 +209,11 @@ def _descriptor_set() -> bytes:
 
     for file in contract.files():
         add(file)
-    parsed = map(descriptor_pb2.FileDescriptorProto.FromString, files.values())
+    parsed = [descriptor_pb2.FileDescriptorProto.FromString(file) for file in files.values()]
+    for message in (message for file in parsed for message in file.message_type):
+        for field in list(message.field):
+            if field.options.Extensions[options_pb2.field_module] in modules_off:
+                message.field.remove(field)
     return descriptor_pb2.FileDescriptorSet(file=parsed).SerializeToString()
 
 

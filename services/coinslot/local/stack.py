@@ -10,7 +10,7 @@ from dataclasses import replace
 from coinslot import catalog
 from coinslot.chassis import registry, settings
 from coinslot.chassis.security import credentials
-from coinslot.gateway.render import GatewaySettings
+from coinslot.gateway.settings import GatewaySettings
 from coinslot.local import envoy, jetstream, postgres
 from coinslot.local.data_dir import DataDir
 from coinslot.local.ports import LOOPBACK, answers, free_port, require_free

@@ -8,6 +8,7 @@ from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserSuspended
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
 from coinslot.api.entitlement.v1.usage_pb2_grpc import UsageServiceStub
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
+from coinslot.catalog import Module, load
 from coinslot.chassis.host import Host, Service
 from coinslot.media_worker.assets.assets import Assets
 from coinslot.media_worker.assets.rpc import AssetRpc
@@ -29,6 +30,8 @@ from coinslot.media_worker.tiers import Tiers
 
 async def wire(host: Host, settings: Settings) -> None:
     database, clock = host.database, host.clock
+    catalog = load(settings.catalog)
+    host.modules_off = catalog.modules_off
     tiers = Tiers(host.peers.stub(EntitlementServiceStub))
     files = Files(objects_for(settings, clock), database, clock)
     scratch = Scratch(settings.scratch_dir, settings.media_memory_bytes)
@@ -40,7 +43,11 @@ async def wire(host: Host, settings: Settings) -> None:
     assets = Assets(database, files, admission, tiers, scratch, clock)
     cleanup = Cleanup(database, files, queue, clock)
 
-    serve_editor(host, settings, tiers, files, scratch, admission, JobRpc(jobs, job_messages))
+    job_rpc = JobRpc(jobs, job_messages)
+    if Module.EDITOR in catalog.modules:
+        serve_editor(host, settings, tiers, files, scratch, admission, job_rpc)
+    else:
+        host.serve("JobService", job_rpc)
     host.serve("AssetService", AssetRpc(assets, files, job_messages))
     host.serve("FileService", FileRpc(files.objects))
 

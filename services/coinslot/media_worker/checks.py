@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from uuid import uuid4
 
+from coinslot.catalog import Module, load
 from coinslot.chassis.checks import Check
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import SetupError
@@ -16,7 +17,8 @@ from coinslot.media_worker.storage.files import objects_for
 
 
 def checks(settings: Settings) -> Iterator[Check]:
-    yield Check("FFmpeg and Whisper", _installed)
+    if Module.EDITOR in load(settings.catalog).modules:
+        yield Check("FFmpeg and Whisper", _installed)
     advice = "Check COINSLOT_STORAGE_DIR, or the COINSLOT_S3_* settings and the bucket's rights."
     yield Check("storage", partial(_storage, settings), advice)
 

@@ -6,6 +6,7 @@ from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserSuspended
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
 from coinslot.api.invoicing.v1.events_pb2 import ResourceChanged
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
+from coinslot.catalog import Module, load
 from coinslot.chassis.host import Host, Service
 from coinslot.chassis.work.wakeup import Wakeup
 from coinslot.session_proxy.jam import malloc_tuning
@@ -24,7 +25,9 @@ from coinslot.session_proxy.settings import Settings
 
 
 async def wire(host: Host, settings: Settings) -> None:
-    await wire_jam(host, settings)
+    catalog = load(settings.catalog)
+    if Module.JAM in catalog.modules:
+        await wire_jam(host, settings)
 
 
 async def wire_jam(host: Host, settings: Settings) -> None:

@@ -16,4 +16,5 @@ def checks(settings: Settings) -> Iterator[Check]:
             await backend.peek(uuid4())
         return "answers, and takes the key"
 
-    yield Check("GPU backend", peek, "Check COINSLOT_GPU_URL and COINSLOT_GPU_API_KEY.")
+    if settings.gpu_url:
+        yield Check("GPU backend", peek, "Check COINSLOT_GPU_URL and COINSLOT_GPU_API_KEY.")

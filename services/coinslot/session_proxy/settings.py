@@ -2,8 +2,17 @@
 
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, Field, SecretStr, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    SecretStr,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
+from coinslot.catalog import Module, load
 from coinslot.chassis.settings import ServiceSettings, url
 
 
@@ -18,10 +27,10 @@ HeaderSecret = Annotated[SecretStr, AfterValidator(_fits_a_header)]
 
 
 class Settings(ServiceSettings):
-    # The GPU backend. `coinslot up` defaults to its simulator.
-    gpu_url: Annotated[str, url("https", "http")]
-    # Sent to it as `X-API-Key`.
-    gpu_api_key: HeaderSecret
+    # The GPU backend, which the jam module requires. `coinslot up` defaults to its simulator.
+    gpu_url: Annotated[str, url("https", "http")] = ""
+    # Sent to the GPU backend as `X-API-Key`. The jam module requires it.
+    gpu_api_key: HeaderSecret = SecretStr("")
     # The id of a Modal proxy token.
     gpu_modal_key: HeaderSecret | None = None
     # That token's secret.
@@ -34,6 +43,17 @@ class Settings(ServiceSettings):
     grace_seconds: float = Field(default=10, ge=0, le=3600)
     # The credit that starting a session needs.
     min_start_seconds: float = Field(default=60, ge=0, le=86_400)
+
+    @field_validator("gpu_url", "gpu_api_key", mode="wrap")
+    @classmethod
+    def _required_by_jam(
+        cls, value: object, validate: ValidatorFunctionWrapHandler, info: ValidationInfo
+    ) -> object:
+        if value:
+            return validate(value)
+        if Module.JAM in load(info.data.get("catalog")).modules:
+            raise ValueError("is not set")
+        return value
 
     @model_validator(mode="after")
     def _modal_token_is_whole(self) -> Self:

@@ -12,7 +12,7 @@ from coinslot.chassis.clock import Clock
 from coinslot.chassis.db import schema
 from coinslot.chassis.rpc.client import Peers
 from coinslot.chassis.security import credentials
-from coinslot.gateway.render import GatewaySettings
+from coinslot.gateway.settings import GatewaySettings
 from coinslot.local import envoy, jetstream, postgres
 from coinslot.local.ports import LOOPBACK, answers, free_port, listens
 from coinslot.local.supervisor import Child, Supervisor

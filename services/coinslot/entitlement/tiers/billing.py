@@ -45,7 +45,7 @@ class Billing:
         entitlements = resolve(self.catalog, grants, now)
         subscription = subscription_to_show(entitlements, grants)
         return GetBillingResponse(
-            **messages.summary(entitlements),
+            **messages.summary(self.catalog, entitlements),
             subscription=messages.subscription(subscription, now) if subscription else None,
             grants=map(messages.grant, entitlements.grants),
             usage=map(messages.usage, (await self.ledger.GetUsage(request)).accounts),

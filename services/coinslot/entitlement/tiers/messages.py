@@ -3,6 +3,8 @@
 from datetime import datetime
 from typing import Any
 
+from google.protobuf.struct_pb2 import Struct
+
 from coinslot.api.entitlement.v1 import tiers_pb2 as pb
 from coinslot.api.entitlement.v1.entitlement_pb2 import TierLimits
 from coinslot.api.ledger.v1.allowances_pb2 import AccountUsage
@@ -20,7 +22,7 @@ def admin_reason(text: str) -> Reason:
     return Reason(fields.one_of(_GIVEN_BY_ADMINS, words or Reason.ADMIN, "reason"))
 
 
-def summary(entitlements: Entitlements) -> dict[str, Any]:
+def summary(catalog: Catalog, entitlements: Entitlements) -> dict[str, Any]:
     """The fields that services and apps are both told."""
     return {
         "tier": entitlements.tier,
@@ -29,14 +31,17 @@ def summary(entitlements: Entitlements) -> dict[str, Any]:
         "priority": entitlements.priority,
         "watermark_free": entitlements.watermark_free,
         "limits": _limits(entitlements.terms),
+        "features": catalog.features_of(entitlements.tier),
     }
 
 
 def tier(catalog: Catalog, name: str) -> pb.Tier:
-    terms = catalog.tiers[name]
+    terms, features = catalog.tiers[name], Struct()
+    features.update(catalog.features_of(name))
     return pb.Tier(
         name=name,
         limits=_limits(terms),
+        features=features,
         priority=terms.priority,
         watermark_free=terms.watermark_free,
         allowances=(

@@ -7,6 +7,7 @@ from coinslot.api.auth.v1 import events_pb2 as _events_pb2
 from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf import struct_pb2 as _struct_pb2
 from google.protobuf.internal import containers as _containers
 import builtins as _builtins
 import sys
@@ -96,6 +97,7 @@ class GetEntitlementsResponse(_message.Message):
     WATERMARK_FREE_FIELD_NUMBER: _builtins.int
     LIMITS_FIELD_NUMBER: _builtins.int
     ENFORCEMENT_OFF_FIELD_NUMBER: _builtins.int
+    FEATURES_FIELD_NUMBER: _builtins.int
     tier: _builtins.str
     """The tier's name in the catalog."""
     priority: _builtins.int
@@ -120,6 +122,10 @@ class GetEntitlementsResponse(_message.Message):
     def limits(self) -> Global___TierLimits:
         """The tier's limits."""
 
+    @_builtins.property
+    def features(self) -> _struct_pb2.Struct:
+        """Each of the catalog's features, with the tier's value: a boolean, a number or a string."""
+
     def __init__(
         self,
         *,
@@ -131,10 +137,11 @@ class GetEntitlementsResponse(_message.Message):
         watermark_free: _builtins.bool = ...,
         limits: Global___TierLimits | None = ...,
         enforcement_off: _builtins.bool = ...,
+        features: _struct_pb2.Struct | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["limits", b"limits"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "limits", b"limits"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["enforcement_off", b"enforcement_off", "flags", b"flags", "limits", b"limits", "paid", b"paid", "priority", b"priority", "reasons", b"reasons", "tier", b"tier", "watermark_free", b"watermark_free"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["enforcement_off", b"enforcement_off", "features", b"features", "flags", b"flags", "limits", b"limits", "paid", b"paid", "priority", b"priority", "reasons", b"reasons", "tier", b"tier", "watermark_free", b"watermark_free"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -7,6 +7,7 @@ from coinslot.api.entitlement.v1 import entitlement_pb2 as _entitlement_pb2
 from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf import struct_pb2 as _struct_pb2
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 import builtins as _builtins
@@ -72,6 +73,7 @@ class Tier(_message.Message):
     PRIORITY_FIELD_NUMBER: _builtins.int
     WATERMARK_FREE_FIELD_NUMBER: _builtins.int
     ALLOWANCES_FIELD_NUMBER: _builtins.int
+    FEATURES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Its name in the catalog."""
     priority: _builtins.int
@@ -86,6 +88,10 @@ class Tier(_message.Message):
     def allowances(self) -> _containers.RepeatedCompositeFieldContainer[Global___TierAllowance]:
         """What it gives each period."""
 
+    @_builtins.property
+    def features(self) -> _struct_pb2.Struct:
+        """Each of the catalog's features, with this tier's value: a boolean, a number or a string."""
+
     def __init__(
         self,
         *,
@@ -94,10 +100,11 @@ class Tier(_message.Message):
         priority: _builtins.int = ...,
         watermark_free: _builtins.bool = ...,
         allowances: _abc.Iterable[Global___TierAllowance] | None = ...,
+        features: _struct_pb2.Struct | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["limits", b"limits"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "limits", b"limits"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowances", b"allowances", "limits", b"limits", "name", b"name", "priority", b"priority", "watermark_free", b"watermark_free"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowances", b"allowances", "features", b"features", "limits", b"limits", "name", b"name", "priority", b"priority", "watermark_free", b"watermark_free"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -172,6 +179,7 @@ class GetBillingResponse(_message.Message):
     GRANTS_FIELD_NUMBER: _builtins.int
     USAGE_FIELD_NUMBER: _builtins.int
     TRIAL_AVAILABLE_FIELD_NUMBER: _builtins.int
+    FEATURES_FIELD_NUMBER: _builtins.int
     tier: _builtins.str
     """The tier that applies."""
     paid: _builtins.bool
@@ -202,6 +210,10 @@ class GetBillingResponse(_message.Message):
     def usage(self) -> _containers.RepeatedCompositeFieldContainer[Global___UnitUsage]:
         """One for each unit, in the catalog's order."""
 
+    @_builtins.property
+    def features(self) -> _struct_pb2.Struct:
+        """Each of the catalog's features, with the tier's value: a boolean, a number or a string."""
+
     def __init__(
         self,
         *,
@@ -215,10 +227,11 @@ class GetBillingResponse(_message.Message):
         grants: _abc.Iterable[Global___TierGrant] | None = ...,
         usage: _abc.Iterable[Global___UnitUsage] | None = ...,
         trial_available: _builtins.bool = ...,
+        features: _struct_pb2.Struct | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["limits", b"limits", "subscription", b"subscription"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "limits", b"limits", "subscription", b"subscription"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["grants", b"grants", "limits", b"limits", "paid", b"paid", "priority", b"priority", "reasons", b"reasons", "subscription", b"subscription", "tier", b"tier", "trial_available", b"trial_available", "usage", b"usage", "watermark_free", b"watermark_free"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "grants", b"grants", "limits", b"limits", "paid", b"paid", "priority", b"priority", "reasons", b"reasons", "subscription", b"subscription", "tier", b"tier", "trial_available", b"trial_available", "usage", b"usage", "watermark_free", b"watermark_free"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -28,7 +28,7 @@ from coinslot.api.options.v1 import options_pb2 as coinslot_dot_api_dot_options_
 from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#coinslot/api/media/v1/imports.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a coinslot/api/media/v1/jobs.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\"H\n\x11ImportClipRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x15\n\x03url\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\x80\x10\"+\n\x12ImportAssetRequest\x12\x15\n\x03url\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\x80\x10\x32\xad\x02\n\rImportService\x12\x8a\x01\n\nImportClip\x12(.coinslot.api.media.v1.ImportClipRequest\x1a\x1a.coinslot.api.media.v1.Job\"6\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02*\"%/api/v1/projects/{project_id}/imports:\x01*\x12}\n\x0bImportAsset\x12).coinslot.api.media.v1.ImportAssetRequest\x1a\x1a.coinslot.api.media.v1.Job\"\'\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1b\"\x16/api/v1/assets/imports:\x01*\x1a\x10\xc2\xf3\x18\x0cmedia-workerb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#coinslot/api/media/v1/imports.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a coinslot/api/media/v1/jobs.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\"H\n\x11ImportClipRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x15\n\x03url\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\x80\x10\"+\n\x12ImportAssetRequest\x12\x15\n\x03url\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\x80\x10\x32\xb7\x02\n\rImportService\x12\x8a\x01\n\nImportClip\x12(.coinslot.api.media.v1.ImportClipRequest\x1a\x1a.coinslot.api.media.v1.Job\"6\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02*\"%/api/v1/projects/{project_id}/imports:\x01*\x12}\n\x0bImportAsset\x12).coinslot.api.media.v1.ImportAssetRequest\x1a\x1a.coinslot.api.media.v1.Job\"\'\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1b\"\x16/api/v1/assets/imports:\x01*\x1a\x1a\xc2\xf3\x18\x0cmedia-worker\x92\xf4\x18\x06\x65\x64itorb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -42,7 +42,7 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_IMPORTASSETREQUEST'].fields_by_name['url']._loaded_options = None
   _globals['_IMPORTASSETREQUEST'].fields_by_name['url']._serialized_options = b'\272H\005r\003\030\200\020'
   _globals['_IMPORTSERVICE']._loaded_options = None
-  _globals['_IMPORTSERVICE']._serialized_options = b'\302\363\030\014media-worker'
+  _globals['_IMPORTSERVICE']._serialized_options = b'\302\363\030\014media-worker\222\364\030\006editor'
   _globals['_IMPORTSERVICE'].methods_by_name['ImportClip']._loaded_options = None
   _globals['_IMPORTSERVICE'].methods_by_name['ImportClip']._serialized_options = b'\302\363\030\002\020\001\202\323\344\223\002*\"%/api/v1/projects/{project_id}/imports:\001*'
   _globals['_IMPORTSERVICE'].methods_by_name['ImportAsset']._loaded_options = None
@@ -52,5 +52,5 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_IMPORTASSETREQUEST']._serialized_start=268
   _globals['_IMPORTASSETREQUEST']._serialized_end=311
   _globals['_IMPORTSERVICE']._serialized_start=314
-  _globals['_IMPORTSERVICE']._serialized_end=615
+  _globals['_IMPORTSERVICE']._serialized_end=625
 # @@protoc_insertion_point(module_scope)

@@ -101,14 +101,25 @@ class Limits(_message.Message):
 Global___Limits: _TypeAlias = Limits  # noqa: Y015
 
 SERVED_BY_FIELD_NUMBER: _builtins.int
+MODULE_FIELD_NUMBER: _builtins.int
+FIELD_MODULE_FIELD_NUMBER: _builtins.int
 ACCESS_FIELD_NUMBER: _builtins.int
 LIMITS_FIELD_NUMBER: _builtins.int
 FORM_FIELD_NUMBER: _builtins.int
 REPLY_FIELD_NUMBER: _builtins.int
 FLAG_FIELD_NUMBER: _builtins.int
+RPC_MODULE_FIELD_NUMBER: _builtins.int
 served_by: _extension_dict._ExtensionFieldDescriptor[_descriptor_pb2.ServiceOptions, _builtins.str]
 """The process that serves this gRPC service, as in `coinslot serve <name>`. With `*` each
 process serves it, and `{service}` in a route chooses one.
+"""
+module: _extension_dict._ExtensionFieldDescriptor[_descriptor_pb2.ServiceOptions, _builtins.str]
+"""The module that the service belongs to: `jam`, `editor` or `reserved_slots`. If the catalog
+leaves that module out, no RPC of the service is served, routed or documented.
+"""
+field_module: _extension_dict._ExtensionFieldDescriptor[_descriptor_pb2.FieldOptions, _builtins.str]
+"""The module that a field of a reply belongs to. Without that module, REST replies and the
+OpenAPI document lack the field.
 """
 access: _extension_dict._ExtensionFieldDescriptor[_descriptor_pb2.MethodOptions, Global___Access]
 """Who may call. An RPC without this option can be called by nobody."""
@@ -120,3 +131,5 @@ reply: _extension_dict._ExtensionFieldDescriptor[_descriptor_pb2.MethodOptions, 
 """The full name of a message that describes the JSON inside an `HttpBody` reply."""
 flag: _extension_dict._ExtensionFieldDescriptor[_descriptor_pb2.MethodOptions, _builtins.str]
 """A feature flag. For a user who has it off, the RPC answers 404."""
+rpc_module: _extension_dict._ExtensionFieldDescriptor[_descriptor_pb2.MethodOptions, _builtins.str]
+"""Like `module`, for one RPC of a service that belongs to no module."""
