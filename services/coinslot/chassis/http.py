@@ -6,6 +6,7 @@ the type of the cause, because aiohttp's own errors quote the URL and the header
 
 import asyncio
 import json
+import socket
 import ssl
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,12 +16,17 @@ import aiohttp
 from yarl import URL
 
 from coinslot.chassis.errors import Transient, UpstreamFailed, UpstreamTimedOut
+from coinslot.chassis.security import addresses
 
 MAX_REPLY_BYTES = 1024 * 1024
 
 _CONNECT_SECONDS = 10
 # Idle connections are dropped before a server drops them. uvicorn does so at 5 s.
 _KEEPALIVE_SECONDS = 4
+
+
+class _PrivateAddress(OSError):
+    """An `OSError`, so that aiohttp goes on to the name's other addresses."""
 
 
 @dataclass(frozen=True)
@@ -49,12 +55,17 @@ class HttpClient:
     tls: ssl.SSLContext | None = None
     failed: type[Transient] = UpstreamFailed
     timed_out: type[Transient] = UpstreamTimedOut
+    # Set it for URLs that others choose: only public addresses and these networks are dialled.
+    allowed_networks: addresses.Networks | None = None
 
     async def __aenter__(self) -> Self:
         self._session = aiohttp.ClientSession(
             # With a limit on connections, calls that hang would make all others queue.
             connector=aiohttp.TCPConnector(
-                limit=0, keepalive_timeout=_KEEPALIVE_SECONDS, ssl=self.tls or True
+                limit=0,
+                keepalive_timeout=_KEEPALIVE_SECONDS,
+                ssl=self.tls or True,
+                socket_factory=self._new_socket,
             ),
             headers=self.headers,
             cookie_jar=aiohttp.DummyCookieJar(),
@@ -73,6 +84,7 @@ class HttpClient:
         *,
         timeout_seconds: float | None = None,
         allow_redirects: bool = False,
+        skip_body: bool = False,
         **options: Any,
     ) -> Reply:
         """The whole reply, whatever its status. `options` are aiohttp's, such as `data`."""
@@ -84,11 +96,22 @@ class HttpClient:
                     method, url, allow_redirects=allow_redirects, **options
                 ) as response,
             ):
-                return Reply(response.status, response.headers, await self._read(response))
+                body = b"" if skip_body else await self._read(response)
+                return Reply(response.status, response.headers, body)
         except TimeoutError:
             raise self.timed_out(f"{self.name}: no answer in time") from None
         except (aiohttp.ClientError, ValueError) as error:
+            if isinstance(error.__cause__, _PrivateAddress):
+                raise addresses.AddressRefused(f"{self.name}: a private address") from None
             raise self.failed(f"{self.name}: {type(error).__name__}") from None
+
+    def _new_socket(self, target: aiohttp.AddrInfoType) -> socket.socket:
+        """This sees the very address that is dialled, so no second lookup gets past the rule."""
+        family, kind, protocol, _, address = target
+        networks = self.allowed_networks
+        if networks is not None and not addresses.is_allowed(str(address[0]), networks):
+            raise _PrivateAddress
+        return socket.socket(family, kind, protocol)
 
     async def _read(self, response: aiohttp.ClientResponse) -> bytes:
         pieces, size = [], 0

@@ -126,10 +126,6 @@ class ImportsOff(Conflict):
     default_detail = "url can't be imported: this server allows no hosts to import from."
 
 
-class AddressRefused(Invalid):
-    code = "ADDRESS_REFUSED"
-
-
 class ImportRefused(Invalid):
     code = "IMPORT_REFUSED"
 

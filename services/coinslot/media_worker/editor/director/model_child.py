@@ -10,9 +10,9 @@ import pickle
 import sys
 from typing import Any
 
-from coinslot.media_worker.addresses import EgressGuard
 from coinslot.media_worker.editor.director import script
 from coinslot.media_worker.editor.director.model_call import ModelCall
+from coinslot.media_worker.editor.egress_guard import EgressGuard
 
 # So that a line fits the parent's buffer. The longest answer that we allow for is half of this.
 _MAX_ANSWER_BYTES = 60_000

@@ -10,9 +10,10 @@ import sqlalchemy as sa
 from coinslot.chassis.db.database import Database, Transaction, advisory_lock
 from coinslot.chassis.db.records import fetch_all, fetch_first, fetch_one
 from coinslot.chassis.errors import Invalid
+from coinslot.chassis.security import addresses
+from coinslot.chassis.security.addresses import Networks
 from coinslot.chassis.security.sealing import Sealer
-from coinslot.media_worker import addresses, limits
-from coinslot.media_worker.addresses import Networks
+from coinslot.media_worker import limits
 from coinslot.media_worker.editor.projects import store
 from coinslot.media_worker.errors import LimitReached, NoDirector, NoSuch
 from coinslot.media_worker.tables import models

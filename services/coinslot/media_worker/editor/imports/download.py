@@ -5,11 +5,11 @@ import os
 import pickle
 from pathlib import Path
 
+from coinslot.chassis.security.addresses import AddressRefused
 from coinslot.chassis.telemetry import tracing
 from coinslot.media_worker.editor.editing.captions import tidy
 from coinslot.media_worker.editor.imports.download_request import DownloadRequest
 from coinslot.media_worker.errors import (
-    AddressRefused,
     ChildFailed,
     DownloadFailed,
     ImportRefused,

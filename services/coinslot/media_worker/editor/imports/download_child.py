@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from coinslot.media_worker.addresses import EgressGuard
+from coinslot.media_worker.editor.egress_guard import EgressGuard
 from coinslot.media_worker.editor.imports.download_request import DownloadRequest
 
 # The protocols that yt-dlp downloads by itself. For others it would start FFmpeg, unguarded.

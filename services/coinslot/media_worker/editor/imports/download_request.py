@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from coinslot.media_worker.addresses import Networks
+from coinslot.chassis.security.addresses import Networks
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 from coinslot.chassis.db.database import Transaction
-from coinslot.media_worker import addresses, limits
+from coinslot.chassis.security import addresses
+from coinslot.media_worker import limits
 from coinslot.media_worker.editor.imports.import_job import Import
 from coinslot.media_worker.editor.projects import store
-from coinslot.media_worker.errors import AddressRefused, ImportsOff, LimitReached, TierLimitReached
+from coinslot.media_worker.errors import ImportsOff, LimitReached, TierLimitReached
 from coinslot.media_worker.jobs.admission import Admission, NewJob, Submission
 from coinslot.media_worker.jobs.fingerprint import RequestContent
 from coinslot.media_worker.jobs.store import Job
@@ -56,6 +57,8 @@ class Imports:
         host = addresses.host_of(url, "url")
         if not addresses.is_listed(host, self.settings.import_hosts):
             allowed = ", ".join(self.settings.import_hosts)
-            raise AddressRefused(f"url must be on one of these hosts: {allowed}.", field="url")
+            raise addresses.AddressRefused(
+                f"url must be on one of these hosts: {allowed}.", field="url"
+            )
         addresses.check_literal(host, "url", self.settings.allowed_networks)
         return f"{scheme.lower()}://{rest}"

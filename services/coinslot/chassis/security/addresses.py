@@ -1,16 +1,12 @@
-"""Where a user's URL may lead: to public addresses, and to the networks that an operator adds."""
+"""Where a given URL may lead: to public addresses, and to the networks that an operator adds."""
 
 import contextlib
 import socket
-import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
-from typing import Any
 from urllib.parse import urlsplit
 
 from coinslot.chassis.errors import Invalid
-from coinslot.media_worker.errors import AddressRefused
 
 Networks = Sequence[IPv4Network | IPv6Network]
 
@@ -18,6 +14,10 @@ _NAT64 = IPv6Network("64:ff9b::/96")
 _GLOBAL_UNICAST = IPv6Network("2000::/3")
 # Some releases of Python take these for public. The second is Azure's agent on every host.
 _SPECIAL = (IPv4Network("192.0.0.0/24"), IPv4Network("168.63.129.16/32"))
+
+
+class AddressRefused(Invalid):
+    code = "ADDRESS_REFUSED"
 
 
 def is_allowed(address: str, networks: Networks = ()) -> bool:
@@ -53,7 +53,7 @@ def host_of(url: str, name: str) -> str:
 
 
 def check_literal(host: str, name: str, networks: Networks) -> None:
-    """Refuse early a host that is plainly private. `EgressGuard` enforces the rule later."""
+    """Refuse early a host that is plainly private. Each connection must still be checked."""
     with contextlib.suppress(OSError):
         # Also the old spellings, such as 0x7f.1.
         host = socket.inet_ntoa(socket.inet_aton(host))
@@ -61,32 +61,3 @@ def check_literal(host: str, name: str, networks: Networks) -> None:
     with contextlib.suppress(ValueError):
         if not any(is_allowed(str(ip_address(address)), networks) for address in meant):
             raise AddressRefused(f"{name} must not be a private address.", field=name)
-
-
-@dataclass
-class EgressGuard:
-    """Judges each connection that this process makes, whichever library makes it.
-
-    It sees the very address that is dialled, so neither a redirect nor a name that resolves
-    differently the second time gets past. It can't be removed, so only a child installs it.
-    """
-
-    networks: Networks
-    hosts: Sequence[str] = ("*",)
-    # What it has refused, since libraries bury an error under their own.
-    refusals: list[str] = field(default_factory=list)
-
-    def install(self) -> None:
-        sys.addaudithook(self._audit)
-
-    def _audit(self, event: str, arguments: tuple[Any, ...]) -> None:
-        if event == "socket.getaddrinfo":
-            host = arguments[0].decode() if isinstance(arguments[0], bytes) else str(arguments[0])
-            if not is_listed(host, self.hosts):
-                self._refuse(f"leads to {host[:100]}, which is not an allowed host")
-        elif event == "socket.connect" and not is_allowed(str(arguments[1][0]), self.networks):
-            self._refuse("leads to a private address")
-
-    def _refuse(self, why: str) -> None:
-        self.refusals.append(why)
-        raise PermissionError(why)

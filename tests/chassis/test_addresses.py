@@ -5,7 +5,7 @@ from ipaddress import ip_network
 import pytest
 
 from coinslot.chassis.errors import Invalid
-from coinslot.media_worker.addresses import check_literal, host_of, is_allowed, is_listed
+from coinslot.chassis.security.addresses import check_literal, host_of, is_allowed, is_listed
 
 PRIVATE = """
     127.0.0.1 0.0.0.0 10.1.2.3 172.16.0.1 192.168.1.1 169.254.0.7 100.64.0.1 192.0.0.9 198.18.0.1
