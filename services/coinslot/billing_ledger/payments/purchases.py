@@ -12,7 +12,7 @@ from coinslot.billing_ledger import deleted_users
 from coinslot.billing_ledger.ledger import operations
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
-from coinslot.billing_ledger.payments import notices
+from coinslot.billing_ledger.payments import notices, purchase_events
 from coinslot.billing_ledger.payments.paid_tiers import PaidTiers
 from coinslot.billing_ledger.payments.records import (
     Goods,
@@ -52,7 +52,8 @@ class Purchases:
         if purchase.paid:
             await self._deliver(tx, was if was and was.paid else None, purchase)
         told = list(notices.of_purchase(self.catalog, was, purchase))
-        await deleted_users.publish_unless_deleted(tx, self.outbox, purchase.user_id, *told)
+        events = [*told, *purchase_events.between(was, purchase)]
+        await deleted_users.publish_unless_deleted(tx, self.outbox, purchase.user_id, *events)
         return was is None or was.status != purchase.status or bool(told)
 
     async def find(self, tx: Transaction, provider: Provider, key: str) -> Purchase | None:

@@ -20,6 +20,7 @@ STREAM = "COINSLOT_EVENTS"
 SUBJECT_PREFIX = "coinslot.events"
 RETENTION = timedelta(days=7)
 EVENT_ID = "Coinslot-Event-Id"
+PUBLISHED_AT = "Coinslot-Published-At"
 
 
 def subject_of(event: Message | type[Message]) -> str:

@@ -21,7 +21,7 @@ from coinslot.chassis.db.database import Database, Transaction
 from coinslot.chassis.db.tables import handled_events
 from coinslot.chassis.errors import Transient
 from coinslot.chassis.events import dead_letters
-from coinslot.chassis.events.bus import EVENT_ID, RETENTION, STREAM, Bus, subject_of
+from coinslot.chassis.events.bus import EVENT_ID, PUBLISHED_AT, RETENTION, STREAM, Bus, subject_of
 from coinslot.chassis.telemetry import tracing
 from coinslot.chassis.work.background import backoff, logging_failure
 
@@ -45,6 +45,8 @@ class Delivery:
     consumer: str
     event_id: str
     now: datetime
+    # When the event was written to its outbox. An event of an earlier release doesn't say.
+    published_at: datetime | None = None
     recorded: bool = False
 
     async def is_first(self, tx: Transaction) -> bool:
@@ -96,7 +98,9 @@ class Consumer(Generic[E]):
     async def _receive(self, message: Msg) -> None:
         headers = message.headers or {}
         event_id = headers.get(EVENT_ID) or f"stream-{message.metadata.sequence.stream}"
-        delivery = Delivery(self.name, event_id, self.clock.now())
+        stamp = headers.get(PUBLISHED_AT)
+        published_at = datetime.fromisoformat(stamp) if stamp else None
+        delivery = Delivery(self.name, event_id, self.clock.now(), published_at)
         name = f"consume.{self.event_type.DESCRIPTOR.name}"
         with logging_failure(self.name), tracing.span(name, SpanKind.CONSUMER, parent=headers):
             try:

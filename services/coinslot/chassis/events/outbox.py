@@ -15,7 +15,7 @@ from coinslot.chassis.db.database import Database, Transaction, after_commit
 from coinslot.chassis.db.leases import Lease
 from coinslot.chassis.db.tables import outbox
 from coinslot.chassis.errors import Unavailable
-from coinslot.chassis.events.bus import EVENT_ID, Bus, subject_of
+from coinslot.chassis.events.bus import EVENT_ID, PUBLISHED_AT, Bus, subject_of
 from coinslot.chassis.events.sent import OutboxEntry, SentEvents
 from coinslot.chassis.telemetry import tracing
 from coinslot.chassis.work.wakeup import Wakeup
@@ -28,11 +28,11 @@ _LEASE = Lease(
 _POLL_SECONDS = 2
 
 
-def _row(event: Message) -> dict[str, object]:
+def _row(event: Message, now: datetime) -> dict[str, object]:
     return {
         "subject": subject_of(event),
         "payload": event.SerializeToString(),
-        "headers": tracing.headers() | {EVENT_ID: str(uuid4())},
+        "headers": tracing.headers() | {EVENT_ID: str(uuid4()), PUBLISHED_AT: now.isoformat()},
     }
 
 
@@ -47,14 +47,14 @@ class Outbox:
     async def publish(self, tx: Transaction, *events: Message) -> None:
         if not events:
             return
-        await tx.execute(outbox.insert(), [_row(event) for event in events])
+        await tx.execute(outbox.insert(), [_row(event, self._clock.now()) for event in events])
         after_commit(tx, self._wakeup.wake)
 
     async def draft(self, event: Message, send_at: datetime) -> UUID:
         """Store an event that goes out as it is at `send_at`, unless it is completed before."""
         draft_id = uuid4()
         async with self._database.transaction() as tx:
-            row = _row(event) | {"id": draft_id, "claimed_until": send_at}
+            row = _row(event, self._clock.now()) | {"id": draft_id, "claimed_until": send_at}
             await tx.execute(outbox.insert(), row)
         return draft_id
 

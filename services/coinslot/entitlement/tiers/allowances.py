@@ -13,8 +13,10 @@ from typing import Any
 from uuid import UUID
 
 import sqlalchemy as sa
+from google.protobuf.message import Message
 from google.protobuf.struct_pb2 import Struct
 
+from coinslot.api.entitlement.v1.events_pb2 import TierChanged
 from coinslot.api.ledger.v1 import allowances_pb2 as pb
 from coinslot.api.ledger.v1.allowances_pb2_grpc import AllowanceServiceStub
 from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
@@ -156,12 +158,13 @@ class Allowances:
         }
         for user_id, version in await tx.execute(_DECLARE, new):
             users[user_id].version = version
-        notices = (
-            _notice(user_id, member.tier, resolved[user_id].tier)
+        events = (
+            event
             for user_id, member in locked.items()
             if member.tier not in (None, resolved[user_id].tier)
+            for event in _tier_events(user_id, member.tier, resolved[user_id].tier)
         )
-        await self._outbox.publish(tx, *notices)
+        await self._outbox.publish(tx, *events)
         return {user_id: (user, resolved[user_id].lapses_at) for user_id, user in users.items()}
 
     def _of(self, entitlements: Entitlements) -> Iterator[pb.Allowance]:
@@ -183,7 +186,8 @@ class Allowances:
                 )
 
 
-def _notice(user_id: UUID, previous: str, tier: str) -> NoticeIssued:
+def _tier_events(user_id: UUID, previous: str, tier: str) -> Iterator[Message]:
+    yield TierChanged(user_id=str(user_id), tier=tier, previous_tier=previous)
     data = Struct()
     data.update({"tier": tier, "previous_tier": previous})
-    return NoticeIssued(user_id=str(user_id), type="tier.changed", data=data)
+    yield NoticeIssued(user_id=str(user_id), type="tier.changed", data=data)

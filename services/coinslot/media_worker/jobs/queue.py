@@ -17,7 +17,7 @@ import sqlalchemy as sa
 from google.protobuf.message import Message
 from pydantic import TypeAdapter
 
-from coinslot.api.media.v1.events_pb2 import JobQueued
+from coinslot.api.media.v1.events_pb2 import JobEnded, JobQueued
 from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database, Transaction, after_commit
@@ -207,6 +207,14 @@ class Queue:
             return
         if job.status == Status.QUEUED:
             yield JobQueued(job_id=str(job.id))
+        elif job.status in ENDED:
+            yield JobEnded(
+                job_id=str(job.id),
+                user_id=str(job.user_id),
+                kind=job.kind,
+                status=job.status,
+                error_code=job.error_code if job.status == Status.FAILED else "",
+            )
         notice = NoticeIssued(user_id=str(job.user_id), type="job.updated")
         shown = (
             "kind",

@@ -3,9 +3,11 @@
 isort:skip_file
 """
 
+from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
+from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 import builtins as _builtins
 import sys
@@ -123,3 +125,126 @@ class PaidTierChanged(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___PaidTierChanged: _TypeAlias = PaidTierChanged  # noqa: Y015
+
+@_typing.final
+class PurchaseChanged(_message.Message):
+    """Event: a purchase has been paid, or more or less of its money has gone back."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    class _Change:
+        ValueType = _typing.NewType("ValueType", _builtins.int)
+        V: _TypeAlias = ValueType  # noqa: Y015
+
+    class _ChangeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[PurchaseChanged._Change.ValueType], _builtins.type):
+        DESCRIPTOR: _descriptor.EnumDescriptor
+        CHANGE_UNSPECIFIED: PurchaseChanged._Change.ValueType  # 0
+        """Never sent."""
+        CHANGE_PAID: PurchaseChanged._Change.ValueType  # 1
+        """It was paid."""
+        CHANGE_REFUNDED: PurchaseChanged._Change.ValueType  # 2
+        """Money went back, by refund or dispute."""
+        CHANGE_REFUND_REVERSED: PurchaseChanged._Change.ValueType  # 3
+        """Money that had gone back is ours again."""
+
+    class Change(_Change, metaclass=_ChangeEnumTypeWrapper):
+        """What happened to a purchase."""
+
+    CHANGE_UNSPECIFIED: PurchaseChanged.Change.ValueType  # 0
+    """Never sent."""
+    CHANGE_PAID: PurchaseChanged.Change.ValueType  # 1
+    """It was paid."""
+    CHANGE_REFUNDED: PurchaseChanged.Change.ValueType  # 2
+    """Money went back, by refund or dispute."""
+    CHANGE_REFUND_REVERSED: PurchaseChanged.Change.ValueType  # 3
+    """Money that had gone back is ours again."""
+
+    @_typing.final
+    class CreditsMilliEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    CHANGE_FIELD_NUMBER: _builtins.int
+    PURCHASE_ID_FIELD_NUMBER: _builtins.int
+    USER_ID_FIELD_NUMBER: _builtins.int
+    PROVIDER_FIELD_NUMBER: _builtins.int
+    RECEIPT_ID_FIELD_NUMBER: _builtins.int
+    PRODUCT_FIELD_NUMBER: _builtins.int
+    QUANTITY_FIELD_NUMBER: _builtins.int
+    CREDITS_MILLI_FIELD_NUMBER: _builtins.int
+    TIER_FIELD_NUMBER: _builtins.int
+    AMOUNT_MILLI_FIELD_NUMBER: _builtins.int
+    CURRENCY_FIELD_NUMBER: _builtins.int
+    SANDBOX_FIELD_NUMBER: _builtins.int
+    REFUNDED_MILLI_FIELD_NUMBER: _builtins.int
+    FULLY_REFUNDED_FIELD_NUMBER: _builtins.int
+    change: Global___PurchaseChanged.Change.ValueType
+    """What happened."""
+    purchase_id: _builtins.str
+    """The purchase's UUID."""
+    user_id: _builtins.str
+    """The buyer."""
+    provider: _builtins.str
+    """The store, such as `stripe`, or `code` for a credit code."""
+    receipt_id: _builtins.str
+    """The store's id for the payment."""
+    product: _builtins.str
+    """The product's name in the catalog."""
+    quantity: _builtins.int
+    """How many were bought."""
+    tier: _builtins.str
+    """The tier that it gives for good, if any."""
+    amount_milli: _builtins.int
+    """What was paid, in thousandths of the currency's main unit."""
+    currency: _builtins.str
+    """The currency's code."""
+    sandbox: _builtins.bool
+    """Whether it was paid with a store's test money."""
+    refunded_milli: _builtins.int
+    """How much of the amount has gone back in all."""
+    fully_refunded: _builtins.bool
+    """Whether all of it has."""
+    @_builtins.property
+    def credits_milli(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """The credit that it gives, in thousandths, by unit."""
+
+    def __init__(
+        self,
+        *,
+        change: Global___PurchaseChanged.Change.ValueType = ...,
+        purchase_id: _builtins.str = ...,
+        user_id: _builtins.str = ...,
+        provider: _builtins.str = ...,
+        receipt_id: _builtins.str = ...,
+        product: _builtins.str = ...,
+        quantity: _builtins.int = ...,
+        credits_milli: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        tier: _builtins.str = ...,
+        amount_milli: _builtins.int = ...,
+        currency: _builtins.str = ...,
+        sandbox: _builtins.bool = ...,
+        refunded_milli: _builtins.int = ...,
+        fully_refunded: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount_milli", b"amount_milli", "change", b"change", "credits_milli", b"credits_milli", "currency", b"currency", "fully_refunded", b"fully_refunded", "product", b"product", "provider", b"provider", "purchase_id", b"purchase_id", "quantity", b"quantity", "receipt_id", b"receipt_id", "refunded_milli", b"refunded_milli", "sandbox", b"sandbox", "tier", b"tier", "user_id", b"user_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PurchaseChanged: _TypeAlias = PurchaseChanged  # noqa: Y015
