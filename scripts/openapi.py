@@ -55,6 +55,16 @@ _ERROR = {
         "code": {"type": "string", "description": "Stable, such as `INSUFFICIENT_CREDITS`."},
         "detail": {"type": "string", "description": "Safe to show to a user."},
         "support_id": {"type": "string", "description": "Finds the request in logs and traces."},
+        "unit": {"type": "string", "description": "`INSUFFICIENT_CREDITS` has this and the rest."},
+        "needed": {"type": "number", "description": "What the request needs, in whole units."},
+        "available": {"type": "number", "description": "What the user can spend now."},
+        "debt": {"type": "number", "description": "What the user owes. Debt blocks new work."},
+        "resets_at": {
+            "type": "string",
+            "format": "date-time",
+            "nullable": True,
+            "description": "When an allowance next renews, if the user has one.",
+        },
     },
 }
 

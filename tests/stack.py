@@ -53,7 +53,9 @@ def refusal(response, status, code=None):
     assert response.status_code == status, response.text
     assert response.headers["content-type"] == "application/json"
     body = response.json()
-    assert set(body) == {"ok", "code", "detail", "support_id"}
+    shortfall = {"unit", "needed", "available", "debt", "resets_at"}
+    more = shortfall if body["code"] == "INSUFFICIENT_CREDITS" else set()
+    assert set(body) == {"ok", "code", "detail", "support_id"} | more
     assert body["ok"] is False
     assert len(body["support_id"]) == 8
     assert code in (None, body["code"]), body

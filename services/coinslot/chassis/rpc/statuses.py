@@ -1,12 +1,14 @@
 """The one table that maps errors to gRPC and HTTP, and back."""
 
 import json
+from collections.abc import Mapping
 
 import grpc
 from google.rpc import error_details_pb2, status_pb2
 from grpc import StatusCode
 
 from coinslot.chassis import errors
+from coinslot.chassis.rpc.wire import whole_units
 
 STATUSES: dict[type[errors.Error], tuple[StatusCode, int]] = {
     errors.Invalid: (StatusCode.INVALID_ARGUMENT, 400),
@@ -50,6 +52,8 @@ def to_wire(error: errors.Error, support_id: str) -> Wire:
     detail, facts = (error.default_detail, {}) if http >= 500 else (error.detail, error.facts)
     detail = detail.encode(errors="replace")[:_MAX_DETAIL_BYTES].decode(errors="ignore")
     body = {"ok": False, "code": error.code, "detail": detail, "support_id": support_id}
+    if "needed_milli" in facts:
+        body |= _shortfall(facts)
     rich = status_pb2.Status(code=code.value[0], message=detail)
     rich.details.add().Pack(
         error_details_pb2.ErrorInfo(
@@ -64,6 +68,14 @@ def to_wire(error: errors.Error, support_id: str) -> Wire:
     if wait_seconds := facts.get("retry_after_seconds"):
         metadata += (("retry-after", wait_seconds),)
     return code, detail, metadata
+
+
+def _shortfall(facts: Mapping[str, str]) -> dict[str, object]:
+    """The fields of an `INSUFFICIENT_CREDITS`, in the whole units that REST uses."""
+    fields: dict[str, object] = {"unit": facts["unit"]}
+    for name in ("needed", "available", "debt"):
+        fields[name] = whole_units(int(facts.get(f"{name}_milli", 0)))
+    return fields | {"resets_at": facts.get("resets_at", "").replace("+00:00", "Z") or None}
 
 
 def from_wire(failure: grpc.aio.AioRpcError) -> errors.Error:

@@ -1,4 +1,4 @@
-"""Times, as they cross between protobuf and Python."""
+"""Times and amounts, as they cross between protobuf and Python."""
 
 from datetime import UTC, datetime
 
@@ -26,3 +26,8 @@ def timestamp(when: datetime | None) -> Timestamp | None:
     stamp = Timestamp()
     stamp.FromDatetime(when)
     return stamp
+
+
+def whole_units(amount_milli: int) -> float:
+    """For JSON. It has no fraction unless it needs one, so a typed decoder can read an integer."""
+    return amount_milli / 1000 if amount_milli % 1000 else amount_milli // 1000
