@@ -258,3 +258,27 @@ tests:
       - expr: count(ALERTS{alertname="CoinslotLongQueueWait", alertstate="firing"})
         eval_time: 12m
         exp_samples: []
+  - name: CoinslotWebhooksFailing fires when a delivery waits on
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_webhooks_oldest_pending_seconds', values: 0+60x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotWebhooksFailing", alertstate="firing"})
+        eval_time: 40m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotWebhooksFailing fires when a delivery was given up on
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_webhooks_failed', values: 1x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotWebhooksFailing", alertstate="firing"})
+        eval_time: 40m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotWebhooksFailing is quiet when retries soon succeed
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_webhooks_oldest_pending_seconds', values: 300x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotWebhooksFailing", alertstate="firing"})
+        eval_time: 40m
+        exp_samples: []

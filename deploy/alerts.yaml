@@ -104,3 +104,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Users wait over 5 minutes for a GPU.
+      - alert: CoinslotWebhooksFailing
+        expr: max(coinslot_webhooks_oldest_pending_seconds) > 1800 or max(coinslot_webhooks_failed) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Your server is not accepting webhooks.

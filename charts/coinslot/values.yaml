@@ -124,6 +124,8 @@ networkPolicy:
   # The GPU, object storage, identity providers, stores and SMTP, for the components that use them.
   outside:
     - ports: [{port: 443}, {port: 465}, {port: 587}]
+  # More for the notifier alone: webhook endpoints on a port that `outside` lacks.
+  webhooks: []
 
 # These need the Prometheus operator.
 monitoring:

@@ -1,11 +1,19 @@
-"""The address rule, as pure functions. Nothing here opens a socket."""
+"""The address rule: as pure functions, and in the HTTP client against a site on loopback."""
 
 from ipaddress import ip_network
 
 import pytest
 
 from coinslot.chassis.errors import Invalid
-from coinslot.chassis.security.addresses import check_literal, host_of, is_allowed, is_listed
+from coinslot.chassis.http import HttpClient
+from coinslot.chassis.security.addresses import (
+    AddressRefused,
+    check_literal,
+    host_of,
+    is_allowed,
+    is_listed,
+)
+from tests.fakes import websites
 
 PRIVATE = """
     127.0.0.1 0.0.0.0 10.1.2.3 172.16.0.1 192.168.1.1 169.254.0.7 100.64.0.1 192.0.0.9 198.18.0.1
@@ -39,3 +47,15 @@ def test_a_url_that_is_not_plain_http_or_spells_a_private_address_is_refused():
         with pytest.raises(Invalid, match=r"^url must"):
             check_literal(host_of(url, "url"), "url", [])
     assert host_of("HTTPS://Bücher.example:8443/a?b", "url") == "xn--bcher-kva.example"
+
+
+async def test_the_client_judges_the_address_that_a_name_resolves_to():
+    async with websites.serving() as site:
+        by_name = site.origin.replace("127.0.0.1", "localhost")
+        async with HttpClient("A site", 5, allowed_networks=[]) as client:
+            for url in (site.origin, by_name):
+                with pytest.raises(AddressRefused):
+                    await client.request("GET", url)
+        assert site.visits == []
+        async with HttpClient("A site", 5, allowed_networks=[ip_network("127.0.0.1")]) as client:
+            assert (await client.request("GET", by_name)).status == 404

@@ -194,3 +194,9 @@ def test_what_is_generated_from_the_settings_is_current():
 def test_every_setting_is_described():
     settings = [setting for listed in reference.by_process().values() for setting in listed]
     assert [setting.name for setting in settings if not setting.description] == []
+
+
+def test_only_the_notifier_gets_the_egress_for_webhooks():
+    rule = {"ports": [{"port": 8080}]}
+    policies = of_kind(render({"networkPolicy": {"webhooks": [rule]}}), "NetworkPolicy")
+    assert [name for name, p in policies.items() if rule in p["spec"]["egress"]] == ["notifier"]

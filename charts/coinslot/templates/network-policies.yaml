@@ -72,6 +72,7 @@ spec:
     {{- $rules := $policy.collector }}
     {{- if $c.service }}{{ $rules = concat $rules $policy.database $policy.nats }}{{ end }}
     {{- if $c.outside }}{{ $rules = concat $rules $policy.outside }}{{ end }}
+    {{- if eq $c.name "notifier" }}{{ $rules = concat $rules ($policy.webhooks | default list) }}{{ end }}
     {{- range $rules }}
     - {{ toJson . }}
     {{- end }}

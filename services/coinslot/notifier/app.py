@@ -7,8 +7,11 @@ from coinslot.api.auth.v1.events_pb2 import ForwardingChanged, UserDeleted, User
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
 from coinslot.api.notifier.v1.events_pb2 import MailRequested, NoticeIssued
 from coinslot.api.session.v1.events_pb2 import CreditRunningLow, SessionClosed, SessionPromoted
+from coinslot.chassis.events.consumer import Delivery
 from coinslot.chassis.host import Host, Service
+from coinslot.chassis.http import HttpClient
 from coinslot.chassis.security.sealing import Sealer
+from coinslot.chassis.work.wakeup import Wakeup
 from coinslot.notifier.mail import transports
 from coinslot.notifier.mail.queue import MailQueue
 from coinslot.notifier.mail.rendering import MailRenderer
@@ -24,6 +27,12 @@ from coinslot.notifier.streams.rpc import StreamRpc
 from coinslot.notifier.streams.wakeups import Wakeups
 from coinslot.notifier.support.conversations import Conversations
 from coinslot.notifier.support.rpc import SupportAdminRpc, SupportRpc
+from coinslot.notifier.webhooks.deliveries import DeliveryLog
+from coinslot.notifier.webhooks.endpoints import Endpoints
+from coinslot.notifier.webhooks.gauges import WEBHOOK_GAUGES
+from coinslot.notifier.webhooks.payloads import PAYLOADS
+from coinslot.notifier.webhooks.rpc import WebhookAdminRpc
+from coinslot.notifier.webhooks.sender import TIMEOUT_SECONDS, Sender
 
 log = logging.getLogger(__name__)
 
@@ -47,8 +56,16 @@ async def wire(host: Host, settings: Settings) -> None:
     host.serve("SupportAdminService", SupportAdminRpc(conversations))
 
     directory, notices = Directory(database), Notices(database, events, inbox)
+    webhooks = await _wire_webhooks(host, settings)
+
+    async def forget_user(event: UserDeleted, delivery: Delivery) -> None:
+        await directory.deleted(event, delivery)
+        await webhooks.erase_dead_letters(event.user_id)
+        # Last, because it records the event as handled.
+        await webhooks.enqueue(event, delivery)
+
     host.consume(UserIdentified, directory.identified)
-    host.consume(UserDeleted, directory.deleted)
+    host.consume(UserDeleted, forget_user)
     host.consume(ForwardingChanged, directory.forwarding_changed)
     host.consume(NoticeIssued, notices.issued, in_order=True)
     host.consume(CreditRunningLow, notices.credit_low, in_order=True)
@@ -62,6 +79,25 @@ async def wire(host: Host, settings: Settings) -> None:
     host.background.repeat("mail", mail.send_due)
     host.background.every(timedelta(minutes=10), "forget_stream_events", events.forget_old)
     host.background.every(timedelta(hours=1), "forget_notifications", inbox.forget_expired)
+
+
+async def _wire_webhooks(host: Host, settings: Settings) -> DeliveryLog:
+    database, clock, networks = host.database, host.clock, settings.networks_open_to_webhooks
+    http = HttpClient("The endpoint", TIMEOUT_SECONDS, allowed_networks=networks)
+    await host.resources.enter_async_context(http)
+    wakeup = Wakeup(clock)
+    endpoints = Endpoints(database, Sealer(settings.secret_key), networks, clock)
+    deliveries = DeliveryLog(database, wakeup, clock)
+    sender = Sender(database, endpoints, http, host.background, wakeup, clock)
+    host.serve("WebhookAdminService", WebhookAdminRpc(endpoints, deliveries))
+    # A service has one consumer for each event, and `UserDeleted` has more to do.
+    for event_type in PAYLOADS.keys() - {UserDeleted}:
+        host.consume(event_type, deliveries.enqueue)
+    host.background.repeat("webhooks", sender.send_due)
+    host.background.every(timedelta(hours=1), "forget_webhooks", deliveries.forget_old)
+    for name, (description, sql) in WEBHOOK_GAUGES.items():
+        host.gauge(name, description, sql)
+    return deliveries
 
 
 def _renderer(settings: Settings) -> MailRenderer:

@@ -1,11 +1,16 @@
 """For `coinslot doctor`."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from coinslot.chassis.checks import Check
+from coinslot.chassis.clock import Clock
+from coinslot.chassis.db.database import Database
 from coinslot.chassis.errors import SetupError
+from coinslot.chassis.security.sealing import Sealer
 from coinslot.notifier.mail import transports
 from coinslot.notifier.settings import Settings
+from coinslot.notifier.webhooks.endpoints import Endpoints
 
 
 def checks(settings: Settings) -> Iterator[Check]:
@@ -18,3 +23,21 @@ def checks(settings: Settings) -> Iterator[Check]:
         return f"is written to {settings.mail_dir}"
 
     yield Check("mail", mail, "Check COINSLOT_SMTP_URL and its password.")
+    yield Check("webhooks", partial(_webhooks, settings), "Check PostgreSQL first.")
+
+
+async def _webhooks(settings: Settings) -> str:
+    """It reads the delivery log, and sends nothing."""
+    async with Database(settings.database_url.get_secret_value(), "notifier") as database:
+        store = Endpoints(database, Sealer(settings.secret_key), (), Clock())
+        endpoints = await store.all()
+        async with database.transaction() as tx:
+            for endpoint in endpoints:
+                # This fails if COINSLOT_SECRET_KEY no longer opens them.
+                await store.secrets_in_use(tx, endpoint.id)
+    if failing := [str(one.id) for one in endpoints if one.disabled or one.failed]:
+        raise SetupError(
+            f"Disabled, or with failed deliveries: {', '.join(failing)}. "
+            "Fix the server, then run `coinslot admin webhooks replay` with that id."
+        )
+    return f"endpoints: {len(endpoints)}, pending: {sum(one.pending for one in endpoints)}"

@@ -1,13 +1,14 @@
 """What an operator can set."""
 
 from email.utils import parseaddr
+from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from typing import Annotated, Self
 
 from pydantic import AfterValidator, DirectoryPath, Field, SecretStr, model_validator
 
 from coinslot.chassis.security.sealing import SecretKey
-from coinslot.chassis.settings import ServiceSettings, url
+from coinslot.chassis.settings import Listed, ServiceSettings, url
 from coinslot.notifier.mail.rendering import mailbox
 from coinslot.notifier.mail.transports import Smtp
 
@@ -24,6 +25,9 @@ def _sender(setting: str) -> str:
 
 
 SmtpUrl = Annotated[SecretStr, url("smtp", "smtps"), AfterValidator(_smtp_server)]
+
+
+_LOOPBACK = (IPv4Network("127.0.0.0/8"), IPv6Network("::1/128"))
 
 
 class Settings(ServiceSettings):
@@ -43,6 +47,15 @@ class Settings(ServiceSettings):
     mail_templates: DirectoryPath | None = None
     # Where to mail news of support requests.
     support_email: Annotated[str, AfterValidator(mailbox)] | None = None
+    # Private networks, in CIDR form, that webhooks may reach. Development mode adds loopback.
+    webhook_networks: Listed[IPv4Network | IPv6Network] = Field(default_factory=list)
+    # Private networks that users' URLs may reach. Webhooks may reach them too.
+    allowed_networks: Listed[IPv4Network | IPv6Network] = Field(default_factory=list)
+
+    @property
+    def networks_open_to_webhooks(self) -> list[IPv4Network | IPv6Network]:
+        loopback = _LOOPBACK if self.development else ()
+        return [*self.webhook_networks, *self.allowed_networks, *loopback]
 
     @model_validator(mode="after")
     def _mail_has_a_sender(self) -> Self:

@@ -23,6 +23,7 @@ from coinslot.cli.admin import (
     support,
     tiers,
     users,
+    webhooks,
 )
 
 app = typer.Typer(help="Administer a running deployment.", no_args_is_help=True)
@@ -35,6 +36,7 @@ app.add_typer(rate_limits.app, name="rate-limits")
 app.add_typer(signing_keys.app, name="signing-keys")
 app.add_typer(dead_letters.app, name="dead-letters")
 app.add_typer(notifications.app, name="notifications")
+app.add_typer(webhooks.app, name="webhooks")
 app.add_typer(support.app, name="support")
 app.add_typer(tiers.app, name="tiers")
 app.add_typer(beta.app, name="beta")

@@ -1,0 +1,1 @@
+"""Webhooks to the operator's own server, by the Standard Webhooks specification."""
