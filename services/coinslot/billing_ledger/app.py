@@ -24,6 +24,7 @@ from coinslot.billing_ledger.ledger.balances import Balances, PendingCredit
 from coinslot.billing_ledger.ledger.credits_rpc import CreditsRpc
 from coinslot.billing_ledger.ledger.debits import Debits
 from coinslot.billing_ledger.ledger.ledger_rpc import LedgerRpc
+from coinslot.billing_ledger.ledger.low_credit import LowCredit
 from coinslot.billing_ledger.payments.admin_rpc import PaymentsAdminRpc
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
 from coinslot.billing_ledger.payments.gauges import PAYMENT_GAUGES
@@ -78,6 +79,7 @@ async def wire(host: Host, settings: Settings) -> None:
 
 def _wire_ledger(host: Host, catalog: Catalog, pending_credit: PendingCredit | None) -> None:
     database, clock = host.database, host.clock
+    database.attach(LowCredit(catalog, host.outbox))
     balances, debits = Balances(database, clock, pending_credit), Debits(database, clock)
     users_own = CreditsRpc(database, catalog, clock, balances)
     host.serve("LedgerService", LedgerRpc(database, catalog, clock, balances, debits))

@@ -31,6 +31,7 @@ def reconcile(data_dir: DataDir = None) -> None:
 
 async def run_reconciliation(url: str) -> "Report":
     from coinslot import catalog
+    from coinslot.billing_ledger.ledger.low_credit import LowCredit
     from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
     from coinslot.billing_ledger.providers import registry
     from coinslot.chassis import settings
@@ -47,6 +48,7 @@ async def run_reconciliation(url: str) -> "Report":
         # Never connected: the service relays what is written to its outbox.
         outbox = Outbox(database, Bus("", name), clock)
         deps = PaymentDependencies(database, outbox, catalog.load(given.catalog), clock)
+        database.attach(LowCredit(deps.catalog, outbox))
         connections = await registry.connect(given, deps, resources)
         if not given.stripe_secret_key:
             typer.echo("Stripe is left out: COINSLOT_STRIPE_SECRET_KEY is not set.", err=True)

@@ -14,13 +14,14 @@ from sqlalchemy.dialects.postgresql import Insert
 
 from coinslot.billing_ledger.ledger import tables
 from coinslot.billing_ledger.ledger.arrays import Parameters, array_of, arrays, insert_arrays
+from coinslot.billing_ledger.ledger.low_credit import LowCredit
 from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.charges import Charge
 from coinslot.billing_ledger.ledger.rules.errors import NoSuch
 from coinslot.billing_ledger.ledger.rules.granting import settle
 from coinslot.billing_ledger.ledger.rules.grants import Grant
 from coinslot.billing_ledger.ledger.rules.journal import Entry
-from coinslot.chassis.db.database import Transaction
+from coinslot.chassis.db.database import Transaction, attached
 
 T = TypeVar("T", Grant, Charge)
 
@@ -95,6 +96,8 @@ async def accounts(
         settle(account, now)
     yield opened
     await _save(tx, now, opened.values(), stored)
+    if low_credit := attached(tx, LowCredit):
+        await low_credit.publish(tx, opened.values())
 
 
 @asynccontextmanager

@@ -6,7 +6,7 @@ Tables name no schema: each connection's `search_path` is the service's own, and
 import asyncio
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import AbstractContextManager, asynccontextmanager, contextmanager
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 from urllib.parse import parse_qsl, urlencode
 
 import asyncpg
@@ -16,6 +16,8 @@ from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
 
 from coinslot.chassis.errors import Unavailable
 from coinslot.chassis.telemetry import tracing
+
+T = TypeVar("T")
 
 Transaction = AsyncConnection
 
@@ -57,6 +59,7 @@ class Database:
         timeout_seconds: int = STATEMENT_TIMEOUT_SECONDS,
     ) -> None:
         self._pool_size = pool_size
+        self._attached: dict[type, object] = {}
         self._connection: dict[str, Any] = {
             "dsn": driver_url(url),
             "timeout": CONNECT_TIMEOUT_SECONDS,
@@ -94,6 +97,10 @@ class Database:
         self._driver.terminate()
         await self._engine.dispose()
 
+    def attach(self, value: object) -> None:
+        """Let any transaction find this with `attached`, for a rule that no caller may skip."""
+        self._attached[type(value)] = value
+
     @asynccontextmanager
     async def transaction(self) -> AsyncIterator[Transaction]:
         """One use case: committed if the block ends well, rolled back otherwise."""
@@ -101,6 +108,7 @@ class Database:
             async with self._engine.connect() as connection:
                 # `info` belongs to the pooled connection, and outlives this transaction.
                 callbacks = connection.info["after_commit"] = list[Callable[[], object]]()
+                connection.info["attached"] = self._attached
                 async with connection.begin():
                     yield connection
         for callback in callbacks:
@@ -122,6 +130,12 @@ class Database:
 
 def after_commit(tx: Transaction, callback: Callable[[], object]) -> None:
     tx.info["after_commit"].append(callback)
+
+
+def attached(tx: Transaction, kind: type[T]) -> T | None:
+    """What `Database.attach` was given of this type."""
+    value: T | None = tx.info["attached"].get(kind)
+    return value
 
 
 async def advisory_lock(tx: Transaction, name: str) -> None:
