@@ -1,15 +1,12 @@
 import asyncio
 import json
 import re
-from uuid import uuid4
 
 import pytest
 from typer.testing import CliRunner
 
-from coinslot.chassis.errors import SetupError
 from coinslot.cli import app
 from coinslot.cli.admin.logins import Logins
-from coinslot.cli.admin.terms import user_ids_in
 from tests.entitlement.world import billing
 from tests.stack import ok
 
@@ -57,16 +54,3 @@ async def test_the_beta_and_flags_from_a_terminal(run, user, admin, tmp_path):
     assert (await run("flags users new.editor")).splitlines() == ["USER ID", user.id]
     await run("flags delete new.editor")
     assert await run("flags list") == "No flags.\n"
-
-
-def test_a_column_of_ids_reads_the_same_from_a_spreadsheet(tmp_path):
-    ids, file = [str(uuid4()), str(uuid4())], tmp_path / "ids.csv"
-    for encoding in ("utf-8", "utf-8-sig", "utf-16"):
-        file.write_bytes(f'User ID\r\n"{ids[0]}",\r\n\r\n {ids[1]} \r\n'.encode(encoding))
-        assert user_ids_in(file) == ids
-    for text in (f"id;user_id;name\n1;{ids[0]};Ada, B\n2;{ids[1]};\n", ", ".join(ids)):
-        file.write_text(text)
-        assert user_ids_in(file) == ids
-    file.write_text(f"{ids[0]}\nada@example.com\n")
-    with pytest.raises(SetupError, match=r"line 2: 'ada@example\.com' is not a user id"):
-        user_ids_in(file)

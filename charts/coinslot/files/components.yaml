@@ -1,7 +1,8 @@
 # What runs, and whom it calls. Every service also calls auth for keys and policy, and entitlement
 # for flags and tiers. `outside` marks those that call other companies' services.
 gateway: {}
-auth: {service: auth, outside: true}
+# A user's export is gathered by auth, from every service.
+auth: {service: auth, calls: [billing-ledger, session-proxy, media-worker, notifier], outside: true}
 billing-ledger: {service: billing-ledger, outside: true}
 entitlement: {service: entitlement, calls: [billing-ledger]}
 session-proxy: {service: session-proxy, calls: [billing-ledger], outside: true}

@@ -5,9 +5,11 @@ from functools import partial
 
 from coinslot import catalog
 from coinslot.api.auth.v1.events_pb2 import AdminActed
+from coinslot.api.auth.v1.user_data_pb2_grpc import UserDataServiceStub
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
-from coinslot.auth import expiry, root_secret
+from coinslot.auth import expiry, root_secret, user_data
 from coinslot.auth.accounts.enrolment import Enrolment
+from coinslot.auth.accounts.export import UserExportRpc
 from coinslot.auth.accounts.lifecycle import Lifecycle
 from coinslot.auth.accounts.rpc import UserAdminRpc, UserRpc
 from coinslot.auth.administration import audit_log
@@ -15,6 +17,9 @@ from coinslot.auth.administration.administrators import AdminLogin
 from coinslot.auth.administration.rpc import AdministratorRpc, AuditLogRpc
 from coinslot.auth.api_keys.api_keys import ApiKeys
 from coinslot.auth.api_keys.rpc import ApiKeyRpc, CredentialRpc
+from coinslot.auth.imports.batches import BatchImport
+from coinslot.auth.imports.rows import RowRules, provider_names
+from coinslot.auth.imports.rpc import UserImportRpc
 from coinslot.auth.passwords.hashing import Hasher
 from coinslot.auth.passwords.links import Links
 from coinslot.auth.passwords.pages import MailPageRpc
@@ -35,6 +40,8 @@ from coinslot.auth.settings import Settings
 from coinslot.auth.sign_ins.sign_ins import SignIns
 from coinslot.auth.sign_ins.signing import SigningKeys
 from coinslot.chassis.host import Host, Service
+from coinslot.chassis.registry import SERVICES
+from coinslot.chassis.rpc.user_data import UserDataRpc
 from coinslot.chassis.security.sealing import Sealer
 
 
@@ -56,6 +63,8 @@ async def wire(host: Host, settings: Settings) -> None:
     passwords = Passwords(database, outbox, enrolment, hasher, throttle, links, secret, clock)
     admin_login = AdminLogin(database, sign_ins, hasher, throttle, clock)
     api_keys = ApiKeys(sign_ins, clock)
+    rules = RowRules(catalog.load(settings.catalog), provider_names(settings), enrolment.person_key)
+    everyone = {name: host.peers.stub(UserDataServiceStub, name) for name in SERVICES}
 
     host.serve("AuthService", AuthRpc(database, sign_ins, linking, lifecycle))
     host.serve("ProviderService", _providers(host, settings, secret, linking, lifecycle))
@@ -68,10 +77,13 @@ async def wire(host: Host, settings: Settings) -> None:
     host.serve("UserAdminService", UserAdminRpc(database, lifecycle, clock))
     host.serve("AuditLogService", AuditLogRpc(database))
     host.serve("CredentialAdminService", CredentialRpc(database, api_keys))
-    host.serve("RateLimitService", RateLimitRpc(database, catalog.load(settings.catalog)))
+    host.serve("RateLimitService", RateLimitRpc(database, rules.catalog))
     host.serve("SigningKeyService", SigningKeyRpc(database, signing_keys))
+    host.serve("UserImportService", UserImportRpc(database, BatchImport(database, outbox, rules)))
+    host.serve("UserExportService", UserExportRpc(database, everyone, clock))
     host.consume(AdminActed, partial(audit_log.receive, database))
     host.background.every(timedelta(minutes=15), "sweep", partial(expiry.sweep, database, clock))
+    host.serve("UserDataService", UserDataRpc(host.database, user_data.SECTIONS))
 
 
 def _providers(

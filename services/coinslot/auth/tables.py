@@ -158,3 +158,21 @@ audit_log = sa.Table(
     sa.Column("after", JSONB, nullable=False),
     sa.Column("support_id", sa.Text, nullable=False),
 )
+
+# `accounts.imported_users.ImportedUser` says what the columns mean.
+imported_users = sa.Table(
+    "imported_users",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    sa.Column("position", sa.BigInteger, sa.Identity(), nullable=False),
+    sa.Column("email_key", sa.Text),
+    sa.Column("subject_key", sa.Text),
+    sa.Column("email", sa.Text),
+    sa.Column("provider", sa.Text, nullable=False),
+    sa.Column("subject", sa.Text),
+    sa.Column("tier", sa.Text, nullable=False),
+    sa.Column("tier_ends_at", Timestamp),
+    sa.Column("stripe_customer", sa.Text),
+    sa.Column("credits_milli", JSONB, nullable=False),
+    sa.Column("user_id", sa.Uuid),
+)

@@ -7,7 +7,7 @@ from uuid import UUID
 
 from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserSuspended
 from coinslot.api.invoicing.v1.events_pb2 import ResourceReported
-from coinslot.billing_ledger import deleted_users
+from coinslot.billing_ledger import deleted_users, user_data
 from coinslot.billing_ledger.invoices.admin_rpc import InvoicingAdminRpc
 from coinslot.billing_ledger.invoices.approvals import CustomerApprovals
 from coinslot.billing_ledger.invoices.cycle import InvoiceCycle
@@ -28,6 +28,7 @@ from coinslot.billing_ledger.ledger.low_credit import LowCredit
 from coinslot.billing_ledger.payments.admin_rpc import PaymentsAdminRpc
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
 from coinslot.billing_ledger.payments.gauges import PAYMENT_GAUGES
+from coinslot.billing_ledger.payments.receipts_rpc import ReceiptRpc
 from coinslot.billing_ledger.payments.records import Provider
 from coinslot.billing_ledger.payments.rpc import PaymentsRpc, UnconfiguredRpc
 from coinslot.billing_ledger.providers import registry
@@ -41,6 +42,7 @@ from coinslot.catalog import Catalog, Module, load
 from coinslot.catalog.reserved_slots import ReservedSlots
 from coinslot.chassis.events.consumer import Delivery
 from coinslot.chassis.host import Host, Service
+from coinslot.chassis.rpc.user_data import UserDataRpc
 from coinslot.chassis.settings import ServiceSettings
 from coinslot.chassis.work.background import Work
 
@@ -75,6 +77,7 @@ async def wire(host: Host, settings: Settings) -> None:
     host.consume(UserDeleted, forget_user)
     for name, (description, sql) in (INVOICE_GAUGES | PAYMENT_GAUGES).items():
         host.gauge(name, description, sql)
+    host.serve("UserDataService", UserDataRpc(host.database, user_data.SECTIONS))
 
 
 def _wire_ledger(host: Host, catalog: Catalog, pending_credit: PendingCredit | None) -> None:
@@ -105,6 +108,7 @@ async def _wire_payments(
     url = settings.database_url.get_secret_value()
     reconciliation = registry.reconciliation(deps, url, connections)
     host.serve("PaymentsService", PaymentsRpc(deps, list(connections)))
+    host.serve("ReceiptService", ReceiptRpc(host.database))
     host.serve("PaymentsAdminService", PaymentsAdminRpc(deps, reconciliation))
     if connections:
         host.background.repeat("inbox", partial(deps.inbox.work, complete=True))

@@ -3,14 +3,16 @@
 from datetime import timedelta
 from uuid import UUID
 
-from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserIdentified
+from coinslot.api.auth.v1.events_pb2 import ImportClaimed, UserDeleted, UserIdentified
 from coinslot.api.ledger.v1.allowances_pb2_grpc import AllowanceServiceStub
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.api.payments.v1.events_pb2 import PaidTierChanged
 from coinslot.catalog import load
 from coinslot.chassis.host import Host, Service
+from coinslot.chassis.rpc.user_data import UserDataRpc
 from coinslot.chassis.security.sealing import Sealer, SecretKey
 from coinslot.chassis.settings import ServiceSettings
+from coinslot.entitlement import user_data
 from coinslot.entitlement.beta.programme import BetaProgramme
 from coinslot.entitlement.beta.rpc import BetaRpc
 from coinslot.entitlement.enrolment import Enrolment
@@ -59,12 +61,14 @@ async def wire(host: Host, settings: Settings) -> None:
     host.serve("PlanRequestService", PlanRequestRpc(plan_requests, catalog, clock))
     host.serve("FlagService", FlagRpc(FlagEditing(database, flag_cache), flag_cache))
     host.consume(UserIdentified, lambda event, _: enrolment.enrol(event))
+    host.consume(ImportClaimed, lambda event, _: enrolment.receive_import(event))
     host.consume(UserDeleted, lambda event, _: enrolment.erase(UUID(event.user_id)))
     host.consume(PaidTierChanged, lambda event, _: granting.apply_paid_tier(event))
     host.background.repeat("flags", flag_cache.keep_current)
     host.background.repeat("sync_due", allowances.sync_due)
     host.background.repeat("sync_catalog", allowances.sync_catalog)
     host.background.every(timedelta(hours=1), "forget_invitations", beta.forget_old_invitations)
+    host.serve("UserDataService", UserDataRpc(host.database, user_data.SECTIONS))
 
 
 SERVICE = Service("entitlement", Settings, wire)

@@ -18,6 +18,8 @@ members = sa.Table(
     # Which of the welcome credit and the trial the person has had, on any of their accounts.
     sa.Column("benefits", ARRAY(sa.Text)),
     sa.Column("welcome_owed", sa.Boolean),
+    # The imported rows that the user has received in full.
+    sa.Column("imports", ARRAY(sa.Uuid)),
     sa.Column("email", sa.Text),
     sa.Column("canonical_email", sa.Text),
     sa.Column("email_proved_at", Timestamp),

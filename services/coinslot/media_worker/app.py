@@ -10,6 +10,8 @@ from coinslot.api.entitlement.v1.usage_pb2_grpc import UsageServiceStub
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.catalog import Module, load
 from coinslot.chassis.host import Host, Service
+from coinslot.chassis.rpc.user_data import UserDataRpc
+from coinslot.media_worker import user_data
 from coinslot.media_worker.assets.assets import Assets
 from coinslot.media_worker.assets.rpc import AssetRpc
 from coinslot.media_worker.cleanup import Cleanup
@@ -72,6 +74,7 @@ async def wire(host: Host, settings: Settings) -> None:
     host.background.repeat("settle", settle)
     host.background.every(timedelta(minutes=10), "sweep", cleanup.sweep)
     host.background.spawn("tidy", asyncio.to_thread(scratch.tidy))
+    host.serve("UserDataService", UserDataRpc(host.database, user_data.SECTIONS))
 
 
 SERVICE = Service("media-worker", Settings, wire)

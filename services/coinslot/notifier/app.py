@@ -10,8 +10,10 @@ from coinslot.api.session.v1.events_pb2 import CreditRunningLow, SessionClosed, 
 from coinslot.chassis.events.consumer import Delivery
 from coinslot.chassis.host import Host, Service
 from coinslot.chassis.http import HttpClient
+from coinslot.chassis.rpc.user_data import UserDataRpc
 from coinslot.chassis.security.sealing import Sealer
 from coinslot.chassis.work.wakeup import Wakeup
+from coinslot.notifier import user_data
 from coinslot.notifier.mail import transports
 from coinslot.notifier.mail.queue import MailQueue
 from coinslot.notifier.mail.rendering import MailRenderer
@@ -79,6 +81,7 @@ async def wire(host: Host, settings: Settings) -> None:
     host.background.repeat("mail", mail.send_due)
     host.background.every(timedelta(minutes=10), "forget_stream_events", events.forget_old)
     host.background.every(timedelta(hours=1), "forget_notifications", inbox.forget_expired)
+    host.serve("UserDataService", UserDataRpc(host.database, user_data.SECTIONS))
 
 
 async def _wire_webhooks(host: Host, settings: Settings) -> DeliveryLog:

@@ -8,7 +8,9 @@ from coinslot.api.invoicing.v1.events_pb2 import ResourceChanged
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.catalog import Module, load
 from coinslot.chassis.host import Host, Service
+from coinslot.chassis.rpc.user_data import UserDataRpc
 from coinslot.chassis.work.wakeup import Wakeup
+from coinslot.session_proxy import user_data
 from coinslot.session_proxy.jam import malloc_tuning
 from coinslot.session_proxy.jam.backend import GpuBackend
 from coinslot.session_proxy.jam.gauges import GAUGES
@@ -28,6 +30,7 @@ async def wire(host: Host, settings: Settings) -> None:
     catalog = load(settings.catalog)
     if Module.JAM in catalog.modules:
         await wire_jam(host, settings)
+    host.serve("UserDataService", UserDataRpc(host.database, user_data.SECTIONS))
 
 
 async def wire_jam(host: Host, settings: Settings) -> None:

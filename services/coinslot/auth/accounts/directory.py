@@ -13,8 +13,11 @@ from coinslot.auth.accounts.users import User
 from coinslot.auth.tables import api_keys, identities, sign_ins, users
 from coinslot.chassis.db.database import Transaction
 from coinslot.chassis.db.paging import Page
+from coinslot.chassis.db.records import fetch_all
 from coinslot.chassis.rpc.wire import timestamp
 from coinslot.chassis.security import emails
+
+_MAX_LOOKED_UP = 500
 
 
 async def describe(tx: Transaction, found: Sequence[User]) -> list[pb.User]:
@@ -43,6 +46,16 @@ async def search(tx: Transaction, text: str, suspended: bool, page: Page) -> pb.
         query = query.where(users.c.suspension_reason.is_not(None))
     found, cursor = await page.fetch(tx, User, query, users.c.position)
     return pb.SearchUsersResponse(users=await describe(tx, found), next_cursor=cursor)
+
+
+async def look_up(tx: Transaction, addresses: Sequence[str]) -> list[pb.User]:
+    query = (
+        sa.select(users)
+        .where(users.c.mailbox.in_([emails.canonical(address) for address in addresses]))
+        .order_by(users.c.email_proved.desc(), users.c.position)
+        .limit(_MAX_LOOKED_UP)
+    )
+    return await describe(tx, await fetch_all(tx, User, query))
 
 
 def _matching(text: str) -> sa.ColumnElement[bool]:

@@ -3,13 +3,11 @@
 import hashlib
 from dataclasses import dataclass
 
-import sqlalchemy as sa
-
 from coinslot.api.auth.v1.auth_pb2 import SignIn
 from coinslot.api.auth.v1.events_pb2 import UserIdentified
 from coinslot.api.entitlement.v1.entitlement_pb2 import EnrolRequest
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
-from coinslot.auth.accounts import users
+from coinslot.auth.accounts import imported_users, users
 from coinslot.auth.accounts.users import User
 from coinslot.auth.root_secret import RootSecret
 from coinslot.auth.sign_ins.sign_ins import Holder, SignIns
@@ -60,14 +58,20 @@ class Enrolment:
 
     async def announce(self, tx: Transaction, user: User, invite: str) -> UserIdentified:
         """Who the user is now. It is published if that is news, or an invitation came along."""
-        of_providers = sa.select(sa.func.unnest(identities.c.person_keys))
-        keys = set(await tx.scalars(of_providers.where(identities.c.user_id == user.id)))
+        linked = (await tx.execute(identities.select().filter_by(user_id=user.id))).all()
+        keys = {key for identity in linked for key in identity.person_keys}
+        # Not `keys`, which include addresses that a provider passes on without vouching for them.
+        proved = {self.person_key(identity.provider, identity.subject) for identity in linked}
         event = UserIdentified(user_id=str(user.id))
         if user.email_proved and user.email and user.mailbox:
             event.proved_email = user.email
-            keys.add(self.person_key("email", user.mailbox))
+            email_key = self.person_key("email", user.mailbox)
+            keys.add(email_key)
+            proved.add(email_key)
         event.person_keys.extend(sorted(keys))
-        summary = self.secret.derive("announced", event.SerializeToString().hex())
+        imported = await imported_users.claim_proved(tx, self.outbox, user.id, proved)
+        event.imports.extend(row.as_event() for row in imported)
+        summary = self.secret.derive("announced", event.SerializeToString(deterministic=True).hex())
         event.beta_invite_digest = invite or user.invite_digest
         event.MergeFrom(UserIdentified(occurred_at=timestamp(self.clock.now())))
         if invite or summary != user.announced:

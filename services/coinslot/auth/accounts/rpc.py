@@ -42,6 +42,12 @@ class UserAdminRpc:
         call.after = found
         return found
 
+    async def look_up_users(
+        self, request: pb.LookUpUsersRequest, _: Call
+    ) -> pb.LookUpUsersResponse:
+        async with self.database.transaction() as tx:
+            return pb.LookUpUsersResponse(users=await directory.look_up(tx, request.emails))
+
     async def inspect_user(self, request: pb.InspectUserRequest, _: Call) -> pb.InspectUserResponse:
         async with self.database.transaction() as tx:
             user = await existing(tx, UUID(request.user_id), lock=False)

@@ -11,7 +11,7 @@ from uuid import UUID
 
 from coinslot.api.auth.v1.auth_pb2 import SignIn
 from coinslot.api.notifier.v1.events_pb2 import MailRequested
-from coinslot.auth.accounts import users
+from coinslot.auth.accounts import imported_users, users
 from coinslot.auth.accounts.enrolment import Enrolment
 from coinslot.auth.accounts.lifecycle import existing
 from coinslot.auth.accounts.users import User
@@ -30,6 +30,8 @@ from coinslot.chassis.security import emails
 _METHOD = "password"
 # Far longer than queueing a mail takes, so that the reply's timing can't show whether we did.
 _FORGOT_SECONDS = 0.15
+# No password hashes to this, so only a reset opens an account that has it.
+_UNMATCHABLE_HASH = "none"
 
 
 class WrongPassword(Unauthenticated):
@@ -167,6 +169,18 @@ class Passwords:
 
     async def _offer_reset(self, mailbox: str) -> None:
         async with self.database.transaction() as tx:
+            await users.lock_mailbox(tx, mailbox)
             allowed = await self.throttle.may_mail(tx, RESET.template, mailbox)
-            if allowed and (user := await users.first_claimant(tx, mailbox)):
+            if allowed and (user := await self._account_to_reset(tx, mailbox)):
                 await self.outbox.publish(tx, self.links.mail(RESET, user))
+
+    async def _account_to_reset(self, tx: Transaction, mailbox: str) -> User | None:
+        """An imported person believes that they have an account, so one is made for them."""
+        if user := await users.first_claimant(tx, mailbox):
+            return user
+        row = await imported_users.waiting_for(tx, self.enrolment.person_key("email", mailbox))
+        if row is None:
+            return None
+        return await users.create(
+            tx, self.clock.now(), email=row.email, mailbox=mailbox, password_hash=_UNMATCHABLE_HASH
+        )

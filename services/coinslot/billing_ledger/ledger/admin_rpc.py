@@ -9,7 +9,14 @@ from datetime import datetime
 from uuid import UUID
 
 from coinslot.api.ledger.v1 import admin_pb2 as pb
-from coinslot.billing_ledger.ledger import audit, idempotency, lookups, operations, store
+from coinslot.billing_ledger.ledger import (
+    audit,
+    idempotency,
+    lookups,
+    mistaken_grants,
+    operations,
+    store,
+)
 from coinslot.billing_ledger.ledger.credits_rpc import CreditsRpc, credit_message, to_milli
 from coinslot.billing_ledger.ledger.idempotency import R
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
@@ -17,7 +24,6 @@ from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
 from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database, Transaction
-from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Invalid
 from coinslot.chassis.rpc.call import Call
 from coinslot.chassis.rpc.wire import moment
@@ -65,6 +71,23 @@ class CreditsAdminRpc:
 
         return await self._once(request, call, pb.RefundUserChargeResponse, work)
 
+    async def take_back_user_grant(
+        self, request: pb.TakeBackUserGrantRequest, call: Call
+    ) -> pb.TakeBackUserGrantResponse:
+        user_id, grant_id = UUID(request.user_id), UUID(request.grant_id)
+        amount_milli = to_milli(request.amount) if request.HasField("amount") else None
+
+        async def work(tx: Transaction, now: datetime) -> pb.TakeBackUserGrantResponse:
+            key = await lookups.account_of(tx, user_id, "grant", grant_id)
+            call.before = credit_message(*await store.settle_accounts(tx, now, [key]))
+            taken_milli, balance = await mistaken_grants.take_back(
+                tx, now, key, grant_id, amount_milli, spent_too=request.spent_too
+            )
+            call.after = credit = credit_message(balance)
+            return pb.TakeBackUserGrantResponse(taken=taken_milli / 1000, credit=credit)
+
+        return await self._once(request, call, pb.TakeBackUserGrantResponse, work)
+
     async def rebuild_user_credit(
         self, request: pb.RebuildUserCreditRequest, _: Call
     ) -> pb.RebuildUserCreditResponse:
@@ -83,8 +106,8 @@ class CreditsAdminRpc:
     async def list_user_history(
         self, request: pb.ListUserHistoryRequest, _: Call
     ) -> pb.ListUserHistoryResponse:
-        user_id, page = await self._known(request.user_id), Page.of(request.cursor, request.limit)
-        entries, cursor = await self.credits.history_of(user_id, request.unit, page)
+        user_id = await self._known(request.user_id)
+        entries, cursor = await self.credits.history_of(user_id, request)
         return pb.ListUserHistoryResponse(entries=entries, next_cursor=cursor)
 
     async def _known(self, user_id: str) -> UUID:
@@ -94,7 +117,9 @@ class CreditsAdminRpc:
 
     async def _once(
         self,
-        request: pb.GrantUserCreditRequest | pb.RefundUserChargeRequest,
+        request: pb.GrantUserCreditRequest
+        | pb.RefundUserChargeRequest
+        | pb.TakeBackUserGrantRequest,
         call: Call,
         reply_type: type[R],
         work: Callable[[Transaction, datetime], Awaitable[R]],

@@ -6,17 +6,19 @@ from typing import TypeVar
 from uuid import UUID
 
 from coinslot.api.ledger.v1 import credits_pb2 as pb
-from coinslot.billing_ledger.ledger import lookups, operations
+from coinslot.api.ledger.v1.admin_pb2 import ListUserHistoryRequest
+from coinslot.billing_ledger.ledger import history, operations
 from coinslot.billing_ledger.ledger.balances import Balances
 from coinslot.billing_ledger.ledger.rules.account import AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
-from coinslot.billing_ledger.ledger.rules.journal import Book
+from coinslot.billing_ledger.ledger.rules.journal import EntryKind
 from coinslot.catalog import GPU_SECONDS, Catalog, milli
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database
 from coinslot.chassis.db.paging import Page
+from coinslot.chassis.errors import Invalid
 from coinslot.chassis.rpc.call import Call
-from coinslot.chassis.rpc.wire import timestamp
+from coinslot.chassis.rpc.wire import moment, timestamp
 
 R = TypeVar("R", pb.GetBalanceResponse, pb.AddCreditsResponse, pb.SetCreditsResponse)
 
@@ -53,8 +55,7 @@ class CreditsRpc:
     async def list_history(
         self, request: pb.ListHistoryRequest, call: Call
     ) -> pb.ListHistoryResponse:
-        page = Page.of(request.cursor, request.limit)
-        entries, cursor = await self.history_of(call.user_id, request.unit, page)
+        entries, cursor = await self.history_of(call.user_id, request)
         return pb.ListHistoryResponse(entries=entries, next_cursor=cursor)
 
     async def credits_of(self, user_id: UUID) -> list[pb.Credit]:
@@ -62,14 +63,19 @@ class CreditsRpc:
         return [credit_message(balance) for balance in found]
 
     async def history_of(
-        self, user_id: UUID, unit: str, page: Page
+        self, user_id: UUID, request: pb.ListHistoryRequest | ListUserHistoryRequest
     ) -> tuple[list[pb.HistoryEntry], str]:
-        only = self.catalog.unit_named(unit) if unit.strip() else None
+        page = Page.of(request.cursor, request.limit)
+        unit = self.catalog.unit_named(request.unit) if request.unit.strip() else None
+        since, until = moment(request, "since"), moment(request, "until")
+        if since and until and until < since:
+            raise Invalid("until must not be before since.", field="until")
+        wanted = history.HistoryQuery(unit, since, until, request.by_charge)
         # Reading the balance first writes any reset or expiry that is due to the journal.
         await self.credits_of(user_id)
         async with self.database.transaction() as tx:
-            entries, cursor = await lookups.history(tx, user_id, only, page)
-        return [_history_entry(entry) for entry in entries], cursor
+            entries, cursor = await history.read(tx, user_id, wanted, page)
+        return [_history_entry(entry, request.by_charge) for entry in entries], cursor
 
 
 def to_milli(amount: float) -> int:
@@ -95,17 +101,17 @@ def credit_message(balance: Balance) -> pb.Credit:
     )
 
 
-def _history_entry(posted: lookups.PostedEntry) -> pb.HistoryEntry:
-    entry = posted.entry
+def _history_entry(row: history.HistoryRow, by_charge: bool) -> pb.HistoryEntry:
     return pb.HistoryEntry(
-        id=str(posted.id),
-        kind=entry.kind,
-        unit=posted.unit,
-        amount=(entry.change_in(Book.GRANT) + entry.change_in(Book.DEBT)) / 1000,
-        debt=-entry.change_in(Book.DEBT) / 1000,
-        waived=-entry.change_in(Book.WAIVED) / 1000,
-        charge_id=str(entry.charge_id or ""),
-        reason=entry.reason,
-        reference=entry.reference,
-        created_at=timestamp(posted.created_at),
+        id=str(row.id),
+        kind=row.kind,
+        unit=row.unit,
+        amount=(row.grant_milli + row.debt_milli) / 1000,
+        debt=-row.debt_milli / 1000,
+        waived=-row.waived_milli / 1000,
+        charge_id=str(row.charge_id or ""),
+        grant_id=str(row.grant_id) if by_charge and row.kind is EntryKind.GRANT else None,
+        reason=row.reason,
+        reference=row.reference,
+        created_at=timestamp(row.created_at),
     )

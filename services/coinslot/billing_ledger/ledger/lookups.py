@@ -1,8 +1,5 @@
 """Queries on the journal, and on who owns a grant or a charge."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import datetime
 from uuid import UUID
 
 import sqlalchemy as sa
@@ -10,7 +7,7 @@ import sqlalchemy as sa
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.billing_ledger.ledger.rules.errors import NoSuch
 from coinslot.billing_ledger.ledger.rules.grants import Lot
-from coinslot.billing_ledger.ledger.rules.journal import Book, Entry
+from coinslot.billing_ledger.ledger.rules.journal import Book
 from coinslot.billing_ledger.ledger.tables import (
     accounts,
     allowance_versions,
@@ -19,19 +16,9 @@ from coinslot.billing_ledger.ledger.tables import (
     journal,
 )
 from coinslot.chassis.db.database import Transaction
-from coinslot.chassis.db.paging import Page
-from coinslot.chassis.db.records import Columns, from_row
 from coinslot.chassis.errors import NotFound
 
 _TABLES = {"grant": grants, "charge": charges, "hold": charges}
-
-
-@dataclass(frozen=True, slots=True)
-class PostedEntry:
-    id: UUID
-    unit: str
-    created_at: datetime
-    entry: Entry
 
 
 async def account_of(tx: Transaction, user_id: UUID, thing: str, thing_id: UUID) -> AccountKey:
@@ -60,7 +47,7 @@ async def clawback_of(tx: Transaction, grant_id: UUID) -> UUID | None:
 
 async def draws(tx: Transaction, charge_id: UUID) -> dict[Lot, int]:
     rows = await tx.execute(
-        sa.select(journal.c.grant_id, journal.c.cycle, -_net_into(Book.GRANT))
+        sa.select(journal.c.grant_id, journal.c.cycle, -sa.func.sum(net_into(Book.GRANT)))
         .where(journal.c.charge_id == charge_id, journal.c.grant_id.is_not(None))
         .group_by(journal.c.grant_id, journal.c.cycle)
     )
@@ -69,23 +56,11 @@ async def draws(tx: Transaction, charge_id: UUID) -> dict[Lot, int]:
 
 async def expired_milli(tx: Transaction, user_id: UUID, grant_id: UUID) -> int:
     of_grant = (journal.c.user_id == user_id) & (journal.c.grant_id == grant_id)
-    return int(await tx.scalar(sa.select(_net_into(Book.LAPSED)).where(of_grant)) or 0)
+    lapsed = sa.select(sa.func.sum(net_into(Book.LAPSED))).where(of_grant)
+    return int(await tx.scalar(lapsed) or 0)
 
 
-async def history(
-    tx: Transaction, user_id: UUID, unit: str | None, page: Page
-) -> tuple[Sequence[PostedEntry], str]:
-    """A page of a user's entries, newest first, and the cursor of the next."""
-    query = journal.select().filter_by(user_id=user_id)
-    if unit:
-        query = query.filter_by(unit=unit)
-    return await page.fetch(tx, _posted_entry, query, journal.c.position)
-
-
-def _posted_entry(row: Columns) -> PostedEntry:
-    return PostedEntry(row["id"], row["unit"], row["created_at"], from_row(Entry, row))
-
-
-def _net_into(book: Book) -> sa.ColumnElement[int]:
-    sign = sa.case((journal.c.target == book, 1), (journal.c.source == book, -1), else_=0)
-    return sa.func.sum(sign * journal.c.amount_milli)
+def net_into(book: Book, entries: sa.FromClause = journal) -> sa.ColumnElement[int]:
+    """An entry's change in a book."""
+    sign = sa.case((entries.c.target == book, 1), (entries.c.source == book, -1), else_=0)
+    return sign * entries.c.amount_milli

@@ -4,6 +4,8 @@ Each call carries the caller's credential, a deadline and the trace, and fails w
 """
 
 from collections.abc import Awaitable, Callable
+from functools import partial
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import grpc
@@ -51,19 +53,22 @@ class Peers:
         self._tls = tls
         self._channels: dict[str, grpc.aio.Channel] = {}
 
-    def stub(self, stub_type: Callable[[grpc.aio.Channel], Stub]) -> Stub:
+    def stub(self, stub_type: Callable[[grpc.aio.Channel], Stub], service: str = "") -> Stub:
+        """`service` chooses whom to call, for a gRPC service that every process serves."""
         # All that a stub asks of its channel is `unary_unary`.
-        return stub_type(cast(grpc.aio.Channel, self))
+        channel = SimpleNamespace(unary_unary=partial(self._method, service))
+        return stub_type(cast(grpc.aio.Channel, channel))
 
-    def unary_unary(self, path: str, **codecs: Any) -> Callable[..., Awaitable[Message]]:
+    def _method(self, service: str, path: str, **codecs: Any) -> Callable[..., Awaitable[Message]]:
         rpc = contract.rpcs()[path.removeprefix("/")]
-        send = self._channel(rpc.served_by).unary_unary(path, **codecs)
+        callee = service or rpc.served_by
+        send = self._channel(callee).unary_unary(path, **codecs)
         span_name = f"call.{rpc.short_name.replace('/', '.')}"
 
         async def call(request: Message, **options: Any) -> Message:
             with tracing.client_span(span_name, {"rpc.method": rpc.name}):
                 metadata = (
-                    ("authorization", f"Bearer {self._credential.token_for(rpc.served_by)}"),
+                    ("authorization", f"Bearer {self._credential.token_for(callee)}"),
                     (REQUEST_ID, logs.support_id.get()),
                     *tracing.headers().items(),
                 )

@@ -1,25 +1,23 @@
 """`coinslot admin audit`"""
 
 from typing import Annotated
-from uuid import UUID
 
 import typer
 
 from coinslot.cli.admin import output
 from coinslot.cli.admin.client import Client, Url
-from coinslot.cli.admin.options import rfc3339
+from coinslot.cli.admin.options import Time
 from coinslot.cli.admin.output import AsJson, Cursor, Limit
+from coinslot.cli.admin.user_lookup import OnlyUser, optional_user_id
 
 app = typer.Typer()
-
-Time = Annotated[str | None, typer.Option(parser=rfc3339, metavar="TIME", help="A date or time.")]
 
 
 @app.command()
 def audit(
     text: Annotated[str, typer.Argument(help="Found anywhere in an entry.")] = "",
     admin: Annotated[str, typer.Option(help="An administrator's address or id.")] = "",
-    user: Annotated[UUID | None, typer.Option(help="The user that it concerned.")] = None,
+    user: OnlyUser = None,
     action: Annotated[str, typer.Option(help="Part of its name, such as suspend.")] = "",
     outcome: Annotated[str, typer.Option(help="OK, or an error's code.")] = "",
     since: Time = None,
@@ -30,11 +28,12 @@ def audit(
     as_json: AsJson = False,
 ) -> None:
     """Search what administrators have done. --json adds each request, with before and after."""
-    reply = Client(url).get(
+    client = Client(url)
+    reply = client.get(
         "/api/v1/admin/audit-log",
         text=text,
         admin=admin,
-        user_id=str(user or ""),
+        user_id=optional_user_id(client, user),
         action=action,
         outcome=outcome,
         since=since,

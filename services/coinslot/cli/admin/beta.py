@@ -1,14 +1,14 @@
 """`coinslot admin beta`"""
 
 from pathlib import Path
-from uuid import UUID
 
 import typer
 
 from coinslot.cli.admin import output
 from coinslot.cli.admin.client import Client, Url
 from coinslot.cli.admin.output import AsJson, Cursor, Limit
-from coinslot.cli.admin.terms import Days, end_after, user_ids_in
+from coinslot.cli.admin.terms import Days, end_after
+from coinslot.cli.admin.user_lookup import User, user_id, user_ids_of, users_in
 
 app = typer.Typer(help="The beta programme.", no_args_is_help=True)
 
@@ -31,9 +31,10 @@ def list_testers(
 
 
 @app.command()
-def grant(user_id: UUID, days: Days = None, url: Url = None, as_json: AsJson = False) -> None:
+def grant(user: User, days: Days = None, url: Url = None, as_json: AsJson = False) -> None:
     """Make a user a tester."""
-    reply = Client(url).post(f"{_PATH}/grant", user_id=str(user_id), expires_at=end_after(days))
+    client = Client(url)
+    reply = client.post(f"{_PATH}/grant", user_id=user_id(client, user), expires_at=end_after(days))
     output.done(
         reply, "Granted." if reply["granted"] else "The user already was a tester.", as_json
     )
@@ -41,16 +42,21 @@ def grant(user_id: UUID, days: Days = None, url: Url = None, as_json: AsJson = F
 
 @app.command()
 def bulk_grant(file: Path, days: Days = None, url: Url = None, as_json: AsJson = False) -> None:
-    """Make up to 10,000 users testers. FILE (or -) is a list of ids, or a CSV with user_id."""
-    user_ids = user_ids_in(file)
-    reply = Client(url).post(f"{_PATH}/bulk-grant", user_ids=user_ids, expires_at=end_after(days))
+    """Make up to 10,000 users testers.
+
+    FILE (or -) is a list of ids or emails, or a CSV with the column user_id or email.
+    """
+    users, client = users_in(file), Client(url)
+    user_ids = user_ids_of(client, users)
+    reply = client.post(f"{_PATH}/bulk-grant", user_ids=user_ids, expires_at=end_after(days))
     output.record(reply, as_json)
 
 
 @app.command()
-def revoke(user_id: UUID, url: Url = None, as_json: AsJson = False) -> None:
+def revoke(user: User, url: Url = None, as_json: AsJson = False) -> None:
     """End a user's beta."""
-    reply = Client(url).post(f"{_PATH}/revoke", user_id=str(user_id))
+    client = Client(url)
+    reply = client.post(f"{_PATH}/revoke", user_id=user_id(client, user))
     output.done(reply, "Revoked." if reply["revoked"] else "The user was not a tester.", as_json)
 
 

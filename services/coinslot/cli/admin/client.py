@@ -4,7 +4,7 @@ import asyncio
 import json
 import math
 from functools import partialmethod
-from typing import Annotated, Any
+from typing import IO, Annotated, Any
 from urllib.parse import quote
 
 import typer
@@ -15,6 +15,7 @@ from coinslot.cli.admin.logins import Logins
 from coinslot.cli.admin.output import Reply, printable
 
 DEFAULT_URL = "http://127.0.0.1:8000"
+IMPORTS = "/api/v1/admin/user-imports"
 
 Url = Annotated[
     str | None,
@@ -66,8 +67,13 @@ class Client:
                 if not refusal.wants_password:
                     raise
 
-    def request(self, method: str, path: str, /, **fields: Any) -> Reply:
-        """The fields are the query of a GET or DELETE, and else the body. None is left out."""
+    def request(
+        self, method: str, path: str, into: IO[bytes] | None = None, /, **fields: Any
+    ) -> Reply:
+        """The fields are the query of a GET or DELETE, and else the body. None is left out.
+
+        With `into`, a successful reply is written there as it arrives, and is not returned.
+        """
         login = self._logins.find(self.url)
         if login is None:
             raise SetupError(f"Not logged in at {self.url}. Run `coinslot admin login EMAIL`.")
@@ -77,11 +83,11 @@ class Client:
             if isinstance(value, float) and not math.isfinite(value):
                 raise SetupError(f"{name} must be a finite number.")
         try:
-            return self._send(method, path, given, login.token)
+            return self._send(method, path, given, login.token, into)
         except Refused as refusal:
             if not refusal.wants_password:
                 raise
-        return self._send(method, path, given, self.log_in(login.email)["token"])
+        return self._send(method, path, given, self.log_in(login.email)["token"], into)
 
     get = partialmethod(request, "GET")
     post = partialmethod(request, "POST")
@@ -89,8 +95,10 @@ class Client:
     patch = partialmethod(request, "PATCH")
     delete = partialmethod(request, "DELETE")
 
-    def _send(self, method: str, path: str, fields: Reply, token: str = "") -> Reply:
-        status, body = asyncio.run(self._exchange(method, path, fields, token))
+    def _send(
+        self, method: str, path: str, fields: Reply, token: str = "", into: IO[bytes] | None = None
+    ) -> Reply:
+        status, body = asyncio.run(self._exchange(method, path, fields, token, into))
         try:
             reply = json.loads(body)
         except ValueError:
@@ -102,7 +110,7 @@ class Client:
         return reply
 
     async def _exchange(
-        self, method: str, path: str, fields: Reply, token: str
+        self, method: str, path: str, fields: Reply, token: str, into: IO[bytes] | None
     ) -> tuple[int, bytes]:
         import aiohttp
 
@@ -116,10 +124,14 @@ class Client:
                 self.url + path,
                 headers={"Authorization": f"Bearer {token}"} if token else {},
                 allow_redirects=False,
-                timeout=aiohttp.ClientTimeout(total=_TIMEOUT_SECONDS),
+                timeout=aiohttp.ClientTimeout(connect=_TIMEOUT_SECONDS, sock_read=_TIMEOUT_SECONDS),
                 **options,
             ) as response:
-                return response.status, await response.read()
+                if into is None or response.status >= 300:
+                    return response.status, await response.read()
+                async for chunk in response.content.iter_any():
+                    into.write(chunk)
+                return response.status, b"{}"
         except (aiohttp.ClientError, TimeoutError) as error:
             cause = str(error) or "it took too long"
             raise SetupError(f"No answer from {self.url}: {cause}") from None

@@ -1,7 +1,6 @@
 """`coinslot admin flags`"""
 
 from typing import Annotated
-from uuid import UUID
 
 import typer
 
@@ -9,6 +8,7 @@ from coinslot.cli.admin import output
 from coinslot.cli.admin.client import Client, Refused, Url, segment
 from coinslot.cli.admin.output import AsJson, Cursor, Limit
 from coinslot.cli.admin.terms import Days, end_after
+from coinslot.cli.admin.user_lookup import User, user_id, user_ids_of
 
 app = typer.Typer(help="Feature flags.", no_args_is_help=True)
 
@@ -68,16 +68,23 @@ def users(
 
 
 @app.command()
-def allow(name: str, user_ids: list[UUID], url: Url = None, as_json: AsJson = False) -> None:
+def allow(
+    name: str,
+    users: Annotated[list[str], typer.Argument(help="Ids or emails.")],
+    url: Url = None,
+    as_json: AsJson = False,
+) -> None:
     """Put users on a flag's allow-list."""
-    reply = Client(url).post(f"{_path(name)}/users", user_ids=[*map(str, user_ids)])
+    client = Client(url)
+    reply = client.post(f"{_path(name)}/users", user_ids=user_ids_of(client, users))
     output.done(reply, f"Added {reply['added']}.", as_json)
 
 
 @app.command()
-def disallow(name: str, user_id: UUID, url: Url = None, as_json: AsJson = False) -> None:
+def disallow(name: str, user: User, url: Url = None, as_json: AsJson = False) -> None:
     """Take a user off a flag's allow-list."""
-    reply = Client(url).delete(f"{_path(name)}/users/{user_id}")
+    client = Client(url)
+    reply = client.delete(f"{_path(name)}/users/{user_id(client, user)}")
     output.done(reply, "Removed." if reply["removed"] else "The user was not on it.", as_json)
 
 

@@ -8,26 +8,32 @@ import typer
 from coinslot.cli.admin import output
 from coinslot.cli.admin.client import Client, Url
 from coinslot.cli.admin.output import AsJson, Cursor, Limit
+from coinslot.cli.admin.user_lookup import OnlyUser, User, optional_user_id, user_id
 
 customers = typer.Typer(help="Users who rent reserved slots.", no_args_is_help=True)
 invoices = typer.Typer(help="Invoices for reserved slots.", no_args_is_help=True)
 
 Status = Annotated[str | None, typer.Option(help="Only those with this status.")]
-Owner = Annotated[UUID | None, typer.Option(help="Only this user's.")]
 
 _PATH = "/api/v1/admin"
 
 
 @customers.command()
-def approve(user_id: UUID, url: Url = None, as_json: AsJson = False) -> None:
+def approve(user: User, url: Url = None, as_json: AsJson = False) -> None:
     """Let a user reserve a slot and pay afterwards, or take back one who churned."""
-    output.done(Client(url).post(f"{_PATH}/customers/{user_id}/approve"), "Approved.", as_json)
+    client = Client(url)
+    output.done(
+        client.post(f"{_PATH}/customers/{user_id(client, user)}/approve"), "Approved.", as_json
+    )
 
 
 @customers.command()
-def withdraw(user_id: UUID, url: Url = None, as_json: AsJson = False) -> None:
+def withdraw(user: User, url: Url = None, as_json: AsJson = False) -> None:
     """End the approval, and suspend the slot. What was used is still invoiced."""
-    output.done(Client(url).post(f"{_PATH}/customers/{user_id}/withdraw"), "Withdrawn.", as_json)
+    client = Client(url)
+    output.done(
+        client.post(f"{_PATH}/customers/{user_id(client, user)}/withdraw"), "Withdrawn.", as_json
+    )
 
 
 @customers.command("list")
@@ -45,7 +51,7 @@ def list_customers(
 
 @customers.command()
 def resources(
-    user: Owner = None,
+    user: OnlyUser = None,
     status: Status = None,
     limit: Limit = 50,
     cursor: Cursor = None,
@@ -53,8 +59,13 @@ def resources(
     as_json: AsJson = False,
 ) -> None:
     """List their slots, and whether each is in sync."""
-    reply = Client(url).get(
-        f"{_PATH}/resources", user_id=user and str(user), status=status, limit=limit, cursor=cursor
+    client = Client(url)
+    reply = client.get(
+        f"{_PATH}/resources",
+        user_id=optional_user_id(client, user),
+        status=status,
+        limit=limit,
+        cursor=cursor,
     )
     for row in () if as_json else reply["resources"]:
         row["plan"] = row["plan"]["name"]
@@ -64,7 +75,7 @@ def resources(
 
 @invoices.command("list")
 def list_invoices(
-    user: Owner = None,
+    user: OnlyUser = None,
     status: Status = None,
     limit: Limit = 50,
     cursor: Cursor = None,
@@ -72,8 +83,13 @@ def list_invoices(
     as_json: AsJson = False,
 ) -> None:
     """List them, the newest first. With --json, their items too."""
-    reply = Client(url).get(
-        f"{_PATH}/invoices", user_id=user and str(user), status=status, limit=limit, cursor=cursor
+    client = Client(url)
+    reply = client.get(
+        f"{_PATH}/invoices",
+        user_id=optional_user_id(client, user),
+        status=status,
+        limit=limit,
+        cursor=cursor,
     )
     for row in () if as_json else reply["invoices"]:
         row |= row["total"]

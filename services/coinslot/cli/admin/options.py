@@ -15,6 +15,7 @@ def rfc3339(text: str) -> str:
     return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).isoformat()
 
 
+Time = Annotated[str | None, typer.Option(parser=rfc3339, metavar="TIME", help="A date or time.")]
 Reason = Annotated[str, typer.Option(help="Why. It stays in the audit log.")]
 Expires = Annotated[
     str | None, typer.Option(parser=rfc3339, metavar="TIME", help="When it ends. Unset is never.")

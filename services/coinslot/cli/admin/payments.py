@@ -8,6 +8,7 @@ import typer
 from coinslot.cli.admin import output
 from coinslot.cli.admin.client import Client, Url
 from coinslot.cli.admin.output import AsJson, Cursor, Limit
+from coinslot.cli.admin.user_lookup import OnlyUser, User, optional_user_id, user_id
 
 app = typer.Typer(help="The payment inbox, and users' purchases.", no_args_is_help=True)
 
@@ -17,7 +18,7 @@ _INBOX = "/api/v1/admin/payments/inbox"
 @app.command("list")
 def list_entries(
     status: Annotated[str | None, typer.Option(help="pending, done, refused or parked.")] = None,
-    user_id: Annotated[str | None, typer.Option("--user", help="Only this user's.")] = None,
+    user: OnlyUser = None,
     key: Annotated[str | None, typer.Option(help="The store's id for an event.")] = None,
     limit: Limit = 50,
     cursor: Cursor = None,
@@ -25,8 +26,14 @@ def list_entries(
     as_json: AsJson = False,
 ) -> None:
     """List what the stores and apps have reported, newest first."""
-    reply = Client(url).get(
-        _INBOX, status=status, user_id=user_id, key=key, limit=limit, cursor=cursor
+    client = Client(url)
+    reply = client.get(
+        _INBOX,
+        status=status,
+        user_id=optional_user_id(client, user),
+        key=key,
+        limit=limit,
+        cursor=cursor,
     )
     output.table(reply, "entries", ["id", "received_at", "type", "status", "error"], as_json)
 
@@ -49,14 +56,17 @@ def replay(entry_id: UUID, url: Url = None, as_json: AsJson = False) -> None:
 
 @app.command()
 def purchases(
-    user_id: UUID,
+    user: User,
     limit: Limit = 50,
     cursor: Cursor = None,
     url: Url = None,
     as_json: AsJson = False,
 ) -> None:
     """List a user's purchases."""
-    reply = Client(url).get(f"/api/v1/admin/users/{user_id}/purchases", limit=limit, cursor=cursor)
+    client = Client(url)
+    reply = client.get(
+        f"/api/v1/admin/users/{user_id(client, user)}/purchases", limit=limit, cursor=cursor
+    )
     columns = ["purchased_at", "provider", "product", "amount", "currency", "status", "store_id"]
     output.table(reply, "purchases", columns, as_json)
 

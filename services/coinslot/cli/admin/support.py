@@ -8,6 +8,7 @@ import typer
 from coinslot.cli.admin import output
 from coinslot.cli.admin.client import Client, Url
 from coinslot.cli.admin.output import AsJson, Cursor, Limit
+from coinslot.cli.admin.user_lookup import OnlyUser, optional_user_id
 
 app = typer.Typer(help="Read and answer support conversations.", no_args_is_help=True)
 
@@ -18,18 +19,19 @@ _PATH = "/api/v1/admin/support/conversations"
 def list_conversations(
     closed: Annotated[bool, typer.Option("--closed", help="The closed ones instead.")] = False,
     unanswered: Annotated[bool, typer.Option("--unanswered", help="The user wrote last.")] = False,
-    user: Annotated[str | None, typer.Option(metavar="USER_ID", help="Only theirs.")] = None,
+    user: OnlyUser = None,
     limit: Limit = 50,
     cursor: Cursor = None,
     url: Url = None,
     as_json: AsJson = False,
 ) -> None:
     """List the open ones: the highest priority first, and then the oldest."""
-    reply = Client(url).get(
+    client = Client(url)
+    reply = client.get(
         _PATH,
         status="closed" if closed else "open",
         unanswered=unanswered,
-        user_id=user,
+        user_id=optional_user_id(client, user),
         limit=limit,
         cursor=cursor,
     )

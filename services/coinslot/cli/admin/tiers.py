@@ -8,14 +8,16 @@ from coinslot.cli.admin import output
 from coinslot.cli.admin.client import Client, Url
 from coinslot.cli.admin.output import AsJson
 from coinslot.cli.admin.terms import Days, GrantReason, end_after
+from coinslot.cli.admin.user_lookup import User, user_id
 
 app = typer.Typer(help="Which tier a user holds, and why.", no_args_is_help=True)
 
 
 @app.command()
-def show(user_id: UUID, url: Url = None, as_json: AsJson = False) -> None:
+def show(user: User, url: Url = None, as_json: AsJson = False) -> None:
     """Show a user's tier, grants and usage."""
-    reply = Client(url).get(f"/api/v1/admin/users/{user_id}/billing")
+    client = Client(url)
+    reply = client.get(f"/api/v1/admin/users/{user_id(client, user)}/billing")
     if as_json:
         return output.record(reply, as_json)
     billing = reply["billing"]
@@ -31,7 +33,7 @@ def show(user_id: UUID, url: Url = None, as_json: AsJson = False) -> None:
 
 @app.command()
 def grant(
-    user_id: UUID,
+    user: User,
     tier: str,
     reason: GrantReason = None,
     days: Days = None,
@@ -39,13 +41,15 @@ def grant(
     as_json: AsJson = False,
 ) -> None:
     """Give a user a tier."""
-    path = f"/api/v1/admin/users/{user_id}/tiers"
-    reply = Client(url).post(path, tier=tier, reason=reason, expires_at=end_after(days))
+    client = Client(url)
+    path = f"/api/v1/admin/users/{user_id(client, user)}/tiers"
+    reply = client.post(path, tier=tier, reason=reason, expires_at=end_after(days))
     output.done(reply, f"Granted. The grant's id is {reply['grant']['id']}.", as_json)
 
 
 @app.command()
-def revoke(user_id: UUID, grant_id: UUID, url: Url = None, as_json: AsJson = False) -> None:
+def revoke(user: User, grant_id: UUID, url: Url = None, as_json: AsJson = False) -> None:
     """Take away a grant that `show` lists."""
-    reply = Client(url).delete(f"/api/v1/admin/users/{user_id}/tiers/{grant_id}")
+    client = Client(url)
+    reply = client.delete(f"/api/v1/admin/users/{user_id(client, user)}/tiers/{grant_id}")
     output.done(reply, "Revoked.", as_json)

@@ -22,6 +22,7 @@ class Member:
     person_keys: list[str]
     benefits: list[str]
     welcome_owed: bool
+    imports: list[UUID]
     canonical_email: str | None
     email_proved_at: datetime | None
     invite_digest: str | None

@@ -27,6 +27,7 @@ class Source(StrEnum):
     BETA = "beta"
     ADMIN = "admin"
     PLAN_REQUEST = "plan_request"
+    IMPORT = "import"
 
 
 class Standing(StrEnum):

@@ -31,6 +31,7 @@ class UserIdentified(_message.Message):
     PROVED_EMAIL_FIELD_NUMBER: _builtins.int
     BETA_INVITE_DIGEST_FIELD_NUMBER: _builtins.int
     OCCURRED_AT_FIELD_NUMBER: _builtins.int
+    IMPORTS_FIELD_NUMBER: _builtins.int
     user_id: _builtins.str
     """The user."""
     proved_email: _builtins.str
@@ -47,6 +48,10 @@ class UserIdentified(_message.Message):
     def occurred_at(self) -> _timestamp_pb2.Timestamp:
         """When this was so. Events can arrive out of order."""
 
+    @_builtins.property
+    def imports(self) -> _containers.RepeatedCompositeFieldContainer[Global___ImportClaimed]:
+        """What was imported for them from another system. With any, they get no welcome credit."""
+
     def __init__(
         self,
         *,
@@ -55,14 +60,81 @@ class UserIdentified(_message.Message):
         proved_email: _builtins.str = ...,
         beta_invite_digest: _builtins.str = ...,
         occurred_at: _timestamp_pb2.Timestamp | None = ...,
+        imports: _abc.Iterable[Global___ImportClaimed] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["occurred_at", b"occurred_at"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta_invite_digest", b"beta_invite_digest", "occurred_at", b"occurred_at", "person_keys", b"person_keys", "proved_email", b"proved_email", "user_id", b"user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta_invite_digest", b"beta_invite_digest", "imports", b"imports", "occurred_at", b"occurred_at", "person_keys", b"person_keys", "proved_email", b"proved_email", "user_id", b"user_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___UserIdentified: _TypeAlias = UserIdentified  # noqa: Y015
+
+@_typing.final
+class ImportClaimed(_message.Message):
+    """Event: a user has proved the address or the subject of an imported row, which is now theirs."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class CreditsMilliEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    IMPORT_ID_FIELD_NUMBER: _builtins.int
+    USER_ID_FIELD_NUMBER: _builtins.int
+    CREDITS_MILLI_FIELD_NUMBER: _builtins.int
+    TIER_FIELD_NUMBER: _builtins.int
+    TIER_ENDS_AT_FIELD_NUMBER: _builtins.int
+    STRIPE_CUSTOMER_FIELD_NUMBER: _builtins.int
+    import_id: _builtins.str
+    """The row."""
+    user_id: _builtins.str
+    """The user."""
+    tier: _builtins.str
+    """Their tier, if any."""
+    stripe_customer: _builtins.str
+    """Their customer at Stripe, if any."""
+    @_builtins.property
+    def credits_milli(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """Their balance in thousandths, by unit."""
+
+    @_builtins.property
+    def tier_ends_at(self) -> _timestamp_pb2.Timestamp:
+        """When the tier ends. Unset is never."""
+
+    def __init__(
+        self,
+        *,
+        import_id: _builtins.str = ...,
+        user_id: _builtins.str = ...,
+        credits_milli: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        tier: _builtins.str = ...,
+        tier_ends_at: _timestamp_pb2.Timestamp | None = ...,
+        stripe_customer: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["tier_ends_at", b"tier_ends_at"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["credits_milli", b"credits_milli", "import_id", b"import_id", "stripe_customer", b"stripe_customer", "tier", b"tier", "tier_ends_at", b"tier_ends_at", "user_id", b"user_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ImportClaimed: _TypeAlias = ImportClaimed  # noqa: Y015
 
 @_typing.final
 class ForwardingChanged(_message.Message):

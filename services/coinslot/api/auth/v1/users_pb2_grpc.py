@@ -160,6 +160,11 @@ class UserAdminServiceStub:
                 request_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_users__pb2.SearchUsersRequest.SerializeToString,
                 response_deserializer=coinslot_dot_api_dot_auth_dot_v1_dot_users__pb2.SearchUsersResponse.FromString,
                 _registered_method=True)
+        self.LookUpUsers = channel.unary_unary(
+                '/coinslot.api.auth.v1.UserAdminService/LookUpUsers',
+                request_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_users__pb2.LookUpUsersRequest.SerializeToString,
+                response_deserializer=coinslot_dot_api_dot_auth_dot_v1_dot_users__pb2.LookUpUsersResponse.FromString,
+                _registered_method=True)
         self.InspectUser = channel.unary_unary(
                 '/coinslot.api.auth.v1.UserAdminService/InspectUser',
                 request_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_users__pb2.InspectUserRequest.SerializeToString,
@@ -188,6 +193,13 @@ class UserAdminServiceServicer:
 
     def SearchUsers(self, request, context):
         """Finds users, newest first.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def LookUpUsers(self, request, context):
+        """The accounts that have exactly these addresses, proved or not.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -228,6 +240,11 @@ def add_UserAdminServiceServicer_to_server(servicer, server):
                     servicer.SearchUsers,
                     request_deserializer=coinslot_dot_api_dot_auth_dot_v1_dot_users__pb2.SearchUsersRequest.FromString,
                     response_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_users__pb2.SearchUsersResponse.SerializeToString,
+            ),
+            'LookUpUsers': grpc.unary_unary_rpc_method_handler(
+                    servicer.LookUpUsers,
+                    request_deserializer=coinslot_dot_api_dot_auth_dot_v1_dot_users__pb2.LookUpUsersRequest.FromString,
+                    response_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_users__pb2.LookUpUsersResponse.SerializeToString,
             ),
             'InspectUser': grpc.unary_unary_rpc_method_handler(
                     servicer.InspectUser,
@@ -278,6 +295,33 @@ class UserAdminService:
             '/coinslot.api.auth.v1.UserAdminService/SearchUsers',
             coinslot_dot_api_dot_auth_dot_v1_dot_users__pb2.SearchUsersRequest.SerializeToString,
             coinslot_dot_api_dot_auth_dot_v1_dot_users__pb2.SearchUsersResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def LookUpUsers(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/coinslot.api.auth.v1.UserAdminService/LookUpUsers',
+            coinslot_dot_api_dot_auth_dot_v1_dot_users__pb2.LookUpUsersRequest.SerializeToString,
+            coinslot_dot_api_dot_auth_dot_v1_dot_users__pb2.LookUpUsersResponse.FromString,
             options,
             channel_credentials,
             insecure,

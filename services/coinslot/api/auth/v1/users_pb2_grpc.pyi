@@ -48,6 +48,8 @@ class UserAdminServiceStub:
     def __init__(self, channel: _aio.Channel) -> None: ...
     SearchUsers: _aio.UnaryUnaryMultiCallable[_users_pb2.SearchUsersRequest, _users_pb2.SearchUsersResponse]
     """Finds users, newest first."""
+    LookUpUsers: _aio.UnaryUnaryMultiCallable[_users_pb2.LookUpUsersRequest, _users_pb2.LookUpUsersResponse]
+    """The accounts that have exactly these addresses, proved or not."""
     InspectUser: _aio.UnaryUnaryMultiCallable[_users_pb2.InspectUserRequest, _users_pb2.InspectUserResponse]
     """All that auth knows of a user."""
     SuspendUser: _aio.UnaryUnaryMultiCallable[_users_pb2.SuspendUserRequest, _users_pb2.User]
@@ -67,6 +69,14 @@ class UserAdminServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _aio.ServicerContext[_users_pb2.SearchUsersRequest, _abc.Awaitable[_users_pb2.SearchUsersResponse]],
     ) -> _abc.Awaitable[_users_pb2.SearchUsersResponse]:
         """Finds users, newest first."""
+
+    @_abc_1.abstractmethod
+    def LookUpUsers(
+        self,
+        request: _users_pb2.LookUpUsersRequest,
+        context: _aio.ServicerContext[_users_pb2.LookUpUsersRequest, _abc.Awaitable[_users_pb2.LookUpUsersResponse]],
+    ) -> _abc.Awaitable[_users_pb2.LookUpUsersResponse]:
+        """The accounts that have exactly these addresses, proved or not."""
 
     @_abc_1.abstractmethod
     def InspectUser(

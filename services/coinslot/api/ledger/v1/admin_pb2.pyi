@@ -161,6 +161,78 @@ class RefundUserChargeResponse(_message.Message):
 Global___RefundUserChargeResponse: _TypeAlias = RefundUserChargeResponse  # noqa: Y015
 
 @_typing.final
+class TakeBackUserGrantRequest(_message.Message):
+    """The grant to take back."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    USER_ID_FIELD_NUMBER: _builtins.int
+    GRANT_ID_FIELD_NUMBER: _builtins.int
+    AMOUNT_FIELD_NUMBER: _builtins.int
+    SPENT_TOO_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    IDEMPOTENCY_KEY_FIELD_NUMBER: _builtins.int
+    user_id: _builtins.str
+    """The user."""
+    grant_id: _builtins.str
+    """From the grant's reply, or from the user's history with `by_charge`."""
+    amount: _builtins.float
+    """How much. Unset is all that can be taken."""
+    spent_too: _builtins.bool
+    """Also take what was spent or is held: from the user's other credit, or else as debt."""
+    reason: _builtins.str
+    """Why, for the audit log. It is required. The user does not see it."""
+    idempotency_key: _builtins.str
+    """Makes a repeat harmless. It is required, here or as the header `Idempotency-Key`."""
+    def __init__(
+        self,
+        *,
+        user_id: _builtins.str = ...,
+        grant_id: _builtins.str = ...,
+        amount: _builtins.float | None = ...,
+        spent_too: _builtins.bool = ...,
+        reason: _builtins.str = ...,
+        idempotency_key: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_amount", b"_amount", "amount", b"amount"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_amount", b"_amount", "amount", b"amount", "grant_id", b"grant_id", "idempotency_key", b"idempotency_key", "reason", b"reason", "spent_too", b"spent_too", "user_id", b"user_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__amount: _TypeAlias = _typing.Literal["amount"]  # noqa: Y015
+    _WhichOneofArgType__amount: _TypeAlias = _typing.Literal["_amount", b"_amount"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__amount) -> _WhichOneofReturnType__amount | None: ...
+
+Global___TakeBackUserGrantRequest: _TypeAlias = TakeBackUserGrantRequest  # noqa: Y015
+
+@_typing.final
+class TakeBackUserGrantResponse(_message.Message):
+    """What was taken back."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TAKEN_FIELD_NUMBER: _builtins.int
+    CREDIT_FIELD_NUMBER: _builtins.int
+    taken: _builtins.float
+    """How much."""
+    @_builtins.property
+    def credit(self) -> _credits_pb2.Credit:
+        """The user's credit just after it."""
+
+    def __init__(
+        self,
+        *,
+        taken: _builtins.float = ...,
+        credit: _credits_pb2.Credit | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["credit", b"credit"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["credit", b"credit", "taken", b"taken"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TakeBackUserGrantResponse: _TypeAlias = TakeBackUserGrantResponse  # noqa: Y015
+
+@_typing.final
 class RebuildUserCreditRequest(_message.Message):
     """Whose cache to rebuild."""
 
@@ -266,6 +338,9 @@ class ListUserHistoryRequest(_message.Message):
     UNIT_FIELD_NUMBER: _builtins.int
     LIMIT_FIELD_NUMBER: _builtins.int
     CURSOR_FIELD_NUMBER: _builtins.int
+    SINCE_FIELD_NUMBER: _builtins.int
+    UNTIL_FIELD_NUMBER: _builtins.int
+    BY_CHARGE_FIELD_NUMBER: _builtins.int
     user_id: _builtins.str
     """The user."""
     unit: _builtins.str
@@ -274,6 +349,16 @@ class ListUserHistoryRequest(_message.Message):
     """Entries in a page, up to 500. Unset is 50."""
     cursor: _builtins.str
     """The `next_cursor` of the page before."""
+    by_charge: _builtins.bool
+    """Sum a charge's entries into one, dated by the first. Each refund of it is one more."""
+    @_builtins.property
+    def since(self) -> _timestamp_pb2.Timestamp:
+        """Only what was written at or after this."""
+
+    @_builtins.property
+    def until(self) -> _timestamp_pb2.Timestamp:
+        """Only what was written before this."""
+
     def __init__(
         self,
         *,
@@ -281,10 +366,13 @@ class ListUserHistoryRequest(_message.Message):
         unit: _builtins.str = ...,
         limit: _builtins.int = ...,
         cursor: _builtins.str = ...,
+        since: _timestamp_pb2.Timestamp | None = ...,
+        until: _timestamp_pb2.Timestamp | None = ...,
+        by_charge: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["since", b"since", "until", b"until"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "limit", b"limit", "unit", b"unit", "user_id", b"user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["by_charge", b"by_charge", "cursor", b"cursor", "limit", b"limit", "since", b"since", "unit", b"unit", "until", b"until", "user_id", b"user_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -45,6 +45,11 @@ class CreditsAdminServiceStub:
                 request_serializer=coinslot_dot_api_dot_ledger_dot_v1_dot_admin__pb2.RefundUserChargeRequest.SerializeToString,
                 response_deserializer=coinslot_dot_api_dot_ledger_dot_v1_dot_admin__pb2.RefundUserChargeResponse.FromString,
                 _registered_method=True)
+        self.TakeBackUserGrant = channel.unary_unary(
+                '/coinslot.api.ledger.v1.CreditsAdminService/TakeBackUserGrant',
+                request_serializer=coinslot_dot_api_dot_ledger_dot_v1_dot_admin__pb2.TakeBackUserGrantRequest.SerializeToString,
+                response_deserializer=coinslot_dot_api_dot_ledger_dot_v1_dot_admin__pb2.TakeBackUserGrantResponse.FromString,
+                _registered_method=True)
         self.RebuildUserCredit = channel.unary_unary(
                 '/coinslot.api.ledger.v1.CreditsAdminService/RebuildUserCredit',
                 request_serializer=coinslot_dot_api_dot_ledger_dot_v1_dot_admin__pb2.RebuildUserCreditRequest.SerializeToString,
@@ -75,6 +80,13 @@ class CreditsAdminServiceServicer:
 
     def RefundUserCharge(self, request, context):
         """Gives back some or all of a charge, to the grants that paid it.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def TakeBackUserGrant(self, request, context):
+        """Takes back a grant that was a mistake. Bought credit and allowances are refused.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -113,6 +125,11 @@ def add_CreditsAdminServiceServicer_to_server(servicer, server):
                     servicer.RefundUserCharge,
                     request_deserializer=coinslot_dot_api_dot_ledger_dot_v1_dot_admin__pb2.RefundUserChargeRequest.FromString,
                     response_serializer=coinslot_dot_api_dot_ledger_dot_v1_dot_admin__pb2.RefundUserChargeResponse.SerializeToString,
+            ),
+            'TakeBackUserGrant': grpc.unary_unary_rpc_method_handler(
+                    servicer.TakeBackUserGrant,
+                    request_deserializer=coinslot_dot_api_dot_ledger_dot_v1_dot_admin__pb2.TakeBackUserGrantRequest.FromString,
+                    response_serializer=coinslot_dot_api_dot_ledger_dot_v1_dot_admin__pb2.TakeBackUserGrantResponse.SerializeToString,
             ),
             'RebuildUserCredit': grpc.unary_unary_rpc_method_handler(
                     servicer.RebuildUserCredit,
@@ -185,6 +202,33 @@ class CreditsAdminService:
             '/coinslot.api.ledger.v1.CreditsAdminService/RefundUserCharge',
             coinslot_dot_api_dot_ledger_dot_v1_dot_admin__pb2.RefundUserChargeRequest.SerializeToString,
             coinslot_dot_api_dot_ledger_dot_v1_dot_admin__pb2.RefundUserChargeResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def TakeBackUserGrant(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/coinslot.api.ledger.v1.CreditsAdminService/TakeBackUserGrant',
+            coinslot_dot_api_dot_ledger_dot_v1_dot_admin__pb2.TakeBackUserGrantRequest.SerializeToString,
+            coinslot_dot_api_dot_ledger_dot_v1_dot_admin__pb2.TakeBackUserGrantResponse.FromString,
             options,
             channel_credentials,
             insecure,

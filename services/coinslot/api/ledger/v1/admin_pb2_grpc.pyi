@@ -20,6 +20,8 @@ class CreditsAdminServiceStub:
     """Gives a user credit. Debt in that unit is paid from it first."""
     RefundUserCharge: _aio.UnaryUnaryMultiCallable[_admin_pb2.RefundUserChargeRequest, _admin_pb2.RefundUserChargeResponse]
     """Gives back some or all of a charge, to the grants that paid it."""
+    TakeBackUserGrant: _aio.UnaryUnaryMultiCallable[_admin_pb2.TakeBackUserGrantRequest, _admin_pb2.TakeBackUserGrantResponse]
+    """Takes back a grant that was a mistake. Bought credit and allowances are refused."""
     RebuildUserCredit: _aio.UnaryUnaryMultiCallable[_admin_pb2.RebuildUserCreditRequest, _admin_pb2.RebuildUserCreditResponse]
     """Recomputes a user's cached balances from the journal."""
     ListUserCredits: _aio.UnaryUnaryMultiCallable[_admin_pb2.ListUserCreditsRequest, _admin_pb2.ListUserCreditsResponse]
@@ -45,6 +47,14 @@ class CreditsAdminServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _aio.ServicerContext[_admin_pb2.RefundUserChargeRequest, _abc.Awaitable[_admin_pb2.RefundUserChargeResponse]],
     ) -> _abc.Awaitable[_admin_pb2.RefundUserChargeResponse]:
         """Gives back some or all of a charge, to the grants that paid it."""
+
+    @_abc_1.abstractmethod
+    def TakeBackUserGrant(
+        self,
+        request: _admin_pb2.TakeBackUserGrantRequest,
+        context: _aio.ServicerContext[_admin_pb2.TakeBackUserGrantRequest, _abc.Awaitable[_admin_pb2.TakeBackUserGrantResponse]],
+    ) -> _abc.Awaitable[_admin_pb2.TakeBackUserGrantResponse]:
+        """Takes back a grant that was a mistake. Bought credit and allowances are refused."""
 
     @_abc_1.abstractmethod
     def RebuildUserCredit(

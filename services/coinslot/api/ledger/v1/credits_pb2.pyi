@@ -258,22 +258,38 @@ class ListHistoryRequest(_message.Message):
     UNIT_FIELD_NUMBER: _builtins.int
     LIMIT_FIELD_NUMBER: _builtins.int
     CURSOR_FIELD_NUMBER: _builtins.int
+    SINCE_FIELD_NUMBER: _builtins.int
+    UNTIL_FIELD_NUMBER: _builtins.int
+    BY_CHARGE_FIELD_NUMBER: _builtins.int
     unit: _builtins.str
     """Only entries in this unit."""
     limit: _builtins.int
     """Entries in a page, up to 500. Unset is 50."""
     cursor: _builtins.str
     """The `next_cursor` of the page before."""
+    by_charge: _builtins.bool
+    """Sum a charge's entries into one, dated by the first. Each refund of it is one more."""
+    @_builtins.property
+    def since(self) -> _timestamp_pb2.Timestamp:
+        """Only what was written at or after this."""
+
+    @_builtins.property
+    def until(self) -> _timestamp_pb2.Timestamp:
+        """Only what was written before this."""
+
     def __init__(
         self,
         *,
         unit: _builtins.str = ...,
         limit: _builtins.int = ...,
         cursor: _builtins.str = ...,
+        since: _timestamp_pb2.Timestamp | None = ...,
+        until: _timestamp_pb2.Timestamp | None = ...,
+        by_charge: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["since", b"since", "until", b"until"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cursor", b"cursor", "limit", b"limit", "unit", b"unit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["by_charge", b"by_charge", "cursor", b"cursor", "limit", b"limit", "since", b"since", "unit", b"unit", "until", b"until"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -323,6 +339,7 @@ class HistoryEntry(_message.Message):
     DEBT_FIELD_NUMBER: _builtins.int
     WAIVED_FIELD_NUMBER: _builtins.int
     CHARGE_ID_FIELD_NUMBER: _builtins.int
+    GRANT_ID_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """The entry's UUID."""
     kind: _builtins.str
@@ -343,6 +360,8 @@ class HistoryEntry(_message.Message):
     """Use that credit did not cover, and that was let through with billing not enforced."""
     charge_id: _builtins.str
     """The charge that it belongs to, if any, for a refund."""
+    grant_id: _builtins.str
+    """With `by_charge`, the id of a grant, for taking it back."""
     @_builtins.property
     def created_at(self) -> _timestamp_pb2.Timestamp:
         """When it was written."""
@@ -360,11 +379,14 @@ class HistoryEntry(_message.Message):
         debt: _builtins.float = ...,
         waived: _builtins.float = ...,
         charge_id: _builtins.str = ...,
+        grant_id: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["created_at", b"created_at"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_grant_id", b"_grant_id", "created_at", b"created_at", "grant_id", b"grant_id"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount", b"amount", "charge_id", b"charge_id", "created_at", b"created_at", "debt", b"debt", "id", b"id", "kind", b"kind", "reason", b"reason", "reference", b"reference", "unit", b"unit", "waived", b"waived"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_grant_id", b"_grant_id", "amount", b"amount", "charge_id", b"charge_id", "created_at", b"created_at", "debt", b"debt", "grant_id", b"grant_id", "id", b"id", "kind", b"kind", "reason", b"reason", "reference", b"reference", "unit", b"unit", "waived", b"waived"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__grant_id: _TypeAlias = _typing.Literal["grant_id"]  # noqa: Y015
+    _WhichOneofArgType__grant_id: _TypeAlias = _typing.Literal["_grant_id", b"_grant_id"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__grant_id) -> _WhichOneofReturnType__grant_id | None: ...
 
 Global___HistoryEntry: _TypeAlias = HistoryEntry  # noqa: Y015

@@ -2,14 +2,19 @@
 
 from datetime import timedelta
 
+from coinslot.api.auth.v1.events_pb2 import ImportClaimed
 from coinslot.billing_ledger.invoices.settlement import Settlement
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
 from coinslot.billing_ledger.payments.inbox import handler
 from coinslot.billing_ledger.providers.interface import Connection
-from coinslot.billing_ledger.providers.stripe import customer_deletion, webhook
+from coinslot.billing_ledger.providers.stripe import customer_deletion, customer_import, webhook
 from coinslot.billing_ledger.providers.stripe.cards import Cards
 from coinslot.billing_ledger.providers.stripe.checkout import Checkout
 from coinslot.billing_ledger.providers.stripe.client import Stripe
+from coinslot.billing_ledger.providers.stripe.customer_import import (
+    CustomerImport,
+    ImportedCustomer,
+)
 from coinslot.billing_ledger.providers.stripe.customers import Customers
 from coinslot.billing_ledger.providers.stripe.fulfilment import Fulfilment
 from coinslot.billing_ledger.providers.stripe.objects import Intent, Object, Session
@@ -44,6 +49,7 @@ def build_connection(
         events = webhook.Webhook(deps.inbox, customers, settings.stripe_webhook_secret)
         host.serve("StripeService", StripeRpc(checkout, plans, events, deps.clock))
         host.serve("PromotionService", PromotionRpc(promotions))
+        host.consume(ImportClaimed, lambda claimed, _: customer_import.queue(deps.inbox, claimed))
         usage = Usage(deps, stripe, units)
         await usage.start_counting()
         if units:
@@ -57,6 +63,9 @@ def build_connection(
         webhook.CHARGE: handler(Object, fulfilment.charge),
         customer_deletion.KIND: handler(
             customer_deletion.CustomerDeletion, fulfilment.delete_customer
+        ),
+        customer_import.KIND: handler(
+            ImportedCustomer, CustomerImport(customers, subscriptions).take_over
         ),
     }
     reconcile = StripeReconciliation(deps, stripe, subscriptions, fulfilment)

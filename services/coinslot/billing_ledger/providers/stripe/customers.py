@@ -47,21 +47,28 @@ class Customers:
             {"metadata": {"coinslot_user": str(user_id)}},
             {"idempotency_key": f"customer:{user_id}:{known}"},
         )
+        await self.keep(user_id, made.id, current=True)
+        async with self.deps.database.transaction() as tx:
+            if await deleted_users.is_deleted(tx, user_id):
+                raise Unauthenticated("This account is deleted.")
+        return made.id
+
+    async def keep(self, user_id: UUID, customer_id: str, *, current: bool) -> None:
+        """Store a customer as the user's, unless it is another user's."""
         async with self.deps.database.transaction() as tx:
             await advisory_lock(tx, f"customer:{user_id}")
-            await tx.execute(customers.update().filter_by(user_id=user_id).values(current=False))
-            new = insert(customers).values(id=made.id, user_id=user_id, current=True)
-            await tx.execute(
-                new.on_conflict_do_update(index_elements=["id"], set_={"current": True})
-            )
+            new = insert(customers).values(id=customer_id, user_id=user_id, current=False)
+            await tx.execute(new.on_conflict_do_nothing())
+            theirs = customers.update().filter_by(user_id=user_id)
+            owner = await tx.scalar(sa.select(customers.c.user_id).filter_by(id=customer_id))
+            if current and owner == user_id:
+                await tx.execute(theirs.values(current=False))
+                await tx.execute(theirs.filter_by(id=customer_id).values(current=True))
             for unit in sorted(self.metered_units):
                 counter = insert(usage).values(user_id=user_id, unit=unit)
                 await tx.execute(counter.on_conflict_do_nothing())
-            if deleted := await deleted_users.is_deleted(tx, user_id):
+            if await deleted_users.is_deleted(tx, user_id):
                 await customer_deletion.queue(tx, self.deps.inbox, user_id)
-        if deleted:
-            raise Unauthenticated("This account is deleted.")
-        return made.id
 
     async def delete(self, customer_id: str) -> None:
         """Stripe then drops the person's cards and details."""

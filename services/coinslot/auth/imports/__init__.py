@@ -1,0 +1,1 @@
+"""Moving users in from another system."""
