@@ -7,6 +7,7 @@ from coinslot.api.media.v1 import choices_pb2 as _choices_pb2
 from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf import struct_pb2 as _struct_pb2
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 import builtins as _builtins
@@ -45,12 +46,18 @@ class Job(_message.Message):
     DIRECTOR_FIELD_NUMBER: _builtins.int
     ASSET_ID_FIELD_NUMBER: _builtins.int
     CLIP_ID_FIELD_NUMBER: _builtins.int
+    TASK_FIELD_NUMBER: _builtins.int
+    UNIT_FIELD_NUMBER: _builtins.int
+    COST_FIELD_NUMBER: _builtins.int
+    OUTPUT_FIELD_NUMBER: _builtins.int
+    FILES_FIELD_NUMBER: _builtins.int
+    OUTPUT_EXPIRES_AT_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Its UUID."""
     project_id: _builtins.str
     """Its project. It is empty for a job that makes an asset."""
     kind: _builtins.str
-    """`analysis`, `export`, `import`, `asset_edit`, or `previews` of a clip."""
+    """`task`, `analysis`, `export`, `import`, `asset_edit`, or `previews` of a clip."""
     status: _builtins.str
     """`queued`, `running`, `completed`, `failed` or `cancelled`."""
     progress: _builtins.float
@@ -75,6 +82,12 @@ class Job(_message.Message):
     """The asset that the job made."""
     clip_id: _builtins.str
     """The clip that the job made."""
+    task: _builtins.str
+    """The task's name, if the kind is `task`."""
+    unit: _builtins.str
+    """The unit that the task is paid in."""
+    cost: _builtins.float
+    """What is held for the task, and once the job has ended, what it cost."""
     @_builtins.property
     def export(self) -> Global___Export:
         """An export's file, once it has completed."""
@@ -90,6 +103,20 @@ class Job(_message.Message):
     @_builtins.property
     def director(self) -> Global___DirectorReport:
         """How the AI director fared, if it was asked."""
+
+    @_builtins.property
+    def output(self) -> _struct_pb2.Value:
+        """What a completed task gave, as its server shaped it, with a URL of ours in place of each file.
+        A list of jobs leaves out an output of more than 8 KiB.
+        """
+
+    @_builtins.property
+    def files(self) -> _containers.RepeatedCompositeFieldContainer[Global___OutputFile]:
+        """The files in `output`."""
+
+    @_builtins.property
+    def output_expires_at(self) -> _timestamp_pb2.Timestamp:
+        """When those files are deleted."""
 
     def __init__(
         self,
@@ -113,14 +140,50 @@ class Job(_message.Message):
         director: Global___DirectorReport | None = ...,
         asset_id: _builtins.str = ...,
         clip_id: _builtins.str = ...,
+        task: _builtins.str = ...,
+        unit: _builtins.str = ...,
+        cost: _builtins.float = ...,
+        output: _struct_pb2.Value | None = ...,
+        files: _abc.Iterable[Global___OutputFile] | None = ...,
+        output_expires_at: _timestamp_pb2.Timestamp | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["created_at", b"created_at", "director", b"director", "export", b"export", "updated_at", b"updated_at"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["created_at", b"created_at", "director", b"director", "export", b"export", "output", b"output", "output_expires_at", b"output_expires_at", "updated_at", b"updated_at"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ai_minutes", b"ai_minutes", "asset_id", b"asset_id", "attempts", b"attempts", "clip_id", b"clip_id", "correlation_id", b"correlation_id", "created_at", b"created_at", "director", b"director", "error_code", b"error_code", "export", b"export", "id", b"id", "kind", b"kind", "last_error", b"last_error", "mode", b"mode", "priority", b"priority", "progress", b"progress", "project_id", b"project_id", "status", b"status", "tokens", b"tokens", "updated_at", b"updated_at"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ai_minutes", b"ai_minutes", "asset_id", b"asset_id", "attempts", b"attempts", "clip_id", b"clip_id", "correlation_id", b"correlation_id", "cost", b"cost", "created_at", b"created_at", "director", b"director", "error_code", b"error_code", "export", b"export", "files", b"files", "id", b"id", "kind", b"kind", "last_error", b"last_error", "mode", b"mode", "output", b"output", "output_expires_at", b"output_expires_at", "priority", b"priority", "progress", b"progress", "project_id", b"project_id", "status", b"status", "task", b"task", "tokens", b"tokens", "unit", b"unit", "updated_at", b"updated_at"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Job: _TypeAlias = Job  # noqa: Y015
+
+@_typing.final
+class OutputFile(_message.Message):
+    """A file that a task made."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    URL_FIELD_NUMBER: _builtins.int
+    CONTENT_TYPE_FIELD_NUMBER: _builtins.int
+    SIZE_BYTES_FIELD_NUMBER: _builtins.int
+    url: _builtins.str
+    """Where to GET it, for an hour, with no token. It is empty once the file has expired."""
+    content_type: _builtins.str
+    """Its media type, as the task's server gave it."""
+    size_bytes: _builtins.float
+    """Its size."""
+    def __init__(
+        self,
+        *,
+        url: _builtins.str = ...,
+        content_type: _builtins.str = ...,
+        size_bytes: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["content_type", b"content_type", "size_bytes", b"size_bytes", "url", b"url"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OutputFile: _TypeAlias = OutputFile  # noqa: Y015
 
 @_typing.final
 class DirectorReport(_message.Message):

@@ -110,7 +110,8 @@ class JobServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def CancelJob(self, request, context):
-        """Stops a job, at no cost. One that has completed or failed answers `JOB_ENDED`.
+        """Stops a job. That is free, except for the time that a task priced by the second has run. A job
+        that has completed or failed answers `JOB_ENDED`.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -31,7 +31,9 @@ class JobServiceStub:
     GetJob: _aio.UnaryUnaryMultiCallable[_jobs_pb2.GetJobRequest, _jobs_pb2.Job]
     """One job."""
     CancelJob: _aio.UnaryUnaryMultiCallable[_jobs_pb2.CancelJobRequest, _jobs_pb2.Job]
-    """Stops a job, at no cost. One that has completed or failed answers `JOB_ENDED`."""
+    """Stops a job. That is free, except for the time that a task priced by the second has run. A job
+    that has completed or failed answers `JOB_ENDED`.
+    """
 
 class JobServiceServicer(metaclass=_abc_1.ABCMeta):
     """Work that takes a while. A submission answers 202, and takes an `Idempotency-Key` header. `GET
@@ -86,6 +88,8 @@ class JobServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _jobs_pb2.CancelJobRequest,
         context: _aio.ServicerContext[_jobs_pb2.CancelJobRequest, _abc.Awaitable[_jobs_pb2.Job]],
     ) -> _abc.Awaitable[_jobs_pb2.Job]:
-        """Stops a job, at no cost. One that has completed or failed answers `JOB_ENDED`."""
+        """Stops a job. That is free, except for the time that a task priced by the second has run. A job
+        that has completed or failed answers `JOB_ENDED`.
+        """
 
 def add_JobServiceServicer_to_server(servicer: JobServiceServicer, server: _aio.Server) -> None: ...
