@@ -1,4 +1,4 @@
-from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserIdentified
+from coinslot.api.auth.v1.events_pb2 import UserCreated, UserDeleted, UserIdentified
 from coinslot.api.notifier.v1.events_pb2 import MailRequested
 from coinslot.chassis.events.bus import subject_of
 from coinslot.notifier import tables
@@ -44,6 +44,7 @@ async def test_deletion_erases_the_users_dead_letters_in_every_service_and_no_ot
     bob = await known_user(stack, "bob@example.com")
     letters = [
         UserIdentified(user_id=ada.id, proved_email="ada@example.com"),
+        UserCreated(user_id=ada.id, email="ada@example.com"),
         MailRequested(to=" Ada@example.com", template="none"),
         notice(ada, title="Hello Ada"),
         kept := MailRequested(to="nevada@example.com", template="none"),

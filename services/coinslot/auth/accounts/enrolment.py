@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import dataclass
 
 from coinslot.api.auth.v1.auth_pb2 import SignIn
-from coinslot.api.auth.v1.events_pb2 import UserIdentified
+from coinslot.api.auth.v1.events_pb2 import UserCreated, UserIdentified
 from coinslot.api.entitlement.v1.entitlement_pb2 import EnrolRequest
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
 from coinslot.auth.accounts import imported_users, users
@@ -74,6 +74,11 @@ class Enrolment:
         summary = self.secret.derive("announced", event.SerializeToString(deterministic=True).hex())
         event.beta_invite_digest = invite or user.invite_digest
         event.MergeFrom(UserIdentified(occurred_at=timestamp(self.clock.now())))
+        if user.announced is None:
+            created = UserCreated(
+                user_id=event.user_id, email=user.email or "", email_verified=user.email_proved
+            )
+            await self.outbox.publish(tx, created)
         if invite or summary != user.announced:
             waiting = "" if keys else event.beta_invite_digest
             await users.change(tx, user, announced=summary, invite_digest=waiting)

@@ -8,6 +8,7 @@ import typer
 from coinslot.cli.admin import output
 from coinslot.cli.admin.client import Client, Url
 from coinslot.cli.admin.output import AsJson, Cursor, Limit
+from coinslot.cli.admin.user_lookup import OnlyUser, optional_user_id
 
 app = typer.Typer(help="Send events to your own server.", no_args_is_help=True)
 
@@ -60,15 +61,22 @@ def rotate(
 def deliveries(
     webhook_id: Annotated[UUID | None, typer.Argument(help="Only this endpoint's.")] = None,
     status: Annotated[str | None, typer.Option(help="pending, delivered or failed.")] = None,
-    user: Annotated[str | None, typer.Option(metavar="USER_ID", help="About one user.")] = None,
+    user: OnlyUser = None,
     limit: Limit = 50,
     cursor: Cursor = None,
     url: Url = None,
     as_json: AsJson = False,
 ) -> None:
     """Show the delivery log, newest first. With --json, each delivery has its body."""
-    filters = {"webhook_id": webhook_id and str(webhook_id), "status": status, "user_id": user}
-    reply = Client(url).get(_DELIVERIES, **filters, limit=limit, cursor=cursor)
+    client = Client(url)
+    reply = client.get(
+        _DELIVERIES,
+        webhook_id=webhook_id and str(webhook_id),
+        user_id=optional_user_id(client, user),
+        status=status,
+        limit=limit,
+        cursor=cursor,
+    )
     columns = ["id", "webhook_id", "created_at", "type", "status", "attempts", "last_result"]
     output.table(reply, "deliveries", columns, as_json)
 

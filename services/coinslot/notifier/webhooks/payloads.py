@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from google.protobuf.message import Message
 
-from coinslot.api.auth.v1.events_pb2 import UserDeleted
+from coinslot.api.auth.v1.events_pb2 import UserCreated, UserDeleted
 from coinslot.api.entitlement.v1.events_pb2 import TierChanged
 from coinslot.api.ledger.v1.events_pb2 import CreditThresholdCrossed
 from coinslot.api.media.v1.events_pb2 import JobEnded
@@ -51,6 +51,10 @@ def _fields(event: Message, *names: str) -> dict[str, object]:
     """The named fields as JSON values. An empty text and an unset time are null."""
     values = plain(event)
     return {name: None if values.get(name) == "" else values.get(name) for name in names}
+
+
+def _user_created(event: UserCreated) -> Payload:
+    return Payload(EventType.USER_CREATED, _fields(event, "email", "email_verified"))
 
 
 def _user_deleted(_: UserDeleted) -> Payload:
@@ -104,6 +108,7 @@ def _job(event: JobEnded) -> Payload:
 
 # The events that become webhooks. Each has a `user_id`.
 PAYLOADS: dict[type[Message], Callable[[Any], Payload | None]] = {
+    UserCreated: _user_created,
     UserDeleted: _user_deleted,
     PurchaseChanged: _purchase,
     PaidTierChanged: _subscription,
