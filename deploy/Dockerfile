@@ -7,6 +7,8 @@ ARG EXTRAS=""
 WORKDIR /source
 COPY pyproject.toml requirements.lock README.md ./
 COPY gateway gateway
+COPY protos protos
+COPY scripts/wheel_protos.py scripts/
 COPY services services
 RUN python -m venv /opt/coinslot \
  && /opt/coinslot/bin/pip install --no-cache-dir --constraint requirements.lock ".${EXTRAS}"

@@ -45,16 +45,18 @@ async def coinslot(*arguments, cwd=None, **env):
 class Up:
     """Use it with `async with`, as often as needed: it keeps its port and its data."""
 
-    def __init__(self, data_dir, program=COINSLOT, **env):
+    def __init__(self, data_dir, program=COINSLOT, options=(), host=LOOPBACK, **env):
         self.data_dir = data_dir
         self.port = free_port()
-        self.url = f"http://{LOOPBACK}:{self.port}"
+        self.url = f"http://{host}:{self.port}"
+        self._options = options if host == LOOPBACK else (*options, "--host", host)
         self._program = program
         self._env = env
 
     async def __aenter__(self):
         self.process = await asyncio.create_subprocess_exec(
             *(self._program, "up", "--port", str(self.port), "--data-dir", self.data_dir),
+            *self._options,
             env=os.environ | self._env,
             cwd=self.data_dir.parent,
             stdout=PIPE,

@@ -13,5 +13,5 @@ def program(name):
     path = shutil.which(name, path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     if path is None:
         stop = pytest.fail if os.environ.get("CI") else pytest.skip
-        stop(f"Install {name}: `make test` can fetch it only with apt.")
+        stop(f"Install {name}, which this test needs.")
     return path

@@ -55,6 +55,7 @@ def test_it_lints_and_renders_what_kubernetes_accepts(changes):
         ({"settings": {"COINSLOT_GPU_MAX_SESSION": 3}}, "COINSLOT_GPU_MAX_SESSION"),
         ({"settings": {"COINSLOT_GPU_API_KEY": "in the open"}}, "COINSLOT_GPU_API_KEY"),
         ({"ingress": {"enabled": True}}, "host"),
+        ({"settings": {"COINSLOT_GPU_URL": ""}}, "COINSLOT_GPU_URL"),
     ],
 )
 def test_a_missing_secret_or_a_typo_fails_at_render_time(mistake, named):
@@ -81,6 +82,14 @@ def test_values_reach_the_components_that_read_them_unchanged():
     assert "replicas" not in deployments["gateway"]["spec"]
     assert of_kind(objects, "HorizontalPodAutoscaler").keys() == deployments.keys() - {"auth"}
     assert of_kind(render(SMALL), "Deployment")["notifier"]["spec"]["replicas"] == 0
+
+
+def test_the_gateway_gets_the_catalog_and_a_catalog_may_do_without_a_gpu():
+    gateway = pods(render({"catalog": "modules = []", "settings": {"COINSLOT_GPU_URL": ""}}))[
+        "gateway"
+    ]
+    folders = [mount["mountPath"] for mount in gateway["initContainers"][0]["volumeMounts"]]
+    assert environment(gateway)["COINSLOT_CATALOG"].removesuffix("/catalog.toml") in folders
 
 
 def test_a_component_gets_no_secret_but_its_own():

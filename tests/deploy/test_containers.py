@@ -48,3 +48,10 @@ async def test_compose_gives_each_service_all_that_it_needs_under_its_default_ad
         values = settings.load(find_service(name).settings)
         public = credentials.public_half(values.service_key.get_secret_value())
         assert (values.mode, values.service_public_keys[name]) == ("production", public)
+
+
+def test_the_catalog_reaches_every_service_and_the_gateways_renderer():
+    passes("check-jsonschema", "--builtin-schema", "vendor.compose-spec", "compose.catalog.yaml")
+    given = yaml.safe_load((DEPLOY / "compose.catalog.yaml").read_text())["services"]
+    commands = {name: service.get("command", [""])[0] for name, service in SERVICES.items()}
+    assert given.keys() == {name for name in commands if commands[name] in ("serve", "gateway")}

@@ -27,6 +27,7 @@ from coinslot.billing_ledger.ledger.ledger_rpc import LedgerRpc
 from coinslot.billing_ledger.ledger.low_credit import LowCredit
 from coinslot.billing_ledger.payments.admin_rpc import PaymentsAdminRpc
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
+from coinslot.billing_ledger.payments.development_rpc import TestPurchaseRpc
 from coinslot.billing_ledger.payments.gauges import PAYMENT_GAUGES
 from coinslot.billing_ledger.payments.receipts_rpc import ReceiptRpc
 from coinslot.billing_ledger.payments.records import Provider
@@ -109,6 +110,7 @@ async def _wire_payments(
     reconciliation = registry.reconciliation(deps, url, connections)
     host.serve("PaymentsService", PaymentsRpc(deps, list(connections)))
     host.serve("ReceiptService", ReceiptRpc(host.database))
+    host.serve("TestPurchaseService", TestPurchaseRpc(deps))
     host.serve("PaymentsAdminService", PaymentsAdminRpc(deps, reconciliation))
     if connections:
         host.background.repeat("inbox", partial(deps.inbox.work, complete=True))

@@ -16,6 +16,7 @@ from coinslot.cli import (
     dead_letters,
     deploy,
     doctor,
+    init,
     ledger,
     local,
     stripe,
@@ -28,6 +29,7 @@ app = typer.Typer(
     # Its tracebacks print local variables, and so secrets.
     pretty_exceptions_enable=False,
 )
+app.add_typer(init.app)
 app.add_typer(local.app)
 app.add_typer(deploy.app)
 app.add_typer(doctor.app)

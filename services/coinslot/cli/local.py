@@ -5,6 +5,7 @@ import contextlib
 import signal
 import tempfile
 from collections.abc import Coroutine
+from ipaddress import IPv4Address, IPv6Address, ip_address
 from pathlib import Path
 from typing import Annotated
 
@@ -15,37 +16,48 @@ from coinslot.cli.target import DEFAULT_DATA_DIR
 
 app = typer.Typer()
 
-_READY = """\
-Coinslot is ready at {url}
-
-  Play a metered session   coinslot demo --url {url}
-  Cut and caption a video  coinslot demo --url {url} --video FILE
-  Browse the API           {url}/docs
-  Sign in                  curl {url}/auth/mock-login -d '{{"test_user_id": "me"}}'
-  Read the logs            {logs}
-
-Ctrl-C stops it, and keeps the data."""
-
 
 @app.command()
 def up(
     port: Annotated[int, typer.Option(min=1, max=65535, help="The gateway's port.")] = 8000,
+    host: Annotated[
+        str, typer.Option(help="The gateway's IP address. 0.0.0.0 opens it to your network.")
+    ] = "127.0.0.1",
+    grpc_port: Annotated[
+        int | None,
+        typer.Option(min=1, max=65535, help="One port, on loopback, for every gRPC service."),
+    ] = None,
+    env_file: Annotated[
+        Path | None,
+        typer.Option(help="Settings, as NAME=value. Without it: .env, if catalog.toml is here."),
+    ] = None,
     data_dir: Annotated[
         Path, typer.Option(help="Where data, keys and logs go.")
     ] = DEFAULT_DATA_DIR,
 ) -> None:
     """Run the whole stack on this machine, with its own PostgreSQL, NATS and Envoy."""
+    from coinslot.local import env_file as env_files
     from coinslot.local import stack
+    from coinslot.local.banner import banner
     from coinslot.local.data_dir import DataDir
 
-    data = DataDir(data_dir)
+    data, listen = DataDir(data_dir), stack.Listen(port, _ip_address(host), grpc_port)
+    env_file = env_file or env_files.beside_catalog()
+    from_file = env_files.apply(env_file) if env_file else {}
 
     async def run() -> None:
-        async with stack.running(data, port, typer.echo) as url:
-            typer.echo(_READY.format(url=url, logs=data.logs))
+        async with stack.running(data, listen, typer.echo, from_file) as running:
+            typer.echo(banner(running, data.logs, env_file))
             await asyncio.Event().wait()
 
     asyncio.run(_until_signalled(run()))
+
+
+def _ip_address(host: str) -> IPv4Address | IPv6Address:
+    try:
+        return ip_address(host.strip(" []").lower().replace("localhost", "127.0.0.1"))
+    except ValueError:
+        raise SetupError(f"--host must be an IP address such as 0.0.0.0, not {host!r}.") from None
 
 
 @app.command()
@@ -94,9 +106,8 @@ async def _throwaway_stack(resources: contextlib.AsyncExitStack) -> str:
 
     typer.echo("Starting a throw-away stack...")
     folder = Path(resources.enter_context(tempfile.TemporaryDirectory(prefix="coinslot-")))
-    return await resources.enter_async_context(
-        stack.running(DataDir(folder), ports.free_port(), typer.echo)
-    )
+    starting = stack.running(DataDir(folder), stack.Listen(ports.free_port()), typer.echo)
+    return (await resources.enter_async_context(starting)).url
 
 
 async def _until_signalled(work: Coroutine[None, None, None]) -> bool:

@@ -25,6 +25,7 @@ class DataDir:
         self.gateway = self.path / "gateway"
         self.mail = self.path / "mail"
         self._secrets = self.path / "secrets.json"
+        self._ports = self.path / "ports.json"
         self._environment = self.path / "environment.json"
 
     @property
@@ -56,6 +57,13 @@ class DataDir:
             known[name] = generate()
             self._write(self._secrets, known)
         return known[name]
+
+    def port(self, name: str, choose: Callable[[int | None], int]) -> int:
+        """Choose a port, given the one that had this name at the last start, and remember it."""
+        known = self._read(self._ports)
+        port = choose(int(known[name]) if name in known else None)
+        self._write(self._ports, known | {name: str(port)})
+        return port
 
     def publish(self, environment: dict[str, str]) -> None:
         """Tell other commands how to reach the running stack."""

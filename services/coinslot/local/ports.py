@@ -1,6 +1,7 @@
-"""Ports on the loopback interface: finding one, and asking who is there."""
+"""Ports on this machine: finding one, and asking who is there."""
 
 import asyncio
+import errno
 import http.client
 import secrets
 import socket
@@ -16,20 +17,22 @@ _INNER_PORTS = range(12000, 32000)
 _reservations: list[socket.socket] = []
 
 
-def require_free(port: int) -> None:
-    with socket.socket() as probe:
+def require_free(port: int, host: str = LOOPBACK, option: str = "--port") -> None:
+    with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
-            probe.bind((LOOPBACK, port))
+            probe.bind((host, port))
         except OSError as error:
+            if error.errno == errno.EADDRNOTAVAIL:
+                raise SetupError(f"--host: {host} is not an address of this machine.") from None
             cause = str(error.strerror).lower()
-            raise SetupError(f"Can't use port {port}: {cause}. Choose one with --port.") from None
+            raise SetupError(f"Can't use port {port}: {cause}. Choose one with {option}.") from None
 
 
-def free_port() -> int:
+def free_port(preferred: int | None = None) -> int:
     """A port that no other stack on this machine will choose while this process lives."""
-    for _ in range(1000):
-        port = secrets.choice(_INNER_PORTS)
+    for attempt in range(1000):
+        port = preferred if preferred and not attempt else secrets.choice(_INNER_PORTS)
         # The UDP port of the same number is the reservation: it is ours even while the TCP one,
         # which a child binds, is not.
         reservation = socket.socket(type=socket.SOCK_DGRAM)
@@ -53,9 +56,9 @@ async def listens(port: int) -> bool:
     return True
 
 
-async def answers(port: int, path: str) -> bool:
+async def answers(port: int, path: str, host: str = LOOPBACK) -> bool:
     def ask() -> bool:
-        with closing(http.client.HTTPConnection(LOOPBACK, port, timeout=5)) as connection:
+        with closing(http.client.HTTPConnection(host, port, timeout=5)) as connection:
             try:
                 connection.request("GET", path)
                 return connection.getresponse().status == http.HTTPStatus.OK

@@ -3,41 +3,85 @@
 import json
 import os
 import sys
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import ExitStack, asynccontextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from ipaddress import IPv4Address, IPv6Address
 
-from coinslot import catalog
+from coinslot.catalog import Catalog, Module, load
 from coinslot.chassis import registry, settings
+from coinslot.chassis.errors import SetupError
 from coinslot.chassis.security import credentials
+from coinslot.gateway.render import Address
 from coinslot.gateway.settings import GatewaySettings
-from coinslot.local import envoy, jetstream, postgres
+from coinslot.local import envoy, jetstream, postgres, wheels
 from coinslot.local.data_dir import DataDir
 from coinslot.local.ports import LOOPBACK, answers, free_port, require_free
 from coinslot.local.supervisor import Child, Supervisor
 
 # -P keeps the working directory's files from shadowing modules.
 _PYTHON = (sys.executable, "-P", "-m")
+_LOOPBACK = IPv4Address(LOOPBACK)
 
 
 def _given(name: str) -> str:
     return os.environ.get(name, "").strip()
 
 
+@dataclass(frozen=True)
+class Listen:
+    """Where a stack serves REST, and gRPC. gRPC stays on loopback, whatever the host."""
+
+    port: int
+    host: IPv4Address | IPv6Address = _LOOPBACK
+    # Unset is the port of the last start, if it is free.
+    grpc_port: int | None = None
+
+    @property
+    def own_host(self) -> str:
+        """The address at which this machine reaches the gateway."""
+        if self.host.is_unspecified:
+            return LOOPBACK if self.host.version == 4 else "::1"
+        return str(self.host)
+
+
+@dataclass(frozen=True)
+class RunningStack:
+    url: str
+    public_url: str
+    host: IPv4Address | IPv6Address
+    # None under mutual TLS, which a shared plain port would go around.
+    grpc_address: str | None
+    catalog: Catalog
+    development: bool
+
+
 @asynccontextmanager
-async def running(data: DataDir, port: int, report: Callable[[str], object]) -> AsyncIterator[str]:
-    """A ready stack's URL. What the environment already names is used, and not embedded."""
-    url = f"http://{LOOPBACK}:{port}"
+async def running(
+    data: DataDir, listen: Listen, report: Callable[[str], object], shared: Mapping[str, str] = {}
+) -> AsyncIterator[RunningStack]:
+    """A ready stack. What the environment already names is used, and not embedded.
+
+    `shared` are more variables for the other commands that work on this stack.
+    """
+    url = f"http://{_joined(listen.own_host, listen.port)}"
     addresses = {name: f"{LOOPBACK}:{free_port()}" for name in registry.SERVICES}
     gateway = settings.load(
         GatewaySettings,
         mode=_given("COINSLOT_MODE") or "development",
-        gateway_listen=f"{LOOPBACK}:{port}",
+        gateway_listen=_joined(str(listen.host), listen.port),
         addresses=addresses,
     )
-    catalog.load(gateway.catalog)
+    catalog = load(gateway.catalog)
+    if Module.EDITOR in catalog.modules:
+        wheels.require_media()
+
+    def gateway_answers(path: str) -> Callable[[], Awaitable[bool]]:
+        return lambda: answers(listen.port, path, listen.own_host)
+
     with data.locked(), ExitStack() as cleanup:
-        require_free(port)
+        require_free(listen.port, str(listen.host))
+        grpc = _grpc_address(listen, data, gateway)
         async with Supervisor(data.logs, report) as supervisor:
             keys = {
                 name: data.secret(f"service_key.{name}", credentials.generate)
@@ -62,15 +106,19 @@ async def running(data: DataDir, port: int, report: Callable[[str], object]) -> 
                 "COINSLOT_NATS_URL": _given("COINSLOT_NATS_URL")
                 or await jetstream.start(supervisor, data.nats, data.secret("nats")),
             }
-            if gateway.development and not _given("COINSLOT_GPU_URL"):
+            if gateway.catalog:
+                env["COINSLOT_CATALOG"] = str(gateway.catalog.absolute())
+            simulated = gateway.development and not _given("COINSLOT_GPU_URL")
+            if simulated and Module.JAM in catalog.modules:
                 env |= await _start_simulator(supervisor, data)
             await supervisor.run(Child("migrate", [*_PYTHON, "coinslot", "migrate"], env))
             own_keys = {credentials.variable_of(name): key for name, key in keys.items()}
-            data.publish(env | own_keys | {"COINSLOT_SERVICE_KEY": keys[credentials.OPERATOR]})
+            own_keys["COINSLOT_SERVICE_KEY"] = keys[credentials.OPERATOR]
+            data.publish({**shared, **env, **own_keys})
 
             # The gateway starts first so that it stops last, and carries the replies of a drain.
             await supervisor.start(
-                envoy.child(gateway, data.gateway), ready=lambda: answers(port, "/healthz")
+                envoy.child(gateway, data.gateway, grpc=grpc), ready=gateway_answers("/healthz")
             )
             services = [
                 Child(
@@ -87,10 +135,33 @@ async def running(data: DataDir, port: int, report: Callable[[str], object]) -> 
                     env | {"COINSLOT_LISTEN": f"{LOOPBACK}:0", "COINSLOT_SERVICE_KEY": keys[name]},
                 )
                 for name in registry.WITH_WORKERS
+                if catalog.runs_jobs
             ]
             children = _with_own_metrics([*services, *workers], data, gateway.metrics_listen)
-            await supervisor.start(*children, ready=lambda: answers(port, "/readyz"))
-            yield url
+            await supervisor.start(*children, ready=gateway_answers("/readyz"))
+            yield RunningStack(
+                url,
+                env["COINSLOT_PUBLIC_URL"],
+                listen.host,
+                _joined(grpc.host, grpc.port) if grpc else None,
+                catalog,
+                gateway.development,
+            )
+
+
+def _joined(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def _grpc_address(listen: Listen, data: DataDir, gateway: GatewaySettings) -> Address | None:
+    if listen.grpc_port is None:
+        return None if gateway.tls_dir else Address(LOOPBACK, data.port("grpc", free_port))
+    if gateway.tls_dir:
+        raise SetupError("--grpc-port has no TLS, so it can't be used with COINSLOT_TLS_DIR.")
+    if listen.grpc_port == listen.port:
+        raise SetupError("--grpc-port must differ from --port.")
+    require_free(listen.grpc_port, option="--grpc-port")
+    return Address(LOOPBACK, listen.grpc_port)
 
 
 def _with_own_metrics(children: list[Child], data: DataDir, gateways: str) -> list[Child]:

@@ -1,4 +1,4 @@
-"""Finds the programs that the `local` extra installs."""
+"""Finds the programs that the `embedded` extra installs."""
 
 import importlib.metadata
 import importlib.util
@@ -6,7 +6,7 @@ from pathlib import Path
 
 from coinslot.chassis.errors import SetupError
 
-_MISSING = 'This needs the embedded infrastructure: pip install "coinslot[local]".'
+_MISSING = 'This needs the embedded infrastructure: pip install "coinslot[embedded]".'
 
 
 def folder_of(package: str) -> Path:
@@ -14,6 +14,14 @@ def folder_of(package: str) -> Path:
     if spec is None or spec.origin is None:
         raise SetupError(_MISSING)
     return Path(spec.origin).resolve().parent
+
+
+def require_media() -> None:
+    if not all(map(importlib.util.find_spec, ("av", "faster_whisper", "imageio_ffmpeg"))):
+        raise SetupError(
+            'The editor module needs the media packages: pip install "coinslot[local]".'
+            " To run without the editor, leave it out of `modules` in your catalog."
+        )
 
 
 def envoy() -> Path:

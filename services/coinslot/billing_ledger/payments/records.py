@@ -15,6 +15,7 @@ class Provider(StrEnum):
     STRIPE = "stripe"
     APPLE = "apple"
     CODE = "code"
+    TEST = "test"
 
     @property
     def label(self) -> str:

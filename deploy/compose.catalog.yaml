@@ -1,0 +1,15 @@
+# Gives your own ./catalog.toml to every service, and to the gateway, which routes by its modules:
+#   docker compose --file compose.yaml --file compose.catalog.yaml up --build --detach
+x-catalog: &catalog
+  environment: {COINSLOT_CATALOG: /etc/coinslot/catalog.toml}
+  volumes: ["./catalog.toml:/etc/coinslot/catalog.toml:ro"]
+
+services:
+  auth: *catalog
+  billing-ledger: *catalog
+  entitlement: *catalog
+  session-proxy: *catalog
+  notifier: *catalog
+  media-worker: *catalog
+  media-jobs: *catalog
+  render-gateway: *catalog
