@@ -17,7 +17,8 @@ def declared_tables(service):
     folder = registry.folder_of(service)
     modules = [
         ".".join((registry.package_of(service), *file.relative_to(folder).with_suffix("").parts))
-        for file in folder.rglob("tables.py")
+        for file in folder.rglob("*.py")
+        if "sa.Table(" in file.read_text() and file.parent.name != "migrations"
     ]
     for module in (tables, *map(importlib.import_module, modules)):
         for table in vars(module).values():
