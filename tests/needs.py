@@ -24,6 +24,7 @@ _BY_PATH = {
     "entitlement": (*SIGN_IN, "notifier"),
     "entitlement/test_usage.py": (*SIGN_IN, "notifier", "session-proxy"),
     "notifier": (*SIGN_IN, "notifier", "session-proxy"),
+    "server_api": SIGN_IN,
     "session_proxy": (*SIGN_IN, "session-proxy"),
 }
 

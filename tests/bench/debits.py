@@ -70,13 +70,19 @@ async def pgbench(url, script):
     return float(re.search(rb"tps = ([\d.]+)", (await process.communicate())[0])[1])
 
 
+async def prepare_pgbench(up, folder):
+    """The baseline's trial: one update and one insert in a transaction, in the same database."""
+    url = up.environment["COINSLOT_DATABASE_URL"]
+    database = await asyncpg.connect(url)
+    await database.execute(_TABLES)
+    await database.close()
+    (folder / "script.sql").write_text(_SCRIPT)
+    return partial(pgbench, url, folder / "script.sql")
+
+
 async def measure(folder):
     async with Up(folder / "data") as up:
-        url, ledger = up.environment["COINSLOT_DATABASE_URL"], up.stub(LedgerServiceStub)
-        database = await asyncpg.connect(url)
-        await database.execute(_TABLES)
-        await database.close()
-        (folder / "script.sql").write_text(_SCRIPT)
+        ledger, baseline_trial = up.stub(LedgerServiceStub), await prepare_pgbench(up, folder)
         users = [str(user) for user in await fund_users(up, USERS)]
         meters, counter = [(str(uuid4()), user) for user in users], itertools.count(1)
 
@@ -98,7 +104,7 @@ async def measure(folder):
         single, batched, baseline = await alternately(
             partial(per_second, [debit] * 4 * CLIENTS),
             partial(per_second, batches),
-            partial(pgbench, url, folder / "script.sql"),
+            baseline_trial,
             rounds=3,
         )
     return [

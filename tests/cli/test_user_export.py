@@ -14,7 +14,14 @@ from tests.stack import ok, refusal
 
 EXPORT = "/api/v1/users/me/export"
 # Tables with a `user_id` that hold only secrets, or the services' own bookkeeping.
-LEFT_OUT = {"apple_tokens", "allowance_versions", "receipts", "deleted_users", "files"}
+LEFT_OUT = {
+    "apple_tokens",
+    "allowance_versions",
+    "receipts",
+    "deleted_users",
+    "files",
+    "suspensions",
+}
 
 
 def sections_of(service):

@@ -17,6 +17,7 @@ from coinslot.auth.administration.administrators import AdminLogin
 from coinslot.auth.administration.rpc import AdministratorRpc, AuditLogRpc
 from coinslot.auth.api_keys.api_keys import ApiKeys
 from coinslot.auth.api_keys.rpc import ApiKeyRpc, CredentialRpc
+from coinslot.auth.api_keys.server_tokens import ServerTokenRpc
 from coinslot.auth.imports.batches import BatchImport
 from coinslot.auth.imports.rows import RowRules, provider_names
 from coinslot.auth.imports.rpc import UserImportRpc
@@ -72,6 +73,7 @@ async def wire(host: Host, settings: Settings) -> None:
     host.serve("MailPageService", MailPageRpc(passwords))
     host.serve("UserService", UserRpc(database, lifecycle))
     host.serve("ApiKeyService", ApiKeyRpc(database, api_keys))
+    host.serve("ServerTokenService", ServerTokenRpc(database, host.gate.verifier, clock))
     host.serve("PolicyService", PolicyRpc(database, clock))
     host.serve("AdministratorService", AdministratorRpc(database, admin_login, host.gate))
     host.serve("UserAdminService", UserAdminRpc(database, lifecycle, clock))

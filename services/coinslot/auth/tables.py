@@ -115,6 +115,16 @@ revocations = sa.Table(
     sa.Column("xid", sa.BigInteger, nullable=False, server_default=sa.FetchedValue()),
 )
 
+# Whoever was ever suspended, for the policy that the other services poll.
+suspensions = sa.Table(
+    "suspensions",
+    metadata,
+    sa.Column("user_id", sa.Uuid, sa.ForeignKey(users.c.id), primary_key=True),
+    sa.Column("suspended", sa.Boolean, nullable=False),
+    # The transaction that wrote it.
+    sa.Column("xid", sa.BigInteger, nullable=False, server_default=sa.FetchedValue()),
+)
+
 rate_limits = sa.Table(
     "rate_limits",
     metadata,

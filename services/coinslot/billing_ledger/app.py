@@ -22,9 +22,9 @@ from coinslot.billing_ledger.ledger.admin_rpc import CreditsAdminRpc
 from coinslot.billing_ledger.ledger.allowances_rpc import AllowanceRpc
 from coinslot.billing_ledger.ledger.balances import Balances, PendingCredit
 from coinslot.billing_ledger.ledger.credits_rpc import CreditsRpc
-from coinslot.billing_ledger.ledger.debits import Debits
 from coinslot.billing_ledger.ledger.ledger_rpc import LedgerRpc
 from coinslot.billing_ledger.ledger.low_credit import LowCredit
+from coinslot.billing_ledger.ledger.spend_batches import SpendBatches
 from coinslot.billing_ledger.payments.admin_rpc import PaymentsAdminRpc
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
 from coinslot.billing_ledger.payments.development_rpc import TestPurchaseRpc
@@ -84,14 +84,15 @@ async def wire(host: Host, settings: Settings) -> None:
 def _wire_ledger(host: Host, catalog: Catalog, pending_credit: PendingCredit | None) -> None:
     database, clock = host.database, host.clock
     database.attach(LowCredit(catalog, host.outbox))
-    balances, debits = Balances(database, clock, pending_credit), Debits(database, clock)
+    balances = Balances(database, clock, pending_credit)
+    spends = SpendBatches(database, clock, host.gate.policy.suspended)
     users_own = CreditsRpc(database, catalog, clock, balances)
-    host.serve("LedgerService", LedgerRpc(database, catalog, clock, balances, debits))
+    host.serve("LedgerService", LedgerRpc(database, catalog, clock, balances, spends))
     host.serve("AllowanceService", AllowanceRpc(database, clock, pending_credit))
     host.serve("CreditsAdminService", CreditsAdminRpc(database, catalog, clock, users_own))
     host.serve("CreditsService", users_own)
     host.background.repeat("balances", balances.reads.run_batch)
-    host.background.repeat("debits", debits.together.run_batch)
+    host.background.repeat("spends", spends.together.run_batch)
 
 
 async def _wire_payments(

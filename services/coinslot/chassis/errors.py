@@ -47,6 +47,11 @@ class Forbidden(Error):
     default_detail = "You may not do this."
 
 
+class AccountSuspended(Forbidden):
+    code = "ACCOUNT_SUSPENDED"
+    default_detail = "This account is suspended."
+
+
 class NotFound(Error):
     """There is no such thing, or it is someone else's."""
 

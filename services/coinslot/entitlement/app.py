@@ -27,8 +27,10 @@ from coinslot.entitlement.tiers.billing import Billing
 from coinslot.entitlement.tiers.granting import Granting
 from coinslot.entitlement.tiers.resolver import Resolver
 from coinslot.entitlement.tiers.rpc import TierRpc
+from coinslot.entitlement.usage.ledger_batches import LedgerBatches
 from coinslot.entitlement.usage.metering import Metering
 from coinslot.entitlement.usage.rpc import UsageRpc
+from coinslot.entitlement.usage.server_rpc import ServerRpc
 
 
 class Settings(ServiceSettings):
@@ -51,11 +53,13 @@ async def wire(host: Host, settings: Settings) -> None:
     billing = Billing(database, ledger_allowances, allowances, granting, catalog, clock)
     beta = BetaProgramme(database, ledger_allowances, allowances, outbox, sealer, catalog, clock)
     plan_requests = PlanRequests(database, allowances, outbox, catalog, clock)
-    metering = Metering(resolver, allowances, ledger, catalog)
+    spends = LedgerBatches(ledger)
+    metering = Metering(resolver, allowances, ledger, spends, catalog)
     await flag_cache.refresh()
 
     host.serve("EntitlementService", EntitlementRpc(enrolment, resolver))
-    host.serve("UsageService", UsageRpc(metering, ledger, catalog))
+    host.serve("UsageService", UsageRpc(metering, catalog))
+    host.serve("ServerService", ServerRpc(metering, ledger, catalog, host.gate.policy.suspended))
     host.serve("TierService", TierRpc(granting, billing, catalog, clock))
     host.serve("BetaService", BetaRpc(beta, clock))
     host.serve("PlanRequestService", PlanRequestRpc(plan_requests, catalog, clock))
@@ -64,6 +68,8 @@ async def wire(host: Host, settings: Settings) -> None:
     host.consume(ImportClaimed, lambda event, _: enrolment.receive_import(event))
     host.consume(UserDeleted, lambda event, _: enrolment.erase(UUID(event.user_id)))
     host.consume(PaidTierChanged, lambda event, _: granting.apply_paid_tier(event))
+    host.background.repeat("terms", resolver.reads.run_batch)
+    host.background.repeat("spends", spends.together.run_batch)
     host.background.repeat("flags", flag_cache.keep_current)
     host.background.repeat("sync_due", allowances.sync_due)
     host.background.repeat("sync_catalog", allowances.sync_catalog)

@@ -22,9 +22,9 @@ class EntitlementRpc:
     async def get_entitlements(
         self, request: pb.GetEntitlementsRequest, _: Call
     ) -> pb.GetEntitlementsResponse:
-        entitlements, flags = await self.resolver.resolve(UUID(request.user_id))
+        terms = await self.resolver.terms_of(UUID(request.user_id))
         return pb.GetEntitlementsResponse(
-            **messages.summary(self.resolver.catalog, entitlements),
-            flags=flags.on,
-            enforcement_off=flags.enforcement_off,
+            **messages.summary(self.resolver.catalog, terms.entitlements),
+            flags=terms.flags.on,
+            enforcement_off=terms.flags.enforcement_off,
         )

@@ -14,17 +14,12 @@ from coinslot.auth.sign_ins.sign_ins import Holder, SignIns
 from coinslot.auth.tables import identities
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Transaction
-from coinslot.chassis.errors import Forbidden
+from coinslot.chassis.errors import AccountSuspended
 from coinslot.chassis.events.outbox import Outbox
 from coinslot.chassis.rpc.wire import timestamp
 from coinslot.chassis.work.background import logging_failure
 
 _ENROL_TIMEOUT_SECONDS = 5
-
-
-class AccountSuspended(Forbidden):
-    code = "ACCOUNT_SUSPENDED"
-    default_detail = "This account is suspended."
 
 
 def invite_digest(beta_invite: str) -> str:

@@ -35,6 +35,12 @@ async def lock_own(tx: Transaction, caller: Caller, user_id: UUID) -> User:
     return user
 
 
+async def _announce_suspension(tx: Transaction, user: User, *, suspended: bool) -> None:
+    """Write the user's row anew, so that every replica's next poll of the policy brings it."""
+    await tx.execute(tables.suspensions.delete().filter_by(user_id=user.id))
+    await tx.execute(tables.suspensions.insert().values(user_id=user.id, suspended=suspended))
+
+
 @dataclass
 class Lifecycle:
     database: Database
@@ -49,9 +55,11 @@ class Lifecycle:
         await sign_ins.end(tx, holder_id=user.id)
         if user.suspension_reason is None:
             await self.outbox.publish(tx, UserSuspended(user_id=str(user.id)))
+        await _announce_suspension(tx, user, suspended=True)
         return await users.change(tx, user, suspension_reason=reason)
 
     async def reinstate(self, tx: Transaction, user: User) -> User:
+        await _announce_suspension(tx, user, suspended=False)
         return await users.change(tx, user, suspension_reason=None)
 
     async def delete(self, tx: Transaction, user: User) -> None:

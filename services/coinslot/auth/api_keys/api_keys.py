@@ -12,16 +12,15 @@ from coinslot.api.auth.v1.api_keys_pb2 import ApiKey, NewApiKey
 from coinslot.api.auth.v1.auth_pb2 import SignIn
 from coinslot.auth.accounts import users
 from coinslot.auth.accounts.enrolment import require_active
+from coinslot.auth.api_keys.scopes import scopes_covered
 from coinslot.auth.sign_ins import sign_ins
 from coinslot.auth.sign_ins.sign_ins import Holder, SignIns
 from coinslot.auth.tables import api_keys
-from coinslot.chassis import contract
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Transaction, advisory_lock
 from coinslot.chassis.db.records import Columns, fetch_all, fetch_first, fetch_one
 from coinslot.chassis.errors import Conflict, Invalid, NotFound, Unauthenticated
 from coinslot.chassis.rpc.wire import timestamp
-from coinslot.chassis.security.credentials import OPERATOR
 
 MAX_KEYS = 100
 
@@ -38,23 +37,6 @@ class ApiKeyRefused(Unauthenticated):
 class TooManyKeys(Conflict):
     code = "TOO_MANY_KEYS"
     default_detail = f"There are already {MAX_KEYS} keys. Revoke one first."
-
-
-def grantable_rpcs() -> list[str]:
-    rpcs = contract.rpcs().values()
-    return sorted(rpc.short_name for rpc in rpcs if OPERATOR in rpc.access.services)
-
-
-def rpcs_named(names: list[str]) -> list[str]:
-    """As a token must spell them. A name may have its package, and any letter case."""
-    known = {name.lower(): name for name in grantable_rpcs()}
-    found = set()
-    for name in names:
-        short = name.strip().rpartition(".")[2].lower()
-        if short not in known:
-            raise Invalid(f"rpcs: {name.strip()} is not an RPC that can be granted.", field="rpcs")
-        found.add(known[short])
-    return sorted(found)
 
 
 @dataclass
@@ -129,6 +111,7 @@ def _described(row: Columns) -> ApiKey:
         name=row["name"],
         prefix=row["prefix"],
         rpcs=row["rpcs"],
+        scopes=scopes_covered(row["rpcs"] or ()),
         created_at=timestamp(row["created_at"]),
         expires_at=timestamp(row["expires_at"]),
         last_used_at=timestamp(row["last_used_at"]),

@@ -4,7 +4,8 @@ from uuid import UUID
 from coinslot.api.auth.v1 import api_keys_pb2 as pb
 from coinslot.api.auth.v1.auth_pb2 import SignIn
 from coinslot.auth.accounts.lifecycle import lock_own
-from coinslot.auth.api_keys.api_keys import ApiKeys, grantable_rpcs, rpcs_named
+from coinslot.auth.api_keys.api_keys import ApiKeys
+from coinslot.auth.api_keys.scopes import grantable_rpcs, rpcs_granted
 from coinslot.chassis.db.database import Database
 from coinslot.chassis.rpc.call import Call
 from coinslot.chassis.rpc.wire import moment
@@ -46,7 +47,7 @@ class CredentialRpc:
     keys: ApiKeys
 
     async def issue_credential(self, request: pb.IssueCredentialRequest, _: Call) -> pb.NewApiKey:
-        rpcs, expires_at = rpcs_named(list(request.rpcs)), moment(request, "expires_at")
+        rpcs, expires_at = rpcs_granted(request.scopes, request.rpcs), moment(request, "expires_at")
         async with self.database.transaction() as tx:
             return await self.keys.create(tx, None, request.name, expires_at, rpcs)
 

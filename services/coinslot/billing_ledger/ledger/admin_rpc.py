@@ -47,6 +47,7 @@ class CreditsAdminRpc:
         grant = Grant(kind, to_milli(request.amount), expires_at, reason="admin_grant")
 
         async def work(tx: Transaction, now: datetime) -> pb.GrantUserCreditResponse:
+            await operations.require_not_deleted(tx, key.user_id)
             call.before = credit_message(*await store.settle_accounts(tx, now, [key]))
             credit = credit_message(await operations.grant_credit(tx, now, key, grant))
             call.after = credit

@@ -7,7 +7,8 @@ from uuid import UUID
 from coinslot.api.ledger.v1 import allowances_pb2 as pb
 from coinslot.billing_ledger.ledger import allowances
 from coinslot.billing_ledger.ledger.balances import PendingCredit
-from coinslot.billing_ledger.ledger.ledger_rpc import PERIODS, balance_message
+from coinslot.billing_ledger.ledger.ledger_rpc import PERIODS
+from coinslot.billing_ledger.ledger.messages import balance_message
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.billing_ledger.ledger.rules.allowances import Allowance, Renewal
 from coinslot.chassis.clock import Clock

@@ -19,6 +19,12 @@ def arrays(names: Iterable[str], rows: Iterable[Sequence[Any]]) -> Parameters:
     return {f"all_{name}": column for name, column in zip(names, columns, strict=True)}
 
 
+def unnest(table: sa.Table, *names: str) -> sa.TableValuedAlias:
+    """The rows that `arrays` carries, as a table with these of `table`'s columns."""
+    parameters = (array_of(table.c[name]) for name in names)
+    return sa.func.unnest(*parameters).table_valued(*names).render_derived()
+
+
 def insert_arrays(table: sa.Table, *names: str) -> Insert:
     names = names or tuple(column.name for column in table.c if column.server_default is None)
     rows = (

@@ -3,20 +3,24 @@
 import hashlib
 from collections.abc import Awaitable, Callable, Sequence
 from datetime import datetime
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from uuid import UUID
 
 import sqlalchemy as sa
 from google.protobuf.message import Message
 from sqlalchemy.dialects.postgresql import insert
 
-from coinslot.billing_ledger.ledger.arrays import arrays, insert_arrays
+from coinslot.billing_ledger.ledger.arrays import arrays, insert_arrays, unnest
 from coinslot.billing_ledger.ledger.tables import receipts
 from coinslot.chassis.db.database import Transaction
 from coinslot.chassis.errors import KeyReused
 
 R = TypeVar("R", bound=Message)
 
+_KEY = ("user_id", "key")
+_READ = sa.select(*receipts.c[*_KEY, "request_digest", "reply"]).where(
+    sa.tuple_(*receipts.c[_KEY]).in_(unnest(receipts, *_KEY).select())
+)
 _KEEP_NEW = insert_arrays(receipts).on_conflict_do_nothing()
 
 
@@ -35,6 +39,11 @@ class Write(NamedTuple):
         return cls(
             user_id, key, hashlib.sha256(request.DESCRIPTOR.full_name.encode() + content).digest()
         )
+
+
+def caller_key(request: Any) -> str:
+    """The prefix keeps a caller's keys apart from those that are made of a hold's id."""
+    return f"key:{request.idempotency_key}"
 
 
 async def once(
@@ -58,9 +67,38 @@ async def once(
     return reply_type.FromString(receipt.reply)
 
 
-async def keep_all(tx: Transaction, now: datetime, done: Sequence[tuple[Write, Message]]) -> None:
-    """For writes that were done on the guess that none is a repeat. If one is, this fails."""
-    names = (*Write._fields, "reply", "created_at")
-    rows = [(*write, reply.SerializeToString(), now) for write, reply in done]
-    if rows and (await tx.execute(_KEEP_NEW, arrays(names, rows))).rowcount < len(rows):
-        raise KeyReused
+class Receipts:
+    """The receipts of a batch of writes: read in one statement, and saved in another."""
+
+    def __init__(self) -> None:
+        # A request's digest and its reply, by user and key.
+        self._known: dict[tuple[UUID, str], tuple[bytes, bytes]] = {}
+        self._new: list[tuple[UUID, str]] = []
+
+    async def read(self, tx: Transaction, keys: Sequence[tuple[UUID, str]]) -> None:
+        if keys:
+            for user_id, key, digest, reply in await tx.execute(_READ, arrays(_KEY, keys)):
+                self._known[user_id, key] = digest, reply
+
+    def has(self, user_id: UUID, key: str) -> bool:
+        return (user_id, key) in self._known
+
+    def replay(self, write: Write, reply_type: type[R]) -> R | None:
+        if not self.has(write.user_id, write.key):
+            return None
+        digest, reply = self._known[write.user_id, write.key]
+        if digest != write.request_digest:
+            raise KeyReused
+        return reply_type.FromString(reply)
+
+    def keep(self, write: Write, reply: R) -> R:
+        self._known[write.user_id, write.key] = write.request_digest, reply.SerializeToString()
+        self._new.append((write.user_id, write.key))
+        return reply
+
+    async def save(self, tx: Transaction, now: datetime) -> None:
+        """This fails if a write to another account has taken one of the keys since `read`."""
+        names = (*Write._fields, "reply", "created_at")
+        rows = [(*key, *self._known[key], now) for key in self._new]
+        if rows and (await tx.execute(_KEEP_NEW, arrays(names, rows))).rowcount < len(rows):
+            raise KeyReused

@@ -2,27 +2,30 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any
 from uuid import UUID
 
+from google.protobuf.message import Message
+
 from coinslot.api.ledger.v1 import ledger_pb2 as pb
-from coinslot.billing_ledger.ledger import audit, idempotency, operations, store
+from coinslot.billing_ledger.ledger import audit, idempotency, operations
 from coinslot.billing_ledger.ledger.balances import Balances
-from coinslot.billing_ledger.ledger.debits import Debit, Debits
-from coinslot.billing_ledger.ledger.idempotency import R
+from coinslot.billing_ledger.ledger.idempotency import R, Write, caller_key
+from coinslot.billing_ledger.ledger.messages import balance_message
 from coinslot.billing_ledger.ledger.rules import spending
-from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Balance
+from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
 from coinslot.billing_ledger.ledger.rules.periods import Period
 from coinslot.billing_ledger.ledger.rules.spending import Reading
+from coinslot.billing_ledger.ledger.spend_batches import SpendBatches
+from coinslot.billing_ledger.ledger.spends import Capture, Debit, Hold, Release, Spend
 from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database, Transaction
+from coinslot.chassis.errors import AccountSuspended
 from coinslot.chassis.rpc.call import Call
-from coinslot.chassis.rpc.wire import moment, timestamp
-
-DEFAULT_HOLD_TTL_SECONDS = 3600
+from coinslot.chassis.rpc.wire import moment
 
 _KINDS = {pb.GrantKind.Value(f"GRANT_KIND_{kind.name}"): kind for kind in GrantKind}
 PERIODS = {pb.Period.Value(f"PERIOD_{period.name}"): period for period in Period}
@@ -34,13 +37,15 @@ class LedgerRpc:
     catalog: Catalog
     clock: Clock
     balances: Balances
-    debits: Debits
+    spends: SpendBatches
 
     async def get_balances(self, request: pb.GetBalancesRequest, _: Call) -> pb.GetBalancesResponse:
         return pb.GetBalancesResponse(balances=await self._balances(request.user_id, request.unit))
 
     async def check_credit(self, request: pb.CheckCreditRequest, _: Call) -> pb.CheckCreditResponse:
         user_id, unit = self._account(request)
+        if user_id in self.spends.suspended:
+            raise AccountSuspended
         [balance] = await self.balances.read(user_id, [unit])
         spending.require(balance, request.amount_milli)
         return pb.CheckCreditResponse(balance=balance_message(balance))
@@ -58,76 +63,32 @@ class LedgerRpc:
         )
 
         async def work(tx: Transaction, now: datetime) -> pb.GrantCreditResponse:
+            await operations.require_not_deleted(tx, key.user_id)
             balance = await operations.grant_credit(tx, now, key, grant)
             return pb.GrantCreditResponse(grant_id=str(grant.id), balance=balance_message(balance))
 
         return await self._once(request, pb.GrantCreditResponse, work)
 
     async def place_hold(self, request: pb.PlaceHoldRequest, _: Call) -> pb.PlaceHoldResponse:
-        key, lenient = self._account(request), request.lenient
-        # A repeat is the same request even if the user's terms have changed since the first.
-        request.ClearField("lenient")
-
-        async def work(tx: Transaction, now: datetime) -> pb.PlaceHoldResponse:
-            hold, balance = await operations.place_hold(
-                tx,
-                now,
-                key,
-                request.amount_milli,
-                ttl=timedelta(seconds=request.ttl_seconds or DEFAULT_HOLD_TTL_SECONDS),
-                reason=request.reason,
-                reference=request.reference,
-                lenient=lenient,
-            )
-            return pb.PlaceHoldResponse(
-                short_milli=request.amount_milli - hold.held_milli,
-                hold_id=str(hold.id),
-                expires_at=timestamp(hold.expires_at),
-                balance=balance_message(balance),
-            )
-
-        return await self._once(request, pb.PlaceHoldResponse, work)
+        return await self.spends.do(Hold(request, self.catalog.unit_named(request.unit)))
 
     async def capture_hold(self, request: pb.CaptureHoldRequest, _: Call) -> pb.CaptureHoldResponse:
-        user_id, hold_id = UUID(request.user_id), UUID(request.hold_id)
-
-        async def work(tx: Transaction, now: datetime) -> pb.CaptureHoldResponse:
-            balance = await operations.end_hold(tx, now, user_id, hold_id, request.amount_milli)
-            return pb.CaptureHoldResponse(balance=balance_message(balance))
-
-        return await self._once(request, pb.CaptureHoldResponse, work, f"capture:{hold_id}")
+        return await self.spends.do(Capture(request))
 
     async def release_hold(self, request: pb.ReleaseHoldRequest, _: Call) -> pb.ReleaseHoldResponse:
-        user_id, hold_id = UUID(request.user_id), UUID(request.hold_id)
-
-        async def work(tx: Transaction, now: datetime) -> pb.ReleaseHoldResponse:
-            balance = await operations.end_hold(tx, now, user_id, hold_id, cost_milli=0)
-            return pb.ReleaseHoldResponse(balance=balance_message(balance))
-
-        return await self._once(request, pb.ReleaseHoldResponse, work, f"release:{hold_id}")
+        return await self.spends.do(Release(request))
 
     async def debit(self, request: pb.DebitRequest, _: Call) -> pb.DebitResponse:
-        key = self._account(request)
+        return await self.spends.do(Debit(request, self.catalog.unit_named(request.unit)))
 
-        def take(account: Account) -> pb.DebitResponse:
-            charge = spending.debit(
-                account,
-                request.amount_milli,
-                allow_debt=request.allow_debt,
-                reason=request.reason,
-                reference=request.reference,
-            )
-            balance = balance_message(account.balance())
-            return pb.DebitResponse(charge_id=str(charge.id), balance=balance)
-
-        async def alone(tx: Transaction, now: datetime) -> pb.DebitResponse:
-            async with store.account(tx, now, key) as account:
-                return take(account)
-
-        reply = await self.debits.together.do(Debit(_write(request), key, take))
-        if isinstance(reply, pb.DebitResponse):
-            return reply
-        return await self._once(request, pb.DebitResponse, alone)
+    async def try_spends(self, request: pb.TrySpendsRequest, _: Call) -> pb.TrySpendsResponse:
+        reply = pb.TrySpendsResponse()
+        outcomes = await self.spends.try_all([self._spend(asked) for asked in request.spends])
+        for asked, outcome in zip(request.spends, outcomes, strict=True):
+            result = reply.results.add()
+            if isinstance(outcome, Message):
+                getattr(result, str(asked.WhichOneof("request"))).CopyFrom(outcome)
+        return reply
 
     async def record_readings(
         self, request: pb.RecordReadingsRequest, _: Call
@@ -193,6 +154,17 @@ class LedgerRpc:
             corrected=corrected, balances=await self._balances(request.user_id)
         )
 
+    def _spend(self, asked: pb.Spend) -> Spend[Any]:
+        match asked.WhichOneof("request"):
+            case "hold":
+                return Hold(asked.hold, self.catalog.unit_named(asked.hold.unit))
+            case "capture":
+                return Capture(asked.capture)
+            case "release":
+                return Release(asked.release)
+            case _:
+                return Debit(asked.debit, self.catalog.unit_named(asked.debit.unit))
+
     def _account(self, request: Any) -> AccountKey:
         return AccountKey(UUID(request.user_id), self.catalog.unit_named(request.unit))
 
@@ -206,25 +178,8 @@ class LedgerRpc:
         request: Any,
         reply_type: type[R],
         work: Callable[[Transaction, datetime], Awaitable[R]],
-        key: str | None = None,
     ) -> R:
-        write = _write(request, key)
+        write = Write.of(UUID(request.user_id), caller_key(request), request)
         async with self.database.transaction() as tx:
             now = self.clock.now()
             return await idempotency.once(tx, now, write, reply_type, lambda: work(tx, now))
-
-
-def _write(request: Any, key: str | None = None) -> idempotency.Write:
-    # The prefix keeps a caller's keys apart from those that are made of a hold's id.
-    key = key or f"key:{request.idempotency_key}"
-    return idempotency.Write.of(UUID(request.user_id), key, request)
-
-
-def balance_message(balance: Balance) -> pb.Balance:
-    return pb.Balance(
-        unit=balance.unit,
-        available_milli=balance.available_milli,
-        held_milli=balance.held_milli,
-        debt_milli=balance.debt_milli,
-        resets_at=timestamp(balance.resets_at),
-    )

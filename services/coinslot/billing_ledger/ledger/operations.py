@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime
 from uuid import UUID
 
+from coinslot.billing_ledger import deleted_users
 from coinslot.billing_ledger.ledger import lookups, store
 from coinslot.billing_ledger.ledger.rules import granting, reversals, spending
 from coinslot.billing_ledger.ledger.rules.account import AccountKey, Balance
-from coinslot.billing_ledger.ledger.rules.charges import Charge
-from coinslot.billing_ledger.ledger.rules.errors import NoSuch
+from coinslot.billing_ledger.ledger.rules.errors import NoSuch, UserDeleted
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
 from coinslot.chassis.db.database import Transaction
 
@@ -20,6 +20,11 @@ class MeterState:
     charged_milli: int
     held_milli: int
     available_milli: int
+
+
+async def require_not_deleted(tx: Transaction, user_id: UUID) -> None:
+    if await deleted_users.is_deleted(tx, user_id):
+        raise UserDeleted(user_id)
 
 
 async def grant_credit(tx: Transaction, now: datetime, key: AccountKey, grant: Grant) -> Balance:
@@ -38,33 +43,6 @@ async def set_available(
             granting.give(account, Grant(GrantKind.PERMANENT, missing_milli, reason=reason))
         elif missing_milli < 0:
             spending.debit(account, -missing_milli, reason=reason)
-        return account.balance()
-
-
-async def place_hold(
-    tx: Transaction,
-    now: datetime,
-    key: AccountKey,
-    amount_milli: int,
-    *,
-    ttl: timedelta,
-    reason: str,
-    reference: str,
-    lenient: bool = False,
-) -> tuple[Charge, Balance]:
-    async with store.account(tx, now, key) as account:
-        hold = spending.place_hold(
-            account, amount_milli, ttl, reason=reason, reference=reference, lenient=lenient
-        )
-        return hold, account.balance()
-
-
-async def end_hold(
-    tx: Transaction, now: datetime, user_id: UUID, hold_id: UUID, cost_milli: int
-) -> Balance:
-    key = await lookups.account_of(tx, user_id, "hold", hold_id)
-    async with store.account(tx, now, key, charge_ids=[hold_id]) as account:
-        spending.end_hold(account, hold_id, cost_milli)
         return account.balance()
 
 

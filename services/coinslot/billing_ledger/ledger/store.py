@@ -13,7 +13,13 @@ import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import Insert
 
 from coinslot.billing_ledger.ledger import tables
-from coinslot.billing_ledger.ledger.arrays import Parameters, array_of, arrays, insert_arrays
+from coinslot.billing_ledger.ledger.arrays import (
+    Parameters,
+    array_of,
+    arrays,
+    insert_arrays,
+    unnest,
+)
 from coinslot.billing_ledger.ledger.low_credit import LowCredit
 from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.charges import Charge
@@ -40,11 +46,7 @@ def _select_needed(table: sa.Table, kind: type[T]) -> sa.CompoundSelect[*tuple[A
     """The rows in play of some accounts, and some more by id, the oldest first."""
     names = ("position", "user_id", "unit", *(field.name for field in fields(kind)))
     rows = sa.select(*(table.c[name] for name in names))
-    keys = (
-        sa.func.unnest(array_of(table.c.user_id), array_of(table.c.unit))
-        .table_valued("user_id", "unit")
-        .render_derived()
-    )
+    keys = unnest(table, *AccountKey._fields)
     theirs = rows.join(keys, (keys.c.user_id == table.c.user_id) & (keys.c.unit == table.c.unit))
     named = rows.where(table.c.id == sa.any_(array_of(table.c.id)), ~table.c.in_play)
     return sa.union_all(theirs.where(table.c.in_play), named).order_by("position")
@@ -55,6 +57,12 @@ _LOCK = insert_arrays(tables.accounts, "user_id", "unit").on_conflict_do_update(
     index_elements=tables.accounts.primary_key,
     set_={"due_at": tables.accounts.c.due_at},
     where=sa.false(),
+)
+_KEY_COLUMNS = tables.accounts.c[AccountKey._fields]
+_TRY_LOCK = (
+    sa.select(*_KEY_COLUMNS)
+    .where(sa.tuple_(*_KEY_COLUMNS).in_(unnest(tables.accounts, *AccountKey._fields).select()))
+    .with_for_update(key_share=True, skip_locked=True)
 )
 _LOAD = {
     Grant: _select_needed(tables.grants, Grant),
@@ -72,8 +80,23 @@ async def lock(tx: Transaction, keys: Iterable[AccountKey]) -> None:
     await tx.execute(_LOCK, _key_arrays(sorted(keys)))
 
 
+async def try_lock(tx: Transaction, keys: Collection[AccountKey]) -> set[AccountKey]:
+    """Lock those of the accounts that exist and that nobody else has locked, and say which."""
+    return {AccountKey(*row) for row in await tx.execute(_TRY_LOCK, _key_arrays(keys))}
+
+
 @asynccontextmanager
 async def accounts(
+    tx: Transaction, now: datetime, keys: Collection[AccountKey], **named: Iterable[UUID]
+) -> AsyncIterator[Mapping[AccountKey, Account]]:
+    """Lock accounts, waiting if need be, and open them as `locked` does."""
+    await lock(tx, keys)
+    async with locked(tx, now, keys, **named) as opened:
+        yield opened
+
+
+@asynccontextmanager
+async def locked(
     tx: Transaction,
     now: datetime,
     keys: Collection[AccountKey],
@@ -81,11 +104,10 @@ async def accounts(
     charge_ids: Iterable[UUID] = (),
     grant_ids: Iterable[UUID] = (),
 ) -> AsyncIterator[Mapping[AccountKey, Account]]:
-    """Accounts, locked and settled up to `now`, and saved if the block ends well.
+    """Accounts that the caller has locked, settled up to `now`, and saved if the block ends well.
 
     They come with the grants and charges that are in play, and those of theirs that are named.
     """
-    await lock(tx, keys)
     charges = await _load(tx, Charge, keys, charge_ids)
     earmarked = (lot.grant_id for key in keys for charge in charges[key] for lot in charge.earmarks)
     grants = await _load(tx, Grant, keys, {*grant_ids, *earmarked})

@@ -92,6 +92,7 @@ charges = sa.Table(
     sa.Column("sequence", sa.BigInteger),
     sa.Column("lenient", sa.Boolean),
     sa.Column("waived_milli", sa.BigInteger),
+    sa.Column("asked_milli", sa.BigInteger),
     sa.Column("in_play", sa.Boolean, server_default=sa.FetchedValue()),
 )
 

@@ -56,11 +56,11 @@ class Gate:
         database: Database,
         clock: Clock,
     ) -> None:
-        self._verifier = verifier
+        self.verifier = verifier
         self._clock = clock
         self._admin_networks = settings.admin_networks
         self._limiting = settings.rate_limits
-        self._policy = policy.Policy(peers.stub(PolicyServiceStub), clock)
+        self.policy = policy.Policy(peers.stub(PolicyServiceStub), clock)
         self._entitlement = peers.stub(EntitlementServiceStub)
         self._entitlements = TTLCache[UUID, entitlement_pb2.GetEntitlementsResponse](
             20_000, _ENTITLEMENTS_KEPT_SECONDS, timer=lambda: clock.now().timestamp()
@@ -68,13 +68,13 @@ class Gate:
         self._streams: dict[asyncio.Timeout, Caller] = {}
         self._draining = False
         self._large_bytes = 0
-        self.limiter = RateLimiter(database, self._policy, self._tier_of, clock)
+        self.limiter = RateLimiter(database, self.policy, self._tier_of, clock)
 
     async def identify(self, rpc: Rpc, call: Call) -> None:
         if not rpc.access.public:
-            call.caller = await self._verifier.caller(call.metadata.get("authorization", ""))
+            call.caller = await self.verifier.caller(call.metadata.get("authorization", ""))
             if call.caller.sign_in_id:
-                await self._policy.require_loaded()
+                await self.policy.require_loaded()
             if fault := self._fault_of(call.caller):
                 raise fault
         if not admits(rpc, call.caller):
@@ -135,7 +135,7 @@ class Gate:
 
     async def keep_current(self) -> None:
         try:
-            await self._policy.refresh()
+            await self.policy.refresh()
         finally:
             self.end_streams()
         await self._clock.sleep(policy.REFRESH_SECONDS)
@@ -143,7 +143,7 @@ class Gate:
     def _fault_of(self, caller: Caller) -> type[Error] | None:
         if self._clock.now().timestamp() >= caller.expires_at:
             return TokenExpired
-        return TokenRevoked if caller.sign_in_id in self._policy.revoked else None
+        return TokenRevoked if caller.sign_in_id in self.policy.revoked else None
 
     async def _tier_of(self, user_id: UUID) -> str:
         return (await self._entitlements_of(user_id)).tier

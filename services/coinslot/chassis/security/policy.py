@@ -1,7 +1,8 @@
-"""This replica's copy of auth's policy: ended sign-ins, and administrators' rate limits."""
+"""This replica's copy of auth's policy: ended sign-ins, suspended users, and rate limits."""
 
 import asyncio
 import contextlib
+from uuid import UUID
 
 from coinslot.api.auth.v1.policy_pb2 import GetPolicyRequest
 from coinslot.api.auth.v1.policy_pb2_grpc import PolicyServiceStub
@@ -22,6 +23,8 @@ class Policy:
         self._loaded = asyncio.Event()
         # Each with the moment after which its tokens have expired anyway.
         self.revoked: dict[str, int] = {}
+        # It is changed in place, so a service may keep a reference to it.
+        self.suspended: set[UUID] = set()
         # Calls a minute, by route and then by tier. An empty name stands for any.
         self.rate_limits: dict[str, dict[str, int]] = {}
 
@@ -34,6 +37,9 @@ class Policy:
         now = self._clock.now().timestamp()
         known = self.revoked | {r.sign_in_id: r.until.seconds + 1 for r in reply.revocations}
         self.revoked = {sign_in: until for sign_in, until in known.items() if until > now}
+        for user in reply.suspensions:
+            change = self.suspended.add if user.suspended else self.suspended.discard
+            change(UUID(user.user_id))
         self.rate_limits = {}
         for limit in reply.rate_limits:
             self.rate_limits.setdefault(limit.route, {})[limit.tier] = limit.per_minute

@@ -13,25 +13,31 @@ from coinslot.cli.admin.output import AsJson
 app = typer.Typer(help="Credentials for services of your own.", no_args_is_help=True)
 
 _PATH = "/api/v1/admin/credentials"
+_SCOPE_HELP = (
+    "usage: verify tokens, read users, hold, charge and refund. grants: give credit. Repeat it."
+)
+_RPC_HELP = "A single RPC, such as LedgerService/PlaceHold. Repeat it."
 
 
 @app.command()
 def issue(
     name: str,
-    rpc: Annotated[list[str], typer.Option(help="Such as LedgerService/PlaceHold. Repeat it.")],
+    scope: Annotated[list[str] | None, typer.Option(help=_SCOPE_HELP)] = None,
+    rpc: Annotated[list[str] | None, typer.Option(help=_RPC_HELP)] = None,
     expires: Expires = None,
     url: Url = None,
     as_json: AsJson = False,
 ) -> None:
     """Make one, and print its secret, this once. The service trades it at POST /auth/token."""
-    reply = Client(url).post(_PATH, name=name, rpcs=rpc, expires_at=expires)
+    scopes = [one for given in scope or () for one in given.replace(",", " ").split()]
+    reply = Client(url).post(_PATH, name=name, scopes=scopes, rpcs=rpc or [], expires_at=expires)
     output.done(reply, reply["api_key"], as_json)
 
 
 @app.command("list")
 def list_credentials(url: Url = None, as_json: AsJson = False) -> None:
     """List them."""
-    columns = ["id", "name", "prefix", "expires_at", "last_used_at", "rpcs"]
+    columns = ["id", "name", "prefix", "expires_at", "last_used_at", "scopes", "rpcs"]
     output.table(Client(url).get(_PATH), "credentials", columns, as_json)
 
 

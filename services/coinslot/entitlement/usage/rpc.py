@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from coinslot.api.entitlement.v1 import usage_pb2 as pb
 from coinslot.api.ledger.v1 import ledger_pb2
-from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.catalog import Catalog
 from coinslot.chassis.rpc.call import Call
 from coinslot.entitlement.usage.metering import Metering
@@ -13,7 +12,6 @@ from coinslot.entitlement.usage.metering import Metering
 @dataclass(frozen=True)
 class UsageRpc:
     metering: Metering
-    ledger: LedgerServiceStub
     catalog: Catalog
 
     async def check_usage(self, request: pb.CheckUsageRequest, _: Call) -> pb.CheckUsageResponse:
@@ -22,22 +20,27 @@ class UsageRpc:
             unit=self.catalog.unit_named(request.unit),
             amount_milli=request.amount_milli,
         )
-        return pb.CheckUsageResponse(balance=await self.metering.check(check))
+        terms = await self.metering.terms_of(request.user_id, enrol=True)
+        return pb.CheckUsageResponse(balance=await self.metering.check(terms, check))
 
     async def hold_usage(self, request: pb.HoldUsageRequest, _: Call) -> pb.HoldUsageResponse:
-        hold = await self.metering.hold(
-            ledger_pb2.PlaceHoldRequest(
-                user_id=request.user_id,
-                unit=self.catalog.unit_named(request.unit),
-                amount_milli=request.amount_milli,
-                ttl_seconds=request.ttl_seconds,
-                reason=request.reason,
-                reference=request.reference,
-                idempotency_key=request.idempotency_key,
-            )
+        asked = ledger_pb2.PlaceHoldRequest(
+            user_id=request.user_id,
+            unit=self.catalog.unit_named(request.unit),
+            amount_milli=request.amount_milli,
+            ttl_seconds=request.ttl_seconds,
+            reason=request.reason,
+            reference=request.reference,
+            idempotency_key=request.idempotency_key,
         )
+        terms = await self.metering.terms_of(request.user_id, enrol=True)
+        hold = await self.metering.hold(terms, asked)
         return pb.HoldUsageResponse(
-            hold_id=hold.hold_id, expires_at=hold.expires_at, balance=hold.balance
+            hold_id=hold.hold_id,
+            expires_at=hold.expires_at,
+            balance=hold.balance,
+            replayed=hold.replayed,
+            state=hold.state,
         )
 
     async def capture_usage(
@@ -46,10 +49,14 @@ class UsageRpc:
         capture = ledger_pb2.CaptureHoldRequest(
             user_id=request.user_id, hold_id=request.hold_id, amount_milli=request.amount_milli
         )
-        return pb.CaptureUsageResponse(balance=(await self.ledger.CaptureHold(capture)).balance)
+        return pb.CaptureUsageResponse(
+            balance=(await self.metering.spends.capture(capture)).balance
+        )
 
     async def release_usage(
         self, request: pb.ReleaseUsageRequest, _: Call
     ) -> pb.ReleaseUsageResponse:
         release = ledger_pb2.ReleaseHoldRequest(user_id=request.user_id, hold_id=request.hold_id)
-        return pb.ReleaseUsageResponse(balance=(await self.ledger.ReleaseHold(release)).balance)
+        return pb.ReleaseUsageResponse(
+            balance=(await self.metering.spends.release(release)).balance
+        )

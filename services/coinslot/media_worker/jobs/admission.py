@@ -18,6 +18,7 @@ from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database, Transaction, advisory_lock
 from coinslot.chassis.db.records import fetch_all
 from coinslot.chassis.errors import (
+    AccountSuspended,
     Conflict,
     Error,
     Invalid,
@@ -42,6 +43,7 @@ _ONE_JOB = {JOBS: 1000}
 _HOLD_SECONDS = 7 * 86_400
 _MAX_KEY_LENGTH = 255
 _BATCH = 200
+_NOTHING_HELD = (AccountSuspended, Conflict, Invalid, NotFound, PaymentRequired)
 
 
 @dataclass(frozen=True)
@@ -147,9 +149,9 @@ class Admission:
         for job in abandoned:
             with logging_failure("clear_abandoned"):
                 for unit in job.costs:
-                    # A hold that exists is replayed, so one that is refused never existed.
+                    # A hold that still holds credit is replayed, so a refusal means that none does.
                     # NotFound is a deleted user, whose credit nobody can spend any more.
-                    with contextlib.suppress(PaymentRequired, Conflict, Invalid, NotFound):
+                    with contextlib.suppress(*_NOTHING_HELD):
                         hold = {unit: await self._hold(job, unit)}
                         await self.settlement.end_holds(job.user_id, hold)
                 await self._forget(job)

@@ -238,7 +238,8 @@ class ApiKeyService:
 
 
 class CredentialAdminServiceStub:
-    """Keys for the operator's own services. Each may call only the RPCs that it names.
+    """Keys for the operator's own services. Each may call only the RPCs that it names, singly or by
+    scope.
     """
 
     def __init__(self, channel):
@@ -265,7 +266,8 @@ class CredentialAdminServiceStub:
 
 
 class CredentialAdminServiceServicer:
-    """Keys for the operator's own services. Each may call only the RPCs that it names.
+    """Keys for the operator's own services. Each may call only the RPCs that it names, singly or by
+    scope.
     """
 
     def IssueCredential(self, request, context):
@@ -316,7 +318,8 @@ def add_CredentialAdminServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class CredentialAdminService:
-    """Keys for the operator's own services. Each may call only the RPCs that it names.
+    """Keys for the operator's own services. Each may call only the RPCs that it names, singly or by
+    scope.
     """
 
     @staticmethod

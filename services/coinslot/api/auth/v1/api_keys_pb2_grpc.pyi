@@ -68,7 +68,9 @@ class ApiKeyServiceServicer(metaclass=_abc_1.ABCMeta):
 def add_ApiKeyServiceServicer_to_server(servicer: ApiKeyServiceServicer, server: _aio.Server) -> None: ...
 
 class CredentialAdminServiceStub:
-    """Keys for the operator's own services. Each may call only the RPCs that it names."""
+    """Keys for the operator's own services. Each may call only the RPCs that it names, singly or by
+    scope.
+    """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     IssueCredential: _aio.UnaryUnaryMultiCallable[_api_keys_pb2.IssueCredentialRequest, _api_keys_pb2.NewApiKey]
@@ -79,7 +81,9 @@ class CredentialAdminServiceStub:
     """Deletes a credential, and ends its tokens."""
 
 class CredentialAdminServiceServicer(metaclass=_abc_1.ABCMeta):
-    """Keys for the operator's own services. Each may call only the RPCs that it names."""
+    """Keys for the operator's own services. Each may call only the RPCs that it names, singly or by
+    scope.
+    """
 
     @_abc_1.abstractmethod
     def IssueCredential(

@@ -27,7 +27,7 @@ from coinslot.api.options.v1 import options_pb2 as coinslot_dot_api_dot_options_
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n!coinslot/api/auth/v1/policy.proto\x12\x14\x63oinslot.api.auth.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1fgoogle/protobuf/timestamp.proto\",\n\x10GetPolicyRequest\x12\x18\n\x06\x63ursor\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"\x90\x01\n\x11GetPolicyResponse\x12\x35\n\x0brevocations\x18\x01 \x03(\x0b\x32 .coinslot.api.auth.v1.Revocation\x12\x34\n\x0brate_limits\x18\x02 \x03(\x0b\x32\x1f.coinslot.api.auth.v1.RateLimit\x12\x0e\n\x06\x63ursor\x18\x03 \x01(\t\"K\n\nRevocation\x12\x12\n\nsign_in_id\x18\x01 \x01(\t\x12)\n\x05until\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"<\n\tRateLimit\x12\r\n\x05route\x18\x01 \x01(\t\x12\x0c\n\x04tier\x18\x02 \x01(\t\x12\x12\n\nper_minute\x18\x03 \x01(\r2\x80\x01\n\rPolicyService\x12\x65\n\tGetPolicy\x12&.coinslot.api.auth.v1.GetPolicyRequest\x1a\'.coinslot.api.auth.v1.GetPolicyResponse\"\x07\xc2\xf3\x18\x03\"\x01*\x1a\x08\xc2\xf3\x18\x04\x61uthb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n!coinslot/api/auth/v1/policy.proto\x12\x14\x63oinslot.api.auth.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1fgoogle/protobuf/timestamp.proto\",\n\x10GetPolicyRequest\x12\x18\n\x06\x63ursor\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"\xc7\x01\n\x11GetPolicyResponse\x12\x35\n\x0brevocations\x18\x01 \x03(\x0b\x32 .coinslot.api.auth.v1.Revocation\x12\x34\n\x0brate_limits\x18\x02 \x03(\x0b\x32\x1f.coinslot.api.auth.v1.RateLimit\x12\x0e\n\x06\x63ursor\x18\x03 \x01(\t\x12\x35\n\x0bsuspensions\x18\x04 \x03(\x0b\x32 .coinslot.api.auth.v1.Suspension\"0\n\nSuspension\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x11\n\tsuspended\x18\x02 \x01(\x08\"K\n\nRevocation\x12\x12\n\nsign_in_id\x18\x01 \x01(\t\x12)\n\x05until\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"<\n\tRateLimit\x12\r\n\x05route\x18\x01 \x01(\t\x12\x0c\n\x04tier\x18\x02 \x01(\t\x12\x12\n\nper_minute\x18\x03 \x01(\r2\x80\x01\n\rPolicyService\x12\x65\n\tGetPolicy\x12&.coinslot.api.auth.v1.GetPolicyRequest\x1a\'.coinslot.api.auth.v1.GetPolicyResponse\"\x07\xc2\xf3\x18\x03\"\x01*\x1a\x08\xc2\xf3\x18\x04\x61uthb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -43,11 +43,13 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GETPOLICYREQUEST']._serialized_start=160
   _globals['_GETPOLICYREQUEST']._serialized_end=204
   _globals['_GETPOLICYRESPONSE']._serialized_start=207
-  _globals['_GETPOLICYRESPONSE']._serialized_end=351
-  _globals['_REVOCATION']._serialized_start=353
-  _globals['_REVOCATION']._serialized_end=428
-  _globals['_RATELIMIT']._serialized_start=430
-  _globals['_RATELIMIT']._serialized_end=490
-  _globals['_POLICYSERVICE']._serialized_start=493
-  _globals['_POLICYSERVICE']._serialized_end=621
+  _globals['_GETPOLICYRESPONSE']._serialized_end=406
+  _globals['_SUSPENSION']._serialized_start=408
+  _globals['_SUSPENSION']._serialized_end=456
+  _globals['_REVOCATION']._serialized_start=458
+  _globals['_REVOCATION']._serialized_end=533
+  _globals['_RATELIMIT']._serialized_start=535
+  _globals['_RATELIMIT']._serialized_end=595
+  _globals['_POLICYSERVICE']._serialized_start=598
+  _globals['_POLICYSERVICE']._serialized_end=726
 # @@protoc_insertion_point(module_scope)

@@ -49,7 +49,7 @@ class PolicyServiceServicer:
     """
 
     def GetPolicy(self, request, context):
-        """The sign-ins that were ended, and the rate limits that an administrator has set.
+        """The sign-ins that were ended, the suspended users, and the rate limits that an administrator has set.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -19,7 +19,7 @@ class PolicyServiceStub:
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     GetPolicy: _aio.UnaryUnaryMultiCallable[_policy_pb2.GetPolicyRequest, _policy_pb2.GetPolicyResponse]
-    """The sign-ins that were ended, and the rate limits that an administrator has set."""
+    """The sign-ins that were ended, the suspended users, and the rate limits that an administrator has set."""
 
 class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
     """What every service must know to admit a call. Each replica asks every two seconds and answers
@@ -32,6 +32,6 @@ class PolicyServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _policy_pb2.GetPolicyRequest,
         context: _aio.ServicerContext[_policy_pb2.GetPolicyRequest, _abc.Awaitable[_policy_pb2.GetPolicyResponse]],
     ) -> _abc.Awaitable[_policy_pb2.GetPolicyResponse]:
-        """The sign-ins that were ended, and the rate limits that an administrator has set."""
+        """The sign-ins that were ended, the suspended users, and the rate limits that an administrator has set."""
 
 def add_PolicyServiceServicer_to_server(servicer: PolicyServiceServicer, server: _aio.Server) -> None: ...

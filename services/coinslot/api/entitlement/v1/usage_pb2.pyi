@@ -127,8 +127,16 @@ class HoldUsageResponse(_message.Message):
     HOLD_ID_FIELD_NUMBER: _builtins.int
     EXPIRES_AT_FIELD_NUMBER: _builtins.int
     BALANCE_FIELD_NUMBER: _builtins.int
+    REPLAYED_FIELD_NUMBER: _builtins.int
+    STATE_FIELD_NUMBER: _builtins.int
     hold_id: _builtins.str
     """Its UUID in the ledger."""
+    replayed: _builtins.bool
+    """Whether an earlier call with this key placed the hold, so that this one changed nothing.
+    `balance` is then that of the first call.
+    """
+    state: _builtins.str
+    """`held`, or `captured` if this is a repeat and the work has been paid for already."""
     @_builtins.property
     def expires_at(self) -> _timestamp_pb2.Timestamp:
         """When it lapses. It can still be captured after that."""
@@ -143,10 +151,12 @@ class HoldUsageResponse(_message.Message):
         hold_id: _builtins.str = ...,
         expires_at: _timestamp_pb2.Timestamp | None = ...,
         balance: _ledger_pb2.Balance | None = ...,
+        replayed: _builtins.bool = ...,
+        state: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["balance", b"balance", "expires_at", b"expires_at"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["balance", b"balance", "expires_at", b"expires_at", "hold_id", b"hold_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["balance", b"balance", "expires_at", b"expires_at", "hold_id", b"hold_id", "replayed", b"replayed", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

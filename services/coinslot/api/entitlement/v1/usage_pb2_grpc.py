@@ -79,6 +79,9 @@ class UsageServiceServicer:
     def HoldUsage(self, request, context):
         """Sets credit aside before work starts. What the user was allowed is frozen on the hold, so the
         ledger's own `CaptureHold` and `ReleaseHold` end it just as the two calls below do.
+
+        A repeat of an expired hold holds the credit again, under the same id. A repeat of a released
+        hold fails with `HOLD_ENDED`. A suspended user's new hold fails with `ACCOUNT_SUSPENDED`.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

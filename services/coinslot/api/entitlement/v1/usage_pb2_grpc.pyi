@@ -26,6 +26,9 @@ class UsageServiceStub:
     HoldUsage: _aio.UnaryUnaryMultiCallable[_usage_pb2.HoldUsageRequest, _usage_pb2.HoldUsageResponse]
     """Sets credit aside before work starts. What the user was allowed is frozen on the hold, so the
     ledger's own `CaptureHold` and `ReleaseHold` end it just as the two calls below do.
+
+    A repeat of an expired hold holds the credit again, under the same id. A repeat of a released
+    hold fails with `HOLD_ENDED`. A suspended user's new hold fails with `ACCOUNT_SUSPENDED`.
     """
     CaptureUsage: _aio.UnaryUnaryMultiCallable[_usage_pb2.CaptureUsageRequest, _usage_pb2.CaptureUsageResponse]
     """Ends a hold by charging what the work cost. A repeat is harmless."""
@@ -56,6 +59,9 @@ class UsageServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _abc.Awaitable[_usage_pb2.HoldUsageResponse]:
         """Sets credit aside before work starts. What the user was allowed is frozen on the hold, so the
         ledger's own `CaptureHold` and `ReleaseHold` end it just as the two calls below do.
+
+        A repeat of an expired hold holds the credit again, under the same id. A repeat of a released
+        hold fails with `HOLD_ENDED`. A suspended user's new hold fails with `ACCOUNT_SUSPENDED`.
         """
 
     @_abc_1.abstractmethod

@@ -95,6 +95,7 @@ class Balance(_message.Message):
     HELD_MILLI_FIELD_NUMBER: _builtins.int
     DEBT_MILLI_FIELD_NUMBER: _builtins.int
     RESETS_AT_FIELD_NUMBER: _builtins.int
+    EXPIRES_AT_FIELD_NUMBER: _builtins.int
     unit: _builtins.str
     """The unit's name in the catalog."""
     available_milli: _builtins.int
@@ -107,6 +108,10 @@ class Balance(_message.Message):
     def resets_at(self) -> _timestamp_pb2.Timestamp:
         """When an allowance next renews, if there is one."""
 
+    @_builtins.property
+    def expires_at(self) -> _timestamp_pb2.Timestamp:
+        """When some of the credit next expires, if any does."""
+
     def __init__(
         self,
         *,
@@ -115,10 +120,11 @@ class Balance(_message.Message):
         held_milli: _builtins.int = ...,
         debt_milli: _builtins.int = ...,
         resets_at: _timestamp_pb2.Timestamp | None = ...,
+        expires_at: _timestamp_pb2.Timestamp | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["resets_at", b"resets_at"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["expires_at", b"expires_at", "resets_at", b"resets_at"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["available_milli", b"available_milli", "debt_milli", b"debt_milli", "held_milli", b"held_milli", "resets_at", b"resets_at", "unit", b"unit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["available_milli", b"available_milli", "debt_milli", b"debt_milli", "expires_at", b"expires_at", "held_milli", b"held_milli", "resets_at", b"resets_at", "unit", b"unit"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -380,10 +386,18 @@ class PlaceHoldResponse(_message.Message):
     EXPIRES_AT_FIELD_NUMBER: _builtins.int
     BALANCE_FIELD_NUMBER: _builtins.int
     SHORT_MILLI_FIELD_NUMBER: _builtins.int
+    REPLAYED_FIELD_NUMBER: _builtins.int
+    STATE_FIELD_NUMBER: _builtins.int
     hold_id: _builtins.str
     """Its UUID, which is also the id of the charge that its capture makes."""
     short_milli: _builtins.int
     """How much of a lenient hold there was no credit for."""
+    replayed: _builtins.bool
+    """Whether an earlier call with this key placed the hold, so that this one changed nothing.
+    `balance` and `short_milli` are then those of the first call.
+    """
+    state: _builtins.str
+    """`held`, or `captured` if this is a repeat and the work has been paid for already."""
     @_builtins.property
     def expires_at(self) -> _timestamp_pb2.Timestamp:
         """When it lapses."""
@@ -399,10 +413,12 @@ class PlaceHoldResponse(_message.Message):
         expires_at: _timestamp_pb2.Timestamp | None = ...,
         balance: Global___Balance | None = ...,
         short_milli: _builtins.int = ...,
+        replayed: _builtins.bool = ...,
+        state: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["balance", b"balance", "expires_at", b"expires_at"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["balance", b"balance", "expires_at", b"expires_at", "hold_id", b"hold_id", "short_milli", b"short_milli"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["balance", b"balance", "expires_at", b"expires_at", "hold_id", b"hold_id", "replayed", b"replayed", "short_milli", b"short_milli", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -417,22 +433,30 @@ class CaptureHoldRequest(_message.Message):
     USER_ID_FIELD_NUMBER: _builtins.int
     HOLD_ID_FIELD_NUMBER: _builtins.int
     AMOUNT_MILLI_FIELD_NUMBER: _builtins.int
+    WITHIN_HOLD_FIELD_NUMBER: _builtins.int
+    WHOLE_HOLD_FIELD_NUMBER: _builtins.int
     user_id: _builtins.str
     """The hold's owner."""
     hold_id: _builtins.str
     """The hold."""
     amount_milli: _builtins.int
     """What the work cost."""
+    within_hold: _builtins.bool
+    """Refuse a cost above the amount that the hold was placed for."""
+    whole_hold: _builtins.bool
+    """Charge the amount that the hold was placed for, in place of `amount_milli`."""
     def __init__(
         self,
         *,
         user_id: _builtins.str = ...,
         hold_id: _builtins.str = ...,
         amount_milli: _builtins.int = ...,
+        within_hold: _builtins.bool = ...,
+        whole_hold: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount_milli", b"amount_milli", "hold_id", b"hold_id", "user_id", b"user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount_milli", b"amount_milli", "hold_id", b"hold_id", "user_id", b"user_id", "whole_hold", b"whole_hold", "within_hold", b"within_hold"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -445,6 +469,9 @@ class CaptureHoldResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     BALANCE_FIELD_NUMBER: _builtins.int
+    CHARGED_MILLI_FIELD_NUMBER: _builtins.int
+    charged_milli: _builtins.int
+    """What was charged."""
     @_builtins.property
     def balance(self) -> Global___Balance:
         """The balance just after it."""
@@ -453,10 +480,11 @@ class CaptureHoldResponse(_message.Message):
         self,
         *,
         balance: Global___Balance | None = ...,
+        charged_milli: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["balance", b"balance"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["balance", b"balance"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["balance", b"balance", "charged_milli", b"charged_milli"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -525,6 +553,7 @@ class DebitRequest(_message.Message):
     REASON_FIELD_NUMBER: _builtins.int
     REFERENCE_FIELD_NUMBER: _builtins.int
     IDEMPOTENCY_KEY_FIELD_NUMBER: _builtins.int
+    LENIENT_FIELD_NUMBER: _builtins.int
     user_id: _builtins.str
     """The user."""
     unit: _builtins.str
@@ -539,6 +568,8 @@ class DebitRequest(_message.Message):
     """What it is for."""
     idempotency_key: _builtins.str
     """Makes a repeat harmless."""
+    lenient: _builtins.bool
+    """Never refuse: take what there is, and waive the rest."""
     def __init__(
         self,
         *,
@@ -549,10 +580,11 @@ class DebitRequest(_message.Message):
         reason: _builtins.str = ...,
         reference: _builtins.str = ...,
         idempotency_key: _builtins.str = ...,
+        lenient: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["allow_debt", b"allow_debt", "amount_milli", b"amount_milli", "idempotency_key", b"idempotency_key", "reason", b"reason", "reference", b"reference", "unit", b"unit", "user_id", b"user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allow_debt", b"allow_debt", "amount_milli", b"amount_milli", "idempotency_key", b"idempotency_key", "lenient", b"lenient", "reason", b"reason", "reference", b"reference", "unit", b"unit", "user_id", b"user_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -566,8 +598,11 @@ class DebitResponse(_message.Message):
 
     CHARGE_ID_FIELD_NUMBER: _builtins.int
     BALANCE_FIELD_NUMBER: _builtins.int
+    SHORT_MILLI_FIELD_NUMBER: _builtins.int
     charge_id: _builtins.str
     """Its UUID, for a refund."""
+    short_milli: _builtins.int
+    """How much of a lenient debit there was no credit for."""
     @_builtins.property
     def balance(self) -> Global___Balance:
         """The balance just after it."""
@@ -577,14 +612,151 @@ class DebitResponse(_message.Message):
         *,
         charge_id: _builtins.str = ...,
         balance: Global___Balance | None = ...,
+        short_milli: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["balance", b"balance"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["balance", b"balance", "charge_id", b"charge_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["balance", b"balance", "charge_id", b"charge_id", "short_milli", b"short_milli"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___DebitResponse: _TypeAlias = DebitResponse  # noqa: Y015
+
+@_typing.final
+class TrySpendsRequest(_message.Message):
+    """The calls to try."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SPENDS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def spends(self) -> _containers.RepeatedCompositeFieldContainer[Global___Spend]:
+        """Up to 1,000, for any users. They are applied in this order."""
+
+    def __init__(
+        self,
+        *,
+        spends: _abc.Iterable[Global___Spend] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["spends", b"spends"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TrySpendsRequest: _TypeAlias = TrySpendsRequest  # noqa: Y015
+
+@_typing.final
+class Spend(_message.Message):
+    """One call in a batch."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HOLD_FIELD_NUMBER: _builtins.int
+    CAPTURE_FIELD_NUMBER: _builtins.int
+    RELEASE_FIELD_NUMBER: _builtins.int
+    DEBIT_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def hold(self) -> Global___PlaceHoldRequest:
+        """As for `PlaceHold`."""
+
+    @_builtins.property
+    def capture(self) -> Global___CaptureHoldRequest:
+        """As for `CaptureHold`."""
+
+    @_builtins.property
+    def release(self) -> Global___ReleaseHoldRequest:
+        """As for `ReleaseHold`."""
+
+    @_builtins.property
+    def debit(self) -> Global___DebitRequest:
+        """As for `Debit`."""
+
+    def __init__(
+        self,
+        *,
+        hold: Global___PlaceHoldRequest | None = ...,
+        capture: Global___CaptureHoldRequest | None = ...,
+        release: Global___ReleaseHoldRequest | None = ...,
+        debit: Global___DebitRequest | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["capture", b"capture", "debit", b"debit", "hold", b"hold", "release", b"release", "request", b"request"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["capture", b"capture", "debit", b"debit", "hold", b"hold", "release", b"release", "request", b"request"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_request: _TypeAlias = _typing.Literal["hold", "capture", "release", "debit"]  # noqa: Y015
+    _WhichOneofArgType_request: _TypeAlias = _typing.Literal["request", b"request"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_request) -> _WhichOneofReturnType_request | None: ...
+
+Global___Spend: _TypeAlias = Spend  # noqa: Y015
+
+@_typing.final
+class TrySpendsResponse(_message.Message):
+    """What was done."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESULTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def results(self) -> _containers.RepeatedCompositeFieldContainer[Global___SpendResult]:
+        """One for each call, in the same order."""
+
+    def __init__(
+        self,
+        *,
+        results: _abc.Iterable[Global___SpendResult] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["results", b"results"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TrySpendsResponse: _TypeAlias = TrySpendsResponse  # noqa: Y015
+
+@_typing.final
+class SpendResult(_message.Message):
+    """What came of one call in a batch."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HOLD_FIELD_NUMBER: _builtins.int
+    CAPTURE_FIELD_NUMBER: _builtins.int
+    RELEASE_FIELD_NUMBER: _builtins.int
+    DEBIT_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def hold(self) -> Global___PlaceHoldResponse:
+        """As from `PlaceHold`."""
+
+    @_builtins.property
+    def capture(self) -> Global___CaptureHoldResponse:
+        """As from `CaptureHold`."""
+
+    @_builtins.property
+    def release(self) -> Global___ReleaseHoldResponse:
+        """As from `ReleaseHold`."""
+
+    @_builtins.property
+    def debit(self) -> Global___DebitResponse:
+        """As from `Debit`."""
+
+    def __init__(
+        self,
+        *,
+        hold: Global___PlaceHoldResponse | None = ...,
+        capture: Global___CaptureHoldResponse | None = ...,
+        release: Global___ReleaseHoldResponse | None = ...,
+        debit: Global___DebitResponse | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["capture", b"capture", "debit", b"debit", "hold", b"hold", "release", b"release", "reply", b"reply"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["capture", b"capture", "debit", b"debit", "hold", b"hold", "release", b"release", "reply", b"reply"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType_reply: _TypeAlias = _typing.Literal["hold", "capture", "release", "debit"]  # noqa: Y015
+    _WhichOneofArgType_reply: _TypeAlias = _typing.Literal["reply", b"reply"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType_reply) -> _WhichOneofReturnType_reply | None: ...
+
+Global___SpendResult: _TypeAlias = SpendResult  # noqa: Y015
 
 @_typing.final
 class RecordReadingsRequest(_message.Message):

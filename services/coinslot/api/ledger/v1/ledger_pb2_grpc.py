@@ -74,6 +74,11 @@ class LedgerServiceStub:
                 request_serializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.DebitRequest.SerializeToString,
                 response_deserializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.DebitResponse.FromString,
                 _registered_method=True)
+        self.TrySpends = channel.unary_unary(
+                '/coinslot.api.ledger.v1.LedgerService/TrySpends',
+                request_serializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.TrySpendsRequest.SerializeToString,
+                response_deserializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.TrySpendsResponse.FromString,
+                _registered_method=True)
         self.RecordReadings = channel.unary_unary(
                 '/coinslot.api.ledger.v1.LedgerService/RecordReadings',
                 request_serializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.RecordReadingsRequest.SerializeToString,
@@ -126,7 +131,9 @@ class LedgerServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def PlaceHold(self, request, context):
-        """Sets credit aside before work starts. Fails with `INSUFFICIENT_CREDITS` when short or in debt.
+        """Sets credit aside before work starts. Fails with `INSUFFICIENT_CREDITS` when short or in debt,
+        and with `ACCOUNT_SUSPENDED` for a suspended user. A repeat of an expired hold holds the credit
+        again, under the same id. A repeat of a released hold fails with `HOLD_ENDED`.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -151,6 +158,14 @@ class LedgerServiceServicer:
 
     def Debit(self, request, context):
         """Charges at once, with no hold.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def TrySpends(self, request, context):
+        """Does many holds, captures, releases and debits in one transaction. It leaves undone any that is
+        refused or whose account is locked: repeat that one through its own RPC, to wait or to learn why.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -225,6 +240,11 @@ def add_LedgerServiceServicer_to_server(servicer, server):
                     servicer.Debit,
                     request_deserializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.DebitRequest.FromString,
                     response_serializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.DebitResponse.SerializeToString,
+            ),
+            'TrySpends': grpc.unary_unary_rpc_method_handler(
+                    servicer.TrySpends,
+                    request_deserializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.TrySpendsRequest.FromString,
+                    response_serializer=coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.TrySpendsResponse.SerializeToString,
             ),
             'RecordReadings': grpc.unary_unary_rpc_method_handler(
                     servicer.RecordReadings,
@@ -441,6 +461,33 @@ class LedgerService:
             '/coinslot.api.ledger.v1.LedgerService/Debit',
             coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.DebitRequest.SerializeToString,
             coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.DebitResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def TrySpends(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/coinslot.api.ledger.v1.LedgerService/TrySpends',
+            coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.TrySpendsRequest.SerializeToString,
+            coinslot_dot_api_dot_ledger_dot_v1_dot_ledger__pb2.TrySpendsResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -28,7 +28,10 @@ class LedgerServiceStub:
     GrantCredit: _aio.UnaryUnaryMultiCallable[_ledger_pb2.GrantCreditRequest, _ledger_pb2.GrantCreditResponse]
     """Gives a user credit. Debt in that unit is paid from it first."""
     PlaceHold: _aio.UnaryUnaryMultiCallable[_ledger_pb2.PlaceHoldRequest, _ledger_pb2.PlaceHoldResponse]
-    """Sets credit aside before work starts. Fails with `INSUFFICIENT_CREDITS` when short or in debt."""
+    """Sets credit aside before work starts. Fails with `INSUFFICIENT_CREDITS` when short or in debt,
+    and with `ACCOUNT_SUSPENDED` for a suspended user. A repeat of an expired hold holds the credit
+    again, under the same id. A repeat of a released hold fails with `HOLD_ENDED`.
+    """
     CaptureHold: _aio.UnaryUnaryMultiCallable[_ledger_pb2.CaptureHoldRequest, _ledger_pb2.CaptureHoldResponse]
     """Ends a hold by charging what the work cost. The rest of the hold goes back; a cost above it
     comes from the balance, and then becomes debt. An expired hold is charged from the balance.
@@ -40,6 +43,10 @@ class LedgerServiceStub:
     """
     Debit: _aio.UnaryUnaryMultiCallable[_ledger_pb2.DebitRequest, _ledger_pb2.DebitResponse]
     """Charges at once, with no hold."""
+    TrySpends: _aio.UnaryUnaryMultiCallable[_ledger_pb2.TrySpendsRequest, _ledger_pb2.TrySpendsResponse]
+    """Does many holds, captures, releases and debits in one transaction. It leaves undone any that is
+    refused or whose account is locked: repeat that one through its own RPC, to wait or to learn why.
+    """
     RecordReadings: _aio.UnaryUnaryMultiCallable[_ledger_pb2.RecordReadingsRequest, _ledger_pb2.RecordReadingsResponse]
     """Applies cumulative readings ("this session has now used N") in one transaction. Repeats and
     reordering are harmless. A meter never creates debt: it charges what the user can cover, and
@@ -94,7 +101,10 @@ class LedgerServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _ledger_pb2.PlaceHoldRequest,
         context: _aio.ServicerContext[_ledger_pb2.PlaceHoldRequest, _abc.Awaitable[_ledger_pb2.PlaceHoldResponse]],
     ) -> _abc.Awaitable[_ledger_pb2.PlaceHoldResponse]:
-        """Sets credit aside before work starts. Fails with `INSUFFICIENT_CREDITS` when short or in debt."""
+        """Sets credit aside before work starts. Fails with `INSUFFICIENT_CREDITS` when short or in debt,
+        and with `ACCOUNT_SUSPENDED` for a suspended user. A repeat of an expired hold holds the credit
+        again, under the same id. A repeat of a released hold fails with `HOLD_ENDED`.
+        """
 
     @_abc_1.abstractmethod
     def CaptureHold(
@@ -124,6 +134,16 @@ class LedgerServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _aio.ServicerContext[_ledger_pb2.DebitRequest, _abc.Awaitable[_ledger_pb2.DebitResponse]],
     ) -> _abc.Awaitable[_ledger_pb2.DebitResponse]:
         """Charges at once, with no hold."""
+
+    @_abc_1.abstractmethod
+    def TrySpends(
+        self,
+        request: _ledger_pb2.TrySpendsRequest,
+        context: _aio.ServicerContext[_ledger_pb2.TrySpendsRequest, _abc.Awaitable[_ledger_pb2.TrySpendsResponse]],
+    ) -> _abc.Awaitable[_ledger_pb2.TrySpendsResponse]:
+        """Does many holds, captures, releases and debits in one transaction. It leaves undone any that is
+        refused or whose account is locked: repeat that one through its own RPC, to wait or to learn why.
+        """
 
     @_abc_1.abstractmethod
     def RecordReadings(

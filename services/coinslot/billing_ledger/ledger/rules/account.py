@@ -7,7 +7,7 @@ from typing import NamedTuple
 from uuid import UUID
 
 from coinslot.billing_ledger.ledger.rules.charges import Charge
-from coinslot.billing_ledger.ledger.rules.errors import LimitReached
+from coinslot.billing_ledger.ledger.rules.errors import TotalTooLarge
 from coinslot.billing_ledger.ledger.rules.grants import Grant, Lot
 from coinslot.billing_ledger.ledger.rules.journal import Book, Entry, EntryKind
 from coinslot.billing_ledger.ledger.rules.limits import MAX_TOTAL_MILLI
@@ -175,7 +175,7 @@ class Account:
     def check_totals(self) -> None:
         balance = self.balance()
         if max(balance.available_milli + balance.held_milli, balance.debt_milli) > MAX_TOTAL_MILLI:
-            raise LimitReached(MAX_TOTAL_MILLI, "thousandths of credit or debt")
+            raise TotalTooLarge(MAX_TOTAL_MILLI, "thousandths of credit or debt")
 
 
 def _earliest(moments: Iterable[datetime | None]) -> datetime | None:

@@ -35,6 +35,8 @@ class Charge:
     # Whether what credit doesn't cover is waived, and the part of `net_milli` that was.
     lenient: bool = False
     waived_milli: int = 0
+    # The amount that a hold was placed for. A lenient or an expired hold holds less.
+    asked_milli: int = 0
 
     @property
     def held_milli(self) -> int:

@@ -3,7 +3,7 @@
 from datetime import datetime
 from uuid import UUID
 
-from coinslot.chassis.errors import Conflict, NotFound, PaymentRequired
+from coinslot.chassis.errors import Conflict, Invalid, NotFound, PaymentRequired
 
 
 def _whole(amount_milli: int) -> str:
@@ -37,11 +37,33 @@ class NoSuch(NotFound):
         super().__init__(f"{field} {thing_id} is not a {thing} of this account.", field=field)
 
 
+class UserDeleted(NotFound):
+    def __init__(self, user_id: UUID) -> None:
+        super().__init__(f"user_id {user_id} is a deleted user.", field="user_id")
+
+
 class HoldEnded(Conflict):
     code = "HOLD_ENDED"
 
     def __init__(self, hold_id: UUID) -> None:
         super().__init__(f"hold_id {hold_id} was already captured or released.", hold_id=hold_id)
+
+
+class HoldReleased(Conflict):
+    code = "HOLD_ENDED"
+
+    def __init__(self, hold_id: UUID) -> None:
+        super().__init__(
+            f"The hold of this idempotency key, {hold_id}, was released. Use a new key.",
+            hold_id=hold_id,
+        )
+
+
+class CaptureTooLarge(Invalid):
+    def __init__(self, asked_milli: int) -> None:
+        super().__init__(
+            f"amount must be at most the hold's {_whole(asked_milli)}.", field="amount"
+        )
 
 
 class RefundTooLarge(Conflict):
@@ -60,3 +82,7 @@ class LimitReached(Conflict):
 
     def __init__(self, limit: int, things: str) -> None:
         super().__init__(f"An account can't have more than {limit:,} {things}.", limit=limit)
+
+
+class TotalTooLarge(LimitReached):
+    """Raised once the account has changed, so the transaction must be rolled back."""

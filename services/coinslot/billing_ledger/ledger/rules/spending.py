@@ -7,6 +7,7 @@ from uuid import UUID
 from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.charges import Charge, ChargeKind
 from coinslot.billing_ledger.ledger.rules.errors import (
+    CaptureTooLarge,
     HoldEnded,
     InsufficientCredits,
     LimitReached,
@@ -42,12 +43,13 @@ def debit(
     amount_milli: int,
     *,
     allow_debt: bool = False,
+    lenient: bool = False,
     reason: str = "",
     reference: str = "",
 ) -> Charge:
-    if not allow_debt:
+    if not (allow_debt or lenient):
         require(account.balance(), amount_milli)
-    charge = account.open(Charge(ChargeKind.DEBIT, reason, reference))
+    charge = account.open(Charge(ChargeKind.DEBIT, reason, reference, lenient=lenient))
     _finish(account, charge, amount_milli)
     return charge
 
@@ -62,21 +64,44 @@ def place_hold(
     lenient: bool = False,
 ) -> Charge:
     """A lenient hold takes what there is, and its capture waives what would be debt."""
+    hold = Charge(ChargeKind.HOLD, reason, reference)
+    fill_hold(account, hold, amount_milli, ttl, lenient=lenient)
+    return account.open(hold)
+
+
+def fill_hold(
+    account: Account, hold: Charge, amount_milli: int, ttl: timedelta, *, lenient: bool
+) -> None:
+    """Set credit aside for a new hold, or for one that has lapsed."""
     if not lenient:
         require(account.balance(), amount_milli)
     if len(account.holds) >= MAX_OPEN_HOLDS:
         raise LimitReached(MAX_OPEN_HOLDS, "open holds")
-    hold = account.open(Charge(ChargeKind.HOLD, reason, reference, expires_at=account.now + ttl))
-    hold.lenient = lenient
+    hold.asked_milli, hold.lenient, hold.expires_at = amount_milli, lenient, account.now + ttl
     account.set_aside(hold, amount_milli)
+
+
+def has_lapsed(account: Account, hold: Charge) -> bool:
+    """Whether a hold that has not ended has lost its credit, to time or to a clawback."""
+    expired = hold.expires_at is not None and hold.expires_at <= account.now
+    return not hold.ended and (expired or not (hold.earmarks or hold.lenient))
+
+
+def find_hold(account: Account, hold_id: UUID) -> Charge:
+    hold = account.charges.get(hold_id)
+    if hold is None or hold.kind is not ChargeKind.HOLD:
+        raise NoSuch("hold", hold_id)
     return hold
+
+
+def require_within(hold: Charge, cost_milli: int) -> None:
+    if cost_milli > hold.asked_milli:
+        raise CaptureTooLarge(hold.asked_milli)
 
 
 def end_hold(account: Account, hold_id: UUID, cost_milli: int) -> None:
     """Capture a hold. To release one is to capture nothing."""
-    hold = account.charges.get(hold_id)
-    if hold is None or hold.kind is not ChargeKind.HOLD:
-        raise NoSuch("hold", hold_id)
+    hold = find_hold(account, hold_id)
     if hold.ended:
         raise HoldEnded(hold_id)
     _finish(account, hold, cost_milli)
