@@ -49,6 +49,10 @@ def test_every_way_to_save_a_table_reads_the_same(read, encoding):
         assert read(text.encode(encoding)) == (ROWS, {}), text
 
 
+def test_accents_as_macos_stores_them_are_the_same_address(read):
+    assert read(PLAIN + "zoe\u0308@example.com,1250.5,,") == (ROWS, {})
+
+
 def test_a_bad_row_is_named_by_the_line_on_which_it_starts(read):
     rows, faults = read(GERMAN + "c@example.com;;1.234;;\n\nb+2@example.com;;5;;\nd@x.com;;1;;;9\n")
     assert rows == ROWS
@@ -86,6 +90,7 @@ def test_a_tier_with_no_end_is_left_to_its_subscription(read):
 def test_numbers_are_read_only_when_they_have_one_meaning():
     for text in ("1234.5", "1234,5", "1,234.5", "1.234,50", "1\u202f234,5", "1'234.5", "+1234.500"):
         assert cells.number(text) == Decimal("1234.5"), text
+    assert cells.number("1.205E+02") == Decimal("120.5")
     assert cells.number("0,125") == cells.number(".125") == Decimal("0.125")
     assert cells.number("1.234.567") == cells.number("12,34,567") == 1_234_567
     assert cells.number("1,234", DecimalMark.POINT) == 1234

@@ -34,6 +34,7 @@ def test_no_command_insists_on_a_users_id():
     for_users = [p for p in parameters(typer.main.get_command(admin.app)) if "user" in p.name]
     assert len(for_users) > 20
     assert [p.name for p in for_users if p.name not in ("user", "users")] == []
+    assert [p.name for p in for_users if p.metavar != "USER" and p.name != "users"] == []
 
 
 async def test_an_email_means_the_account_that_proved_it(stack, cli, people):
@@ -123,3 +124,13 @@ async def test_a_history_has_a_row_for_each_charge_and_a_range_of_dates(stack, c
     history = ("credit", "history", user.id, "--by-charge", "--since", charged_at)
     assert json.loads(await cli.text(*history, "--json"))["entries"][::-1] == summed[2:]
     assert "photo-7" in await cli.text(*history)
+
+
+@pytest.mark.services(*SIGN_IN, "notifier")
+async def test_lists_can_be_narrowed_to_an_email(cli, people):
+    await people.verified(ADA)
+    await cli.text("notifications", "send", "Hello", "--user", ADA)
+    assert "Hello" in await cli.text("notifications", "list", "--user", ADA)
+    for command in ("webhooks deliveries", "support list", "payments list", "invoices list"):
+        assert (await cli.text(*command.split(), "--user", ADA)).startswith("No ")
+        assert "No user has" in (await cli.run(*command.split(), "--user", f"x{ADA}")).refusal

@@ -55,8 +55,7 @@ class Enrolment:
         if member.welcome_owed:
             await self._welcome(user_id)
         for claimed in user.imports:
-            if UUID(claimed.import_id) not in member.imports:
-                await self.receive_import(claimed)
+            await self.receive_import(claimed)
         await self.allowances.require_current(user_id)
 
     async def receive_import(self, claimed: ImportClaimed) -> None:
@@ -64,10 +63,12 @@ class Enrolment:
         user_id, import_id = UUID(claimed.user_id), UUID(claimed.import_id)
         async with self.database.transaction() as tx:
             await store.ensure_exists(tx, user_id)
-            if not await store.lock_all(tx, [user_id]):
-                return
+            member = (await store.lock_all(tx, [user_id])).get(user_id)
+        if member is None or import_id in member.imports:
+            return
         for unit, amount_milli in claimed.credits_milli.items():
             await self._grant(user_id, unit, amount_milli, "import", f"import:{import_id}:{unit}")
+        # The sign-in and the event may both get this far, and only one of them gives the tier.
         async with self.database.transaction() as tx:
             member = (await store.lock_all(tx, [user_id])).get(user_id)
             if member is None or import_id in member.imports:

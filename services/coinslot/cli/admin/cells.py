@@ -33,6 +33,8 @@ _DATE = re.compile(
     r"(\d{1,4}|[a-z]+)([-/., ]+)(\d{1,2}|[a-z]+)[-/., ]+(\d{1,4})\.?(?:[t, ]+(\d\d?:.*))?"
 )
 _TIME = re.compile(r"(\d\d?)(:\d\d(?::\d\d(?:[.,]\d+)?)?) ?([ap]m)? ?(?:z|utc|gmt)? ?([-+][\d:]+)?")
+# Spreadsheets write a smaller number in full, unless they are asked not to.
+_ROUNDED_FROM = 10**11
 _END_OF_DAY = time(23, 59, 59, tzinfo=UTC)
 
 
@@ -46,14 +48,16 @@ def number(text: str, mark: DecimalMark | None = None) -> Decimal:
         )
     if found:
         return found[0]
-    if is_rounded(text):
+    if is_scientific(text):
+        if (value := Decimal(text.replace(",", "."))) < _ROUNDED_FROM:
+            return value
         raise BadCell("was rounded by the spreadsheet. Format its column as text")
     raise BadCell(f"is not a number with a decimal {mark}" if mark else "is not a number")
 
 
-def is_rounded(text: str) -> bool:
-    """Whether a spreadsheet has shortened a long number, as to `1.08E+20`."""
-    return bool(re.fullmatch(r"\d([.,]\d+)?E\+\d+", text, re.IGNORECASE))
+def is_scientific(text: str) -> bool:
+    """As in `1.08E+20`, which is how a spreadsheet shortens a long number."""
+    return bool(re.fullmatch(r"\d([.,]\d+)?E[-+]\d{1,3}", text, re.IGNORECASE))
 
 
 def _number(text: str, decimal: str, thousands: str) -> Decimal | None:

@@ -109,7 +109,7 @@ class ImportFile:
     def _read_cell(self, row: Row, column: str, text: str) -> None:
         if len(text) > _MAX_CELL_LENGTH:
             raise BadCell(f"has more than {_MAX_CELL_LENGTH} characters")
-        if column == "subject" and cells.is_rounded(text):
+        if column == "subject" and cells.is_scientific(text):
             raise BadCell("was rounded by the spreadsheet. Export it again, as text")
         if column in _TEXT_COLUMNS:
             row[column] = (

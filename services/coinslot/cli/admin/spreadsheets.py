@@ -8,6 +8,7 @@ import re
 import shutil
 import sys
 import tempfile
+import unicodedata
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -84,7 +85,7 @@ def _lines(file: Path, text: IO[str]) -> Iterator[str]:
         if "\0" in line or "\ufffd" in line:
             raise SetupError(f"{file}, line {number}: this is not text. Save it as CSV in UTF-8.")
         # Ctrl-Z is how DOS programs end a file.
-        yield line.translate(_INVISIBLE).removesuffix("\x1a")
+        yield unicodedata.normalize("NFC", line.translate(_INVISIBLE).removesuffix("\x1a"))
 
 
 def _sheet(file: Path, lines: Iterator[str], key_columns: set[str]) -> Sheet:
