@@ -8,14 +8,15 @@ import asyncio
 import json
 import socket
 import ssl
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import Any, Self
 
 import aiohttp
 from yarl import URL
 
-from coinslot.chassis.errors import Transient, UpstreamFailed, UpstreamTimedOut
+from coinslot.chassis.errors import Error, Transient, UpstreamFailed, UpstreamTimedOut
 from coinslot.chassis.security import addresses
 
 MAX_REPLY_BYTES = 1024 * 1024
@@ -23,6 +24,7 @@ MAX_REPLY_BYTES = 1024 * 1024
 _CONNECT_SECONDS = 10
 # Idle connections are dropped before a server drops them. uvicorn does so at 5 s.
 _KEEPALIVE_SECONDS = 4
+_NOT_CONNECTED = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError)
 
 
 class _PrivateAddress(OSError):
@@ -55,6 +57,8 @@ class HttpClient:
     tls: ssl.SSLContext | None = None
     failed: type[Transient] = UpstreamFailed
     timed_out: type[Transient] = UpstreamTimedOut
+    # Set it to tell apart a call that never connected, and so is certain to have had no effect.
+    unreachable: type[Transient] | None = None
     # Set it for URLs that others choose: only public addresses and these networks are dialled.
     allowed_networks: addresses.Networks | None = None
 
@@ -78,16 +82,27 @@ class HttpClient:
         await self._session.close()
 
     async def request(
+        self, method: str, url: str | URL, *, skip_body: bool = False, **options: Any
+    ) -> Reply:
+        """The whole reply, whatever its status. `options` are those of `stream`."""
+        async with self.stream(method, url, **options) as response:
+            body = b"" if skip_body else await self._read(response)
+            return Reply(response.status, response.headers, body)
+
+    @asynccontextmanager
+    async def stream(
         self,
         method: str,
         url: str | URL,
         *,
         timeout_seconds: float | None = None,
         allow_redirects: bool = False,
-        skip_body: bool = False,
         **options: Any,
-    ) -> Reply:
-        """The whole reply, whatever its status. `options` are aiohttp's, such as `data`."""
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        """The reply, for the caller to read and to limit in size. `options` are aiohttp's.
+
+        The time limit covers the whole block, and a failed read in it becomes a chassis error.
+        """
         seconds = self.timeout_seconds if timeout_seconds is None else timeout_seconds
         try:
             async with (
@@ -96,14 +111,18 @@ class HttpClient:
                     method, url, allow_redirects=allow_redirects, **options
                 ) as response,
             ):
-                body = b"" if skip_body else await self._read(response)
-                return Reply(response.status, response.headers, body)
-        except TimeoutError:
-            raise self.timed_out(f"{self.name}: no answer in time") from None
-        except (aiohttp.ClientError, ValueError) as error:
-            if isinstance(error.__cause__, _PrivateAddress):
-                raise addresses.AddressRefused(f"{self.name}: a private address") from None
-            raise self.failed(f"{self.name}: {type(error).__name__}") from None
+                yield response
+        except (TimeoutError, aiohttp.ClientError, ValueError) as error:
+            raise self._chassis_error(error) from None
+
+    def _chassis_error(self, error: Exception) -> Error:
+        if isinstance(error.__cause__, _PrivateAddress):
+            return addresses.AddressRefused(f"{self.name}: a private address")
+        if self.unreachable and isinstance(error, _NOT_CONNECTED):
+            return self.unreachable(f"{self.name}: {type(error).__name__}")
+        if isinstance(error, TimeoutError):
+            return self.timed_out(f"{self.name}: no answer in time")
+        return self.failed(f"{self.name}: {type(error).__name__}")
 
     def _new_socket(self, target: aiohttp.AddrInfoType) -> socket.socket:
         """This sees the very address that is dialled, so no second lookup gets past the rule."""
