@@ -52,9 +52,26 @@ async def test_the_auditor_finds_a_planted_double_charge(played):
     assert all(session_id in finding for finding in found)
 
 
+def test_the_auditor_bounds_a_charge_by_what_the_app_saw_served():
+    def bounds(calls, *disruptions):
+        session = auditor.Session(100, [auditor.Call(*call) for call in calls])
+        return session.least_milli(disruptions), session.most_milli(disruptions)
+
+    steady = [(101, 101, True), (102, 102, True), (103, 103, True)]
+    down = [(second, second, False) for second in range(104, 154)]
+    assert bounds([]) == (0, 0)
+    assert bounds(steady) == (2000, 11_000)
+    assert bounds(steady, auditor.Disruption("fail", "gpu", 102, 103))[0] == 0
+    # An app that got 3 s and then 50 s of errors, or one long silence, can't owe 53 s.
+    assert bounds([*steady, *down, (154, 154, True)]) == (2000, 20_000)
+    assert bounds([*steady, (104, 154, True)]) == (2000, 20_000)
+    # The app's own pause may be charged.
+    assert bounds([*steady, (154, 154, True)]) == (2000, 62_000)
+
+
 def test_a_seed_replays_its_faults_and_a_short_run_meets_every_kind():
     assert faults.schedule(7, 500) == faults.schedule(7, 500) != faults.schedule(8, 500)
-    assert {f.kind for f in faults.schedule(7, 9)} == {f.kind for f in faults.schedule(7, 500)}
+    assert {f.kind for f in faults.schedule(7, 10)} == {f.kind for f in faults.schedule(7, 500)}
 
 
 def test_the_auditor_imports_nothing_of_ours():

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import signal
+import time
 
 import pytest
 
@@ -14,7 +15,7 @@ from tests.stack import http_client, ok
 pytestmark = pytest.mark.long
 
 
-async def backends_own_total(up, session_id):
+async def backends_own_total(up, session_id, until="closed_last_activity_ts"):
     env = up.environment
     async with http_client(env["COINSLOT_GPU_URL"]) as gpu:
         peek = await gpu.get(
@@ -22,35 +23,73 @@ async def backends_own_total(up, session_id):
             params={"session_id": session_id},
             headers={"X-API-Key": env["COINSLOT_GPU_API_KEY"]},
         )
-    return exact_milli(peek.text)
+    return exact_milli(peek.text, until)
+
+
+async def total_of(phone):
+    async def closed():
+        response = await phone.post("close")
+        return response.status_code != 503 and ok(response)
+
+    return (await eventually(closed))["total_charged"]
 
 
 @pytest.mark.parametrize("service", ["session-proxy", "billing-ledger"])
-async def test_the_charge_is_exact_after_kill_9_in_the_middle_of_a_session(up, service):
+async def test_only_served_time_is_charged_after_kill_9_in_the_middle_of_a_session(up, service):
     phone = await Phone.warm(up)
+    warm_up_milli = await backends_own_total(up, phone.id, "last_activity_ts")
     ok(await phone.start())
     charged_before = (await phone.keepalive())["billable_elapsed_seconds"]
     ok(await phone.get("next"))
 
     victim = up.pid_of(service)
     os.kill(victim, signal.SIGKILL)
+    killed_at = time.time()
 
     async def jamming_again():
         chunk, credit = await phone.get("next"), await phone.user.get("/credits/balance")
         return up.pid_of(service) not in (None, victim) and chunk.is_success and credit.is_success
 
     await eventually(jamming_again, timeout=60)
+    down_milli = 1000 * (time.time() - killed_at)
 
-    async def closed():
-        response = await phone.post("close")
-        return response.status_code != 503 and ok(response)
-
-    total = (await eventually(closed))["total_charged"]
-    expected_milli = await backends_own_total(up, phone.id)
-    assert total == expected_milli / 1000 > charged_before
-    assert await balance(phone.user) == (600_000 - expected_milli) / 1000
+    total_milli = round(1000 * await total_of(phone))
+    counted_milli = await backends_own_total(up, phone.id) - warm_up_milli
+    if service == "billing-ledger":
+        # The jam went on without it. The 1 is for rounding.
+        assert abs(total_milli - counted_milli) <= 1
+    else:
+        # Up to 4 s are too short to tell, and the gateway takes a moment to find the new process.
+        assert total_milli <= counted_milli + 1 - max(0, down_milli - 6000)
+    assert total_milli >= 1000 * charged_before
+    assert await balance(phone.user) == (600_000 - total_milli) / 1000
     status, report = await coinslot("ledger", "verify", "--data-dir", up.data_dir)
     assert status == 0, report
+
+
+@pytest.mark.parametrize("frozen", ["envoy", "serve session-proxy", "postgres", ""])
+async def test_time_in_which_a_part_or_all_of_the_stack_is_frozen_is_free(up, frozen):
+    phone = await Phone.warm(up)
+    began = time.time()
+    ok(await phone.start())
+    parts = [child for child in up.children() if frozen in " ".join(child.cmdline()[:8])]
+    processes = [process for part in parts for process in (part, *part.children(recursive=True))]
+    assert processes
+    try:
+        for process in processes:
+            process.suspend()
+        # Only real time can show a freeze.
+        await asyncio.sleep(7)
+    finally:
+        for process in processes:
+            process.resume()
+
+    async def served():
+        return (await phone.get("next")).is_success
+
+    await eventually(served)
+    working_seconds = time.time() - began - 7
+    assert await total_of(phone) <= working_seconds + 1
 
 
 async def test_a_warm_up_outlasts_envoys_default_route_time_out(stack):

@@ -45,10 +45,10 @@ def encoded(encoding, fields):
     return {"json" if encoding == "json" else "data": plain}
 
 
-def exact_milli(peek):
-    """What a closed session should cost, from the backend's JSON and without floats."""
+def exact_milli(peek, until="closed_last_activity_ts"):
+    """The time that the backend counted, from the backend's JSON and without floats."""
     times = json.loads(peek, parse_float=Decimal)
-    return int((times["closed_last_activity_ts"] - times["billable_start_ts"]) * 1000)
+    return int((times[until] - times["billable_start_ts"]) * 1000)
 
 
 async def balance(user):

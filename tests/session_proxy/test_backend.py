@@ -161,20 +161,14 @@ async def test_a_close_that_starts_a_new_container_does_not_charge_the_gap(stack
     assert (await phone.close(), stack.gpu.cold_starts) == (10, 2)
 
 
-@pytest.mark.parametrize(
-    "lost",
-    [
-        lambda peek: {"ok": True, "billing_state": "warming", "billable_start_ts": None},
-        lambda peek: (
-            peek | {"billing_state": "closed", "closed_last_activity_ts": peek["last_activity_ts"]}
-        ),
-    ],
-    ids=["forgotten", "closed"],
-)
-async def test_a_session_that_the_backend_has_lost_ends_as_its_error(stack, phone, gpu, lost):
+async def test_a_session_that_the_backend_has_closed_ends_as_its_error(stack, phone, gpu):
     stack.clock.advance(10)
     await phone.keepalive()
-    gpu.rewrite_peeks(lost)
+    gpu.rewrite_peeks(
+        lambda peek: (
+            peek | {"billing_state": "closed", "closed_last_activity_ts": peek["last_activity_ts"]}
+        )
+    )
     stack.clock.advance(5)
     row = await row_reaches(stack, phone.id, "settled")
     assert (row["close_reason"], await balance(phone.user)) == ("backend_error", 590)

@@ -164,7 +164,7 @@ async def test_without_the_ledger_a_close_frees_the_slot_and_a_repeat_gives_the_
     assert await balance(phone.user) == 555
 
 
-async def test_nobody_is_cut_off_while_the_ledger_cannot_say_if_they_topped_up(stack):
+async def test_the_grace_waits_while_the_ledger_cannot_say_if_the_user_topped_up(stack):
     phone = await Phone.warm(stack, credit=60)
     stack.clock.advance(61)
     assert (await phone.keepalive())["warning"] == "grace"

@@ -8,9 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coinslot.session_proxy.jam.rules import charging, queueing, running, warming
+from coinslot.session_proxy.jam.rules import charging, outages, queueing, running, spans, warming
 from coinslot.session_proxy.jam.rules.credit import Credit, CreditWarning, Reading, ReadingReply
 from coinslot.session_proxy.jam.rules.meter import Meter, Run
+from coinslot.session_proxy.jam.rules.running import Peek
 from coinslot.session_proxy.jam.rules.session import (
     CloseReason,
     QueueEntry,
@@ -18,6 +19,7 @@ from coinslot.session_proxy.jam.rules.session import (
     State,
     WarmupProgress,
 )
+from coinslot.session_proxy.jam.rules.spans import Span
 
 T0 = datetime(2030, 1, 1, tzinfo=UTC)
 GRACE = timedelta(seconds=10)
@@ -40,7 +42,8 @@ def given_slot():
 
 
 def active(activity=0, window=600):
-    return queueing.polled(warming.succeeded(given_slot(), run(0, activity, window), 2, T0), T0)
+    session = warming.succeeded(given_slot(), run(0, 0, window), 2, T0)
+    return replace(queueing.polled(session, T0), meter=Meter(run(0, activity, window)))
 
 
 def metered(runs):
@@ -77,6 +80,44 @@ def test_no_order_of_peeks_overcharges_or_turns_the_meter_back(peeks):
     assert used[-1] <= 15_000
 
 
+@given(st.lists(st.integers(0, 100)), st.lists(st.tuples(st.integers(0, 100), st.integers(1, 30))))
+def test_the_meter_counts_each_second_before_the_last_activity_that_is_in_no_outage(calls, downs):
+    meter, used = Meter(run(0, 0)), [0]
+    for second in sorted(calls):
+        known = [Span(at(start), at(start + length)) for start, length in downs if start < second]
+        meter = meter.excluding(known).observe(run(0, second))
+        used.append(meter.used_milli)
+    down = {second for start, length in downs for second in range(start, start + length)}
+    assert used[-1] == 1000 * len(set(range(max(calls, default=0))) - down)
+    assert used == sorted(used)
+
+
+def test_a_gap_in_every_replicas_uptime_is_an_outage_unless_it_is_too_short_to_tell():
+    up = [Span(at(a), at(b)) for a, b in [(10, 30), (20, 40), (25, 26), (43, 50), (70, 80)]]
+    found = spans.gaps(up, Span(at(0), at(90)), timedelta(seconds=4))
+    assert found == ((at(0), at(10)), (at(50), at(70)), (at(80), at(90)))
+
+
+def test_an_app_that_keeps_getting_its_container_replaced_loses_the_session():
+    session, states = active(), []
+    for start in range(10, 70, 10):
+        session = running.peeked(
+            session, Peek(run(start, start), at(start)), at(start), contended=False
+        )
+        states.append(session.close_reason)
+    assert states == [None] * 5 + [CloseReason.BACKEND_ERROR]
+
+
+def test_a_call_that_fails_while_others_are_served_is_no_outage():
+    session = outages.call_served(active(), at(8), jam_call=True, chunk=True)
+    assert outages.call_failed(session, at(1), at(31)) == session
+
+
+def test_the_time_until_coinslot_learns_that_the_gpu_is_ready_is_free():
+    meter = warming.succeeded(given_slot(), run(0, 0), 2, at(12)).meter
+    assert meter.observe(run(0, 15)).used_milli == 3000
+
+
 def test_a_slow_reply_does_not_make_a_session_look_less_idle():
     meter = Meter(run(0, 10)).observe(replace(run(0, 10), active_at=at(12)))
     assert meter.idle_milli(at(30)) == 20_000
@@ -109,7 +150,7 @@ def test_the_warning_follows_the_credit_left(remaining_milli, in_grace, warning)
 def test_silence_closes_a_session_at_its_limit_and_not_before(window, claimed, contended, limit):
     session = replace(active(window=window), warmup=WarmupProgress(claimed=claimed))
     before, after = (
-        running.peeked(session, run(0, 0, window), at(now), contended=contended)
+        running.peeked(session, Peek(run(0, 0, window), at(now)), at(now), contended=contended)
         for now in (limit - 0.001, limit)
     )
     assert (before.close_reason, after.close_reason) == (None, CloseReason.IDLE)
@@ -126,7 +167,7 @@ def test_an_outage_is_counted_from_the_first_unanswered_peek_in_a_row():
     session = running.peek_failed(running.peek_failed(active(), at(100)), at(159))
     assert session.state is State.ACTIVE
     assert running.peek_failed(session, at(160)).close_reason is CloseReason.BACKEND_ERROR
-    answered = running.peeked(session, run(0, 0), at(159), contended=False)
+    answered = running.peeked(session, Peek(run(0, 0), at(159)), at(159), contended=False)
     assert running.peek_failed(answered, at(160)).state is State.ACTIVE
 
 
@@ -153,8 +194,15 @@ def test_the_last_reading_of_a_cut_off_session_leaves_out_the_grace():
 
 
 def test_the_meter_stands_still_once_the_slot_is_given_up():
-    session = running.released(active(5).closed(CloseReason.CLIENT, at(6)), run(0, 6))
-    later = running.peeked(running.released(session, run(0, 9)), run(0, 9), at(9), contended=False)
+    session = running.released(
+        active(5).closed(CloseReason.CLIENT, at(6)), [Peek(run(0, 6), at(6))], at(6)
+    )
+    later = running.peeked(
+        running.released(session, [Peek(run(0, 9), at(9))], at(9)),
+        Peek(run(0, 9), at(9)),
+        at(9),
+        contended=False,
+    )
     assert charging.reading(later, at(9)).used_milli == 6000
 
 

@@ -104,6 +104,10 @@ class Host:
         )
         self.background.repeat(name, consumer.run)
 
+    def on_gateway_check(self, listener: Callable[[], None]) -> None:
+        """Call `listener` each time that a gateway checks this replica's health."""
+        self._server.on_gateway_check(listener)
+
     def gauge(self, name: str, description: str, sql: str) -> None:
         """Export the one number that a query gives. Every replica reports it: take the `max`."""
         gauge = metrics.meter.create_gauge(name, description=description)

@@ -1,5 +1,6 @@
 """Wiring: settings in, servicers and background loops out."""
 
+from datetime import timedelta
 from uuid import UUID
 
 from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserSuspended
@@ -17,10 +18,12 @@ from coinslot.session_proxy.jam.gauges import GAUGES
 from coinslot.session_proxy.jam.ledger import LedgerClient
 from coinslot.session_proxy.jam.lifecycle import Lifecycle
 from coinslot.session_proxy.jam.metering import Metering
+from coinslot.session_proxy.jam.relay import Relay
 from coinslot.session_proxy.jam.reservations import Reservations
 from coinslot.session_proxy.jam.rpc import JamRpc, SessionRpc
 from coinslot.session_proxy.jam.slots import Slots
 from coinslot.session_proxy.jam.store import SessionStore
+from coinslot.session_proxy.jam.uptime import Uptime
 from coinslot.session_proxy.jam.warmup import Warmup
 from coinslot.session_proxy.jam.worker import Worker
 from coinslot.session_proxy.settings import Settings
@@ -44,13 +47,18 @@ async def wire_jam(host: Host, settings: Settings) -> None:
     work = Wakeup(clock)
     store = SessionStore(host.database, host.outbox, clock, work)
     reservations = Reservations(store, host.outbox, settings.gpu_max_sessions)
-    slots = Slots(host.database, store, clock, reservations)
+    max_unused_starts = settings.max_unused_starts if settings.rate_limits else None
+    slots = Slots(host.database, store, clock, reservations, max_unused_starts)
+    uptime = Uptime(host.database, clock)
+    host.resources.push_async_callback(uptime.stop)
+    host.on_gateway_check(uptime.gateway_heard)
+    relay = Relay(backend, store, uptime, host.background, clock)
     warmup = Warmup(store, backend, ledger, clock, min_start_milli)
-    metering = Metering(store, slots, backend, ledger, clock, settings)
+    metering = Metering(store, slots, backend, ledger, uptime, clock, settings)
     worker = Worker(store, warmup, metering, host.background, clock, work)
     lifecycle = Lifecycle(store, slots, metering, ledger, entitlement, clock, min_start_milli)
 
-    host.serve("JamService", JamRpc(lifecycle, backend))
+    host.serve("JamService", JamRpc(lifecycle, relay))
     host.serve("SessionService", SessionRpc(lifecycle, store))
     host.consume(ResourceChanged, lambda change, _: slots.apply_reservation(change))
     host.consume(UserSuspended, lambda event, _: lifecycle.close_session_of(UUID(event.user_id)))
@@ -58,6 +66,8 @@ async def wire_jam(host: Host, settings: Settings) -> None:
     host.background.repeat("sessions", worker.dispatch)
     host.background.repeat("readings", ledger.readings.run_batch)
     host.background.repeat("changes", store.changes.run_batch)
+    host.background.repeat("uptime", uptime.beat)
+    host.background.every(timedelta(hours=1), "forget_old_uptime", uptime.forget_old_spans)
     for name, (description, sql) in GAUGES.items():
         host.gauge(name, description, sql)
     # The number of slots may have been raised since the last start.

@@ -43,6 +43,10 @@ class Settings(ServiceSettings):
     grace_seconds: float = Field(default=10, ge=0, le=3600)
     # The credit that starting a session needs.
     min_start_seconds: float = Field(default=60, ge=0, le=86_400)
+    # How far a session may run past its last known credit while billing-ledger is down.
+    ledger_outage_margin_seconds: float = Field(default=60, ge=0, le=3600)
+    # How many GPUs a user may start in 10 minutes without making a jam call on them.
+    max_unused_starts: int = Field(default=5, ge=1, le=10_000)
 
     @field_validator("gpu_url", "gpu_api_key", mode="wrap")
     @classmethod

@@ -17,15 +17,18 @@ def summary(played, schedule):
     evidence = played.evidence
     diaries = [diary for diary, _ in evidence.users]
     purchases = [purchase for diary in diaries for purchase in diary.purchases]
-    told = {k: s.told_milli for d in diaries for k, s in d.sessions.items() if s.was_active}
-    exact = sum(evidence.containers[key].used_milli == milli for key, milli in told.items())
+    sessions = [s for diary in diaries for s in diary.sessions.values() if s.was_active]
+    outages = [seconds for s in sessions if (seconds := s.outage_seconds(evidence.disruptions))]
+    least = sum(s.least_milli(evidence.disruptions) for s in sessions) / 1000
+    charged = sum(s.told_milli or 0 for s in sessions) / 1000
     jobs = Counter(j["status"] for d, s in evidence.users for j in s.jobs if j["id"] in d.jobs)
     debtors = sum(any(entry["debt"] for entry in s.history) for _, s in evidence.users)
     dropped = sum(wire.dropped for wire in played.cluster.wires.values())
     return [
         f"Faults:    {_counted(Counter(f.kind for f in schedule))}; {dropped} replies lost",
-        f"Sessions:  {len(told)}, of which {len(told) - exact} ran out of credit;"
-        f" at most {auditor.most_at_once(evidence.containers)} at once",
+        f"Sessions:  {len(sessions)}, at most {auditor.most_at_once(evidence.containers)} at once;"
+        f" {charged:.0f} s charged, of which {least:.0f} s were surely due;"
+        f" {len(outages)} sat through outages, of {sum(outages):.0f} s in all",
         f"Purchases: {len(purchases)}, of which {sum(bool(p.refunds) for p in purchases)} were"
         f" refunded; {debtors} users were in debt at some time",
         f"Jobs:      {_counted(jobs)}",

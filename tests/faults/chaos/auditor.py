@@ -4,12 +4,20 @@ What should be true follows from what the apps did and were told, and from the f
 What is true is each user's statement, as the public API gives it. Amounts are in thousandths.
 """
 
+import itertools
 import math
 from collections import Counter
 from dataclasses import dataclass, field
 from fractions import Fraction
 
 GPU = "gpu_seconds"
+# A slow call or a lost reply is not an outage, so this much of each wait may be charged.
+EXCUSED_WAIT_SECONDS = 8
+# Two served calls that are this close together show that the session worked in between.
+STEADY_SECONDS = 2
+
+_ON_PATH = ("gateway", "session-proxy")
+_BEHIND_PATH = ("gpu", "postgres", "everything")
 
 
 @dataclass(frozen=True)
@@ -31,13 +39,76 @@ class Container:
     used_milli: int = 0
 
 
+@dataclass(frozen=True)
+class Disruption:
+    """A fault, and when it was inflicted."""
+
+    kind: str
+    target: str
+    since: float
+    until: float
+
+    def near(self, since, until, margin):
+        return self.since - margin < until and since < self.until + margin
+
+
+@dataclass(frozen=True)
+class Call:
+    """An app's call to its GPU."""
+
+    sent_at: float
+    ended_at: float
+    served: bool
+    # The reply to a keepalive also waits for the ledger, so a slow one says nothing of the GPU.
+    keepalive: bool = False
+
+
 @dataclass
 class Session:
     """A session as its app saw it."""
 
+    # The last moment at which the app knows that the GPU was not ready.
+    unready_at: float = 0
+    calls: list[Call] = field(default_factory=list)
     was_active: bool = False
     told_milli: int | None = None
     told_at: float = math.inf
+
+    def waits(self):
+        """Each span from the app's first try to the call that was served, or to its last try."""
+        since = None
+        for call in self.calls:
+            since = since or call.sent_at
+            if call.served or call is self.calls[-1]:
+                yield since, call.sent_at if call.keepalive else call.ended_at
+                since = None
+
+    def outage_seconds(self, disruptions):
+        """How long the app went unserved, except behind one frozen replica of a working pair."""
+        frozen = [d for d in disruptions if d.kind == "freeze" and d.target.startswith(_ON_PATH)]
+        return sum(
+            max(0, until - since - EXCUSED_WAIT_SECONDS - _overlap(frozen, since, until))
+            for since, until in self.waits()
+        )
+
+    def most_milli(self, disruptions):
+        """The most that can be due: from the warm-up to the last call, less the outages."""
+        if not self.calls:
+            return 0
+        length = self.calls[-1].ended_at - self.unready_at + EXCUSED_WAIT_SECONDS
+        return int(1000 * (length - self.outage_seconds(disruptions)))
+
+    def least_milli(self, disruptions):
+        """The least: the time between steady calls, far from any fault that could cast doubt."""
+        doubts = [d for d in disruptions if d.target.startswith((*_ON_PATH, *_BEHIND_PATH))]
+        return sum(
+            int(1000 * (second.sent_at - first.ended_at))
+            for first, second in itertools.pairwise(self.calls)
+            if first.served
+            and second.served
+            and second.ended_at - first.sent_at < STEADY_SECONDS
+            and not any(d.near(first.sent_at, second.ended_at, margin=5) for d in doubts)
+        )
 
 
 @dataclass
@@ -91,6 +162,7 @@ class Evidence:
     users: list[tuple[Diary, Statement]]
     # How many new users got a GPU at the same time, after it was all over.
     slots_free: int
+    disruptions: list[Disruption]
 
 
 def findings(evidence):
@@ -101,7 +173,7 @@ def findings(evidence):
         faults = (
             *diary.surprises,
             *_purchases(evidence.terms, diary, statement),
-            *_sessions(evidence.terms, diary, statement, theirs),
+            *_sessions(evidence, diary, statement, theirs),
             *_jobs(evidence.terms, diary, statement),
             *_balances(evidence.terms, diary, statement),
         )
@@ -142,18 +214,25 @@ def _purchases(terms, diary, statement):
             yield f"had {taken} of {unit} clawed back, and not {due}"
 
 
-def _sessions(terms, diary, statement, containers):
+def _sessions(evidence, diary, statement, containers):
+    terms, disruptions = evidence.terms, evidence.disruptions
     charges, spent = statement.charges(GPU), 0
     for session_id in charges.keys() - containers.keys():
         yield f"was charged {charges[session_id]} for {session_id}, which is no GPU of theirs"
     for session_id, container in sorted(containers.items(), key=lambda item: item[1].since):
         session, charged = diary.sessions.get(session_id, Session()), charges[session_id]
-        # The charge is exact, unless credit may have run out first: the grace is free.
+        # Credit may have run out first, and the grace is free.
         credit = _least_credit(terms, diary, container.since, session.told_at) - spent
-        least = min(container.used_milli, max(credit, 0)) if session.was_active else 0
-        if not least <= charged <= container.used_milli:
-            yield f"was charged {charged} for {session_id}, which used {container.used_milli}"
-        if session.was_active and not container.hung_up:
+        least = min(session.least_milli(disruptions), max(credit, 0))
+        most = min(session.most_milli(disruptions), container.used_milli)
+        if not least <= charged <= most:
+            yield f"was charged {charged} for {session_id}, which served from {least} to {most}"
+        # A blackout can outlast an idle container, which must then not be called.
+        lapsed = any(
+            d.kind == "blackout" and d.near(container.until, container.until + 60, margin=0)
+            for d in disruptions
+        )
+        if session.was_active and not container.hung_up and not lapsed:
             yield f"the GPU of {session_id} was never told to close"
         spent += charged
     for session_id, session in diary.sessions.items():
@@ -199,6 +278,10 @@ def _balances(terms, diary, statement):
             due = terms.opening[unit] + bought - statement.charges(unit).total()
             if available + held - debt != due:
                 yield f"is left with {available + held - debt} of {unit}, and not {due}"
+
+
+def _overlap(disruptions, since, until):
+    return sum(max(0, min(d.until, until) - max(d.since, since)) for d in disruptions)
 
 
 def _milli(amount):

@@ -6,9 +6,11 @@ import itertools
 import random
 import shutil
 import signal
+import time
 from typing import NamedTuple
 
 from coinslot.chassis import registry
+from tests.faults.chaos.auditor import Disruption
 from tests.faults.chaos.cluster import PROCESSES
 
 MEAN_GAP_SECONDS = 1.5
@@ -16,11 +18,12 @@ MEAN_GAP_SECONDS = 1.5
 # The services that move credit are hit three times as often.
 _VICTIMS = PROCESSES + 2 * [p for p in PROCESSES if p.startswith(("billing", "session", "media"))]
 _WIRES = [*registry.SERVICES, "billing-ledger", "session-proxy", *["postgres"] * 4]
-# Each kind's share in a deck of 40, what it may hit, and its longest length in seconds. A freeze
+# Each kind's share in a deck of 41, what it may hit, and its longest length in seconds. A freeze
 # can outlast a lease.
 _KINDS = {
     "kill": (7, _VICTIMS, 0),
     "freeze": (6, [*_VICTIMS, "nats"], 14),
+    "blackout": (1, ["gpu", "session-proxy", "gateway", "everything"], 30),
     "drop replies": (11, _WIRES, 4),
     "restart": (1, ["postgres"], 0),
     "crash": (2, ["postgres", "nats", "nats"], 0),
@@ -52,15 +55,16 @@ def schedule(seed, count):
     for kind in itertools.islice(kinds, count):
         _, targets, longest = _KINDS[kind]
         at_seconds += chance.uniform(0, 2 * MEAN_GAP_SECONDS)
-        faults.append(
-            Fault(at_seconds, kind, chance.choice(targets), longest * chance.uniform(0.2, 1))
-        )
+        target, least = chance.choice(targets), 0.6 if kind == "blackout" else 0.2
+        faults.append(Fault(at_seconds, kind, target, longest * chance.uniform(least, 1)))
     return faults
 
 
 async def inflict(fault, cluster, outside):
     await asyncio.sleep(fault.at_seconds)
     process = cluster.processes.get(fault.target)
+    now = time.time()
+    outside.disruptions.append(Disruption(fault.kind, fault.target, now, now + fault.seconds))
     match fault.kind:
         case "kill" | "crash":
             _signal(process, signal.SIGKILL)
@@ -71,19 +75,29 @@ async def inflict(fault, cluster, outside):
             shutil.rmtree(cluster.folder / "nats" / "jetstream", ignore_errors=True)
             _signal(process, signal.SIGKILL)
         case "freeze":
-            _signal(process, signal.SIGSTOP)
-            try:
-                await asyncio.sleep(fault.seconds)
-            finally:
-                _signal(process, signal.SIGCONT)
+            await _freeze([process], fault.seconds)
+        case "blackout" if fault.target != "gpu":
+            names = [n for n in PROCESSES if fault.target in ("everything", n.rpartition("-")[0])]
+            await _freeze([cluster.processes[name] for name in names], fault.seconds)
         case "drop replies":
             cluster.wires[fault.target].to_drop = _REPLIES_DROPPED
             await asyncio.sleep(fault.seconds)
             cluster.wires[fault.target].to_drop = 0
-        case mood:
+        case kind:
+            mood = "fail" if kind == "blackout" else kind
             outside.moods[fault.target].on[mood] += 1
             await asyncio.sleep(fault.seconds)
             outside.moods[fault.target].on[mood] -= 1
+
+
+async def _freeze(processes, seconds):
+    for process in processes:
+        _signal(process, signal.SIGSTOP)
+    try:
+        await asyncio.sleep(seconds)
+    finally:
+        for process in processes:
+            _signal(process, signal.SIGCONT)
 
 
 def _signal(process, number):

@@ -78,6 +78,7 @@ class Outside:
         self.environment = {}
         # Notifications that the stores have yet to get a 200 for.
         self.letters = set()
+        self.disruptions = []
         self._containers = {}
         self._random = random.Random(seed)
 

@@ -59,8 +59,8 @@ class Run:
             slots_free = await self._count_free_slots()
         statements = await asyncio.gather(*map(self._statement, self.apps))
         users = [(app.diary, one) for app, one in zip(self.apps, statements, strict=True)]
-        containers = self.scene.outside.containers()
-        self.evidence = auditor.Evidence(outside.TERMS, containers, users, slots_free)
+        containers, disruptions = self.scene.outside.containers(), self.scene.outside.disruptions
+        self.evidence = auditor.Evidence(outside.TERMS, containers, users, slots_free, disruptions)
         return self.evidence
 
     async def plant_double_charge(self):

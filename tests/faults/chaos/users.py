@@ -12,7 +12,7 @@ from uuid import uuid4
 
 import aiohttp
 
-from tests.faults.chaos.auditor import Diary, Purchase, Session
+from tests.faults.chaos.auditor import Call, Diary, Purchase, Session
 from tests.faults.chaos.outside import PACK, SCALEDOWN_SECONDS, Outside
 from tests.session_proxy.phone import LOOP
 
@@ -116,19 +116,21 @@ class App:
                 self.diary.surprises.append(str(surprise))
 
     async def _jam(self):
-        state = await self.warm_up()
+        asked_at, state = time.time(), await self.warm_up()
         if not state["ok"]:
             return
         ours = {"session_id": state["session_id"]}
-        session = self.diary.sessions.setdefault(ours["session_id"], Session())
+        session = self.diary.sessions.setdefault(ours["session_id"], Session(asked_at))
         while state["billing_state"] in ("queued", "warming") and self._scene.seconds_left > 0:
             if self._random.random() < 0.02:
                 break
             await self._wait(1)
-            state = await self.call("GET", "/jam/status", params=ours)
+            asked_at, state = time.time(), await self.call("GET", "/jam/status", params=ours)
+            if state["billing_state"] != "active":
+                session.unready_at = asked_at
         if state["billing_state"] == "active":
             session.was_active = True
-            await self._play(ours)
+            await self._play(session, ours)
             if self._random.random() < 0.02 and self._scene.seconds_left > SCALEDOWN_SECONDS:
                 # The app is swiped away.
                 await asyncio.sleep(SCALEDOWN_SECONDS)
@@ -136,14 +138,28 @@ class App:
         if (again := await self.close(**ours)) != session.told_milli:
             raise Surprise(f"closing {ours} again gave {again}, after {session.told_milli}")
 
-    async def _play(self, ours):
+    async def _play(self, session, ours):
         form = aiohttp.FormData(ours | {"bpm": "240", "bars_per_chunk": "1"})
         form.add_field("loop_audio", LOOP, filename="loop.wav")
-        await self.try_once("POST", "/jam/start", data=form)
-        calls = [("GET", "/jam/next"), ("POST", "/jam/status"), ("GET", "/credits/balance")]
+        await self._jam_call(session, "POST", "/jam/start", data=form)
         for _ in range(self._random.randint(1, 8)):
             await self._wait(0.6)
-            await self.try_once(*self._random.choice(calls), params=ours)
+            call = self._random.choice([("GET", "/jam/next"), ("POST", "/jam/status"), None])
+            if call is None:
+                await self.try_once("GET", "/credits/balance")
+                continue
+            # Through an outage, the app keeps asking for music.
+            while await self._jam_call(session, *call, params=ours) in _RETRIED:
+                call = ("GET", "/jam/next")
+                await self._wait(0.3)
+
+    async def _jam_call(self, session, method, path, **options):
+        sent_at = time.time()
+        status, body = await self.try_once(method, path, **options)
+        if body.get("code") != "SESSION_NOT_ACTIVE" and body.get("billing_state") != "closed":
+            served = status == 200 or body.get("code") == "JAM_CONFLICT"
+            session.calls.append(Call(sent_at, time.time(), served, path == "/jam/status"))
+        return status
 
     async def _buy(self):
         # After the first time, mostly when it is running low, and not always then.

@@ -121,7 +121,61 @@ async def test_a_warmup_outlives_its_caller_and_starts_billing_when_it_ends(serv
 
     await eventually(warmed)
     status = await backend.peek()
-    assert status["billable_start_ts"] == status["last_activity_ts"] == backend.epoch + 60
+    assert status["last_activity_ts"] == backend.epoch + 60
+
+
+async def test_the_warmup_counts_as_activity_and_every_boot_clears_the_times(serve):
+    backend = await serve(warmup_seconds=0.6)
+    await backend.start()
+    status = await backend.peek()
+    assert status["last_activity_ts"] - status["billable_start_ts"] == pytest.approx(0.56, abs=1e-5)
+
+    async def assert_booting(boots):
+        await eventually(lambda: backend.simulator.cold_starts == boots)
+        assert await backend.peek() | {"jam_running": False} == await backend.peek(
+            session_id="unknown"
+        ) | {"session_id": "s"}
+
+    second = asyncio.create_task(backend.simulator.boot_second_container("s"))
+    await assert_booting(2)
+    assert await backend.chunk()
+    await second
+
+    backend.simulator.scale_down("s")
+    replaced = asyncio.create_task(backend.get("/jam/next"))
+    await assert_booting(3)
+    assert (await replaced)["error"] == "No active jam"
+
+
+async def test_containers_linger_after_a_close_however_many_there_are(backend):
+    for name in "abcde":
+        await backend.post("/warmup", session_id=name)
+        await backend.post("/session/close", session_id=name)
+    backend.clock.advance(599)
+    assert backend.simulator.containers == 5
+    backend.clock.advance(1)
+    assert backend.simulator.containers == 0
+
+
+async def test_a_call_waits_for_the_one_before_it_but_a_peek_does_not(backend, monkeypatch):
+    rendering, release, render = threading.Event(), threading.Event(), audio.render
+
+    def slow_render(*args, **kwargs):
+        rendering.set()
+        release.wait(10)
+        return render(*args, **kwargs)
+
+    monkeypatch.setattr(audio, "render", slow_render)
+    await backend.start()
+    poll = asyncio.create_task(backend.chunk())
+    await eventually(rendering.is_set)
+    stop = asyncio.create_task(backend.post("/jam/stop"))
+    for _ in range(5):
+        assert (await backend.post("/status", keepalive=0))["jam_running"]
+    assert not stop.done()
+    release.set()
+    assert await poll
+    assert (await stop)["ok"]
 
 
 async def test_a_second_warmup_joins_the_first(serve):

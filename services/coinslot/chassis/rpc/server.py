@@ -1,6 +1,7 @@
 """A service's gRPC server, with health and reflection."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
@@ -27,6 +28,19 @@ _OPTIONS = (
     ("grpc.http2.lookahead_bytes", 1024**2),
 )
 _Status = health_pb2.HealthCheckResponse
+_GATEWAY_AGENT = ("user-agent", "Envoy/HC")
+
+
+class _Health(health.aio.HealthServicer):
+    def __init__(self) -> None:
+        super().__init__()
+        self.gateway_listeners: list[Callable[[], None]] = []
+
+    async def Check(self, request: health_pb2.HealthCheckRequest, context: Any) -> Any:  # noqa: N802
+        if self.gateway_listeners and _GATEWAY_AGENT in tuple(context.invocation_metadata()):
+            for listener in self.gateway_listeners:
+                listener()
+        return await super().Check(request, context)
 
 
 class Server:
@@ -36,13 +50,16 @@ class Server:
         self._server = grpc.aio.server(options=_OPTIONS)
         # Kubernetes' probes don't speak TLS, so they get a port that serves nothing else.
         self._probes = grpc.aio.server(options=_OPTIONS) if settings.probe_listen else None
-        self._health = health.aio.HealthServicer()
+        self._health = _Health()
         self._names: list[str] = []
 
     def add(self, name: str, handlers: Mapping[str, "grpc.RpcMethodHandler[bytes, bytes]"]) -> None:
         generic = grpc.method_handlers_generic_handler(name, dict(handlers))
         self._server.add_generic_rpc_handlers([generic])
         self._names.append(name)
+
+    def on_gateway_check(self, listener: Callable[[], None]) -> None:
+        self._health.gateway_listeners.append(listener)
 
     async def start(self) -> None:
         await self._health.set(LIVENESS, _Status.SERVING)

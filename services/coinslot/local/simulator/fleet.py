@@ -2,6 +2,8 @@
 
 import asyncio
 import itertools
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
 from coinslot.chassis.clock import Clock
@@ -9,6 +11,8 @@ from coinslot.local.simulator.errors import Refusal
 from coinslot.local.simulator.jam import Jam
 
 MAX_REMEMBERED_SESSIONS = 10_000
+# The end of a boot counts as activity, this long after the start of billing.
+BOOT_ACTIVITY_SECONDS = 0.56
 
 
 @dataclass
@@ -21,8 +25,9 @@ class Session:
     closed_last_activity_ts: float | None = None
     jam_running: bool = False
     preempted: bool = False
+    second_booting: bool = False
     jam: Jam | None = None
-    booting: asyncio.Lock = field(default_factory=asyncio.Lock)
+    serving: asyncio.Lock = field(default_factory=asyncio.Lock)
 
     @property
     def billing_state(self) -> str:
@@ -53,6 +58,24 @@ class Fleet:
         self._clock = clock
         self._window_seconds = window_seconds
         self._sessions: dict[str, Session] = {}
+
+    @property
+    def containers(self) -> int:
+        """How many are up. Nothing limits that, and a closed session's container lingers."""
+        return sum(map(self._is_up, self._sessions.values()))
+
+    @asynccontextmanager
+    async def one_call_at_a_time(self, session_id: str) -> AsyncIterator[None]:
+        async with self._sessions.setdefault(session_id, Session()).serving:
+            yield
+
+    async def boot_second_container(self, session_id: str) -> None:
+        """The boot clears the session's times, while the first container goes on serving."""
+        session = self._sessions[session_id]
+        session.billable_start_ts = session.last_activity_ts = None
+        session.second_booting = True
+        await self._boot(session)
+        session.second_booting = False
 
     async def use(self, session_id: str) -> Session:
         """Count a call as activity. Closed sessions are served like any other."""
@@ -99,19 +122,25 @@ class Fleet:
         self._sessions[session_id].preempted = True
 
     async def _reach(self, session_id: str) -> Session:
-        """Find the session's container, join its cold start, or begin one."""
+        """Find the session's container, or start one."""
         session = self._sessions.setdefault(session_id, Session())
-        async with session.booting:
-            if not self._is_up(session):
-                self.cold_starts += 1
-                self._sweep()
-                await asyncio.sleep(self.warmup_seconds)
-                session.stop_jam()
-                session.preempted = False
-                session.billable_start_ts = session.last_activity_ts = self._now()
+        if not self._is_up(session):
+            session.billable_start_ts = session.last_activity_ts = None
+            await self._boot(session)
+            session.stop_jam()
+            session.preempted = False
         return session
 
+    async def _boot(self, session: Session) -> None:
+        self.cold_starts += 1
+        self._sweep()
+        await asyncio.sleep(self.warmup_seconds)
+        now = session.last_activity_ts = self._now()
+        session.billable_start_ts = now - min(BOOT_ACTIVITY_SECONDS, self.warmup_seconds)
+
     def _is_up(self, session: Session) -> bool:
+        if session.second_booting:
+            return True
         if session.preempted or session.last_activity_ts is None:
             return False
         return self._now() < session.last_activity_ts + self._window_seconds
@@ -121,7 +150,7 @@ class Fleet:
         gone = {
             session_id: session
             for session_id, session in self._sessions.items()
-            if not self._is_up(session) and not session.booting.locked()
+            if not self._is_up(session) and not session.serving.locked()
         }
         for session in gone.values():
             session.jam = None

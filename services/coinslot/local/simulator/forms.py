@@ -49,12 +49,12 @@ class Knobs(Form):
         return self.model_copy(update=other.model_dump(include=sent))
 
 
-class Warmup(Form):
-    session_id: str = Field(default_factory=lambda: str(uuid4()), max_length=256)
-
-
 class InSession(Form):
     session_id: str = Field(max_length=256)
+
+
+class Warmup(InSession):
+    session_id: str = Field(default_factory=lambda: str(uuid4()), max_length=256)
 
 
 class Status(InSession):

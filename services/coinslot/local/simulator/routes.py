@@ -19,7 +19,7 @@ from coinslot.local.simulator.jam import Jam
 
 MAX_BODY_BYTES = 64 * 1024 * 1024
 
-FormT = TypeVar("FormT", bound=forms.Form)
+FormT = TypeVar("FormT", bound=forms.InSession)
 
 
 class Simulator:
@@ -41,6 +41,15 @@ class Simulator:
     def cold_starts(self) -> int:
         """How many GPUs have been started, first warm-ups included."""
         return self._fleet.cold_starts
+
+    @property
+    def containers(self) -> int:
+        """How many GPUs the operator is paying for now."""
+        return self._fleet.containers
+
+    async def boot_second_container(self, session_id: str) -> None:
+        """Do what a provider may do when a call has to wait for another of the same session."""
+        await self._fleet.boot_second_container(session_id)
 
     def peek(self, session_id: str) -> dict[str, object]:
         return self._fleet.peek(session_id)
@@ -159,7 +168,10 @@ class Simulator:
 
         async def answer(form: FormT) -> web.Response:
             try:
-                return await serve(form)
+                if serve == self._peek or not getattr(form, "keepalive", True):
+                    return await serve(form)
+                async with self._fleet.one_call_at_a_time(form.session_id):
+                    return await serve(form)
             except Refusal as refusal:
                 return web.json_response({"ok": False, "error": str(refusal)})
 

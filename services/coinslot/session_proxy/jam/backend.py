@@ -34,6 +34,7 @@ from coinslot.session_proxy.settings import Settings
 # Each time-out is shorter than the deadline of the RPCs that wait for such a call.
 PEEK_TIMEOUT_SECONDS = 3
 CLOSE_TIMEOUT_SECONDS = 3
+PROBE_TIMEOUT_SECONDS = 10
 CALL_TIMEOUT_SECONDS = 30
 LONG_TIMEOUT_SECONDS = 300
 
@@ -65,8 +66,8 @@ class _Warmup(BaseModel):
     container_warmup_seconds: Seconds | None = None
 
 
-class _Closed(BaseModel):
-    """The reply to a close has no start time to count from, so a peek is used instead."""
+class _Acknowledged(BaseModel):
+    """A reply that is not read. That of a close has no start time, so a peek is used instead."""
 
 
 class _Peek(BaseModel):
@@ -117,7 +118,7 @@ class GpuBackend:
         return reply.container_warmup_seconds or 0
 
     async def peek(self, session_id: UUID) -> Run | None:
-        """The session's run, if the backend knows of one. It never touches the container."""
+        """The session's run, or None while a container boots. It never touches the container."""
         async with self._limiting_peeks():
             peek = await self._call(_Peek, "GET", "/status/peek", session_id, PEEK_TIMEOUT_SECONDS)
         if peek.billable_start_ts is None:
@@ -142,12 +143,19 @@ class GpuBackend:
                 await self._clock.sleep(_PEEK_PAUSE_SECONDS)
         return await self.peek(session_id)
 
+    async def probe(self, session_id: UUID) -> None:
+        """Fails unless the container answers a keepalive that carries nothing of the app's."""
+        fields = [("keepalive", "1")]
+        await self._call(
+            _Acknowledged, "POST", "/status", session_id, PROBE_TIMEOUT_SECONDS, fields
+        )
+
     async def close(self, session_id: UUID, reason: str, extras: str) -> None:
         fields = parse_qsl(extras)
         if "reason" not in dict(fields):
             fields.append(("reason", reason))
         await self._call(
-            _Closed, "POST", "/session/close", session_id, CLOSE_TIMEOUT_SECONDS, fields
+            _Acknowledged, "POST", "/session/close", session_id, CLOSE_TIMEOUT_SECONDS, fields
         )
 
     async def relay(self, route: str, session_id: UUID, fields: Fields) -> dict[str, Any]:

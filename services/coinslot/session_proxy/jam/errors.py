@@ -6,6 +6,7 @@ from coinslot.chassis.errors import (
     Invalid,
     NotFound,
     PaymentRequired,
+    RateLimited,
     Unavailable,
     UpstreamFailed,
     UpstreamTimedOut,
@@ -37,6 +38,15 @@ class InsufficientCredits(PaymentRequired):
             needed_milli=needed_milli,
             available_milli=balance.available_milli,
             resets_at=resets_at.isoformat() if resets_at else None,
+        )
+
+
+class TooManyUnusedStarts(RateLimited):
+    def __init__(self, limit: int, wait_seconds: int) -> None:
+        super().__init__(
+            f"You started {limit} GPUs in 10 minutes without jamming on them. "
+            f"Try again in {wait_seconds} s.",
+            retry_after_seconds=wait_seconds,
         )
 
 

@@ -14,7 +14,7 @@ from coinslot.session_proxy.jam import errors
 from coinslot.session_proxy.jam.backend import LONG_TIMEOUT_SECONDS
 from coinslot.session_proxy.jam.ledger import LedgerClient
 from coinslot.session_proxy.jam.metering import Metering
-from coinslot.session_proxy.jam.rules import charging, queueing, running
+from coinslot.session_proxy.jam.rules import charging, queueing
 from coinslot.session_proxy.jam.rules.credit import Credit, CreditWarning
 from coinslot.session_proxy.jam.rules.session import CloseReason, Session, State
 from coinslot.session_proxy.jam.slots import Slots
@@ -71,13 +71,14 @@ class Lifecycle:
 
     async def current(self, session_id: UUID, user_id: UUID) -> Session:
         """As `find`, with deadlines applied: if the result is active, its GPU may be called."""
-        return await self._refreshed_if_overdue(await self.find(session_id, user_id))
+        return await self.metering.refresh_if_overdue(await self.find(session_id, user_id))
 
-    async def require_active(self, session_id: UUID, user_id: UUID) -> None:
+    async def require_active(self, session_id: UUID, user_id: UUID) -> Session:
         """The backend serves closed sessions too, so only this check refuses them."""
         session = await self.current(session_id, user_id)
         if session.state is not State.ACTIVE:
             raise errors.SessionNotActive(session.state, session.close_reason)
+        return session
 
     async def status(self, session: Session) -> SessionStatus:
         session = await self._poll(session)
@@ -118,7 +119,7 @@ class Lifecycle:
         session = await self.store.open_session_of(user_id)
         if session is None:
             return None
-        session = await self._poll(await self._refreshed_if_overdue(session))
+        session = await self._poll(await self.metering.refresh_if_overdue(session))
         if session.state is not State.CLOSED:
             return session
         # Until the old session is settled, its hold counts against the credit for the new one.
@@ -144,11 +145,6 @@ class Lifecycle:
                 balance = await self.ledger.balance(session.user_id)
                 return errors.InsufficientCredits(self.min_start_milli, balance)
         return errors.SessionNotActive(session.state, session.close_reason)
-
-    async def _refreshed_if_overdue(self, session: Session) -> Session:
-        # A tick normally applies the deadline, but a request can come first after an outage.
-        overdue = running.overdue(session, self.clock.now())
-        return await self.metering.refresh(session) if overdue else session
 
     async def _poll(self, session: Session) -> Session:
         if queueing.polled(session, self.clock.now()) == session:

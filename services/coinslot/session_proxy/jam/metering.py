@@ -1,6 +1,7 @@
 """Reports a session's use from the backend to the ledger, at each tick and at the end."""
 
 import logging
+from collections.abc import Awaitable
 from datetime import timedelta
 
 from coinslot.catalog import GPU_SECONDS
@@ -12,9 +13,11 @@ from coinslot.session_proxy.jam.backend import GpuBackend
 from coinslot.session_proxy.jam.ledger import LedgerClient
 from coinslot.session_proxy.jam.rules import charging, running
 from coinslot.session_proxy.jam.rules.meter import Run
+from coinslot.session_proxy.jam.rules.running import Peek
 from coinslot.session_proxy.jam.rules.session import Session, State
 from coinslot.session_proxy.jam.slots import Slots
 from coinslot.session_proxy.jam.store import SessionStore
+from coinslot.session_proxy.jam.uptime import Uptime
 from coinslot.session_proxy.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -31,6 +34,7 @@ class Metering:
         slots: Slots,
         backend: GpuBackend,
         ledger: LedgerClient,
+        uptime: Uptime,
         clock: Clock,
         settings: Settings,
     ) -> None:
@@ -38,9 +42,11 @@ class Metering:
         self._slots = slots
         self._backend = backend
         self._ledger = ledger
+        self._uptime = uptime
         self._clock = clock
         self._interval = timedelta(seconds=settings.billing_tick_seconds)
         self._grace = timedelta(seconds=settings.grace_seconds)
+        self._margin = timedelta(seconds=settings.ledger_outage_margin_seconds)
 
     async def tick(self, session: Session) -> None:
         began = self._clock.now()
@@ -61,12 +67,23 @@ class Metering:
             return await self._store.change_in_batch(
                 session.id, lambda s: charging.billed(s, reading.sequence, reply, now, self._grace)
             )
+        return await self._store.change_in_batch(
+            session.id, lambda s: charging.not_billed(s, now, self._margin)
+        )
+
+    async def refresh_if_overdue(self, session: Session) -> Session:
+        """Apply a deadline that has passed since the last tick."""
+        now = self._clock.now()
+        if running.overdue(session, now) or charging.beyond_known_credit(
+            session, now, self._margin
+        ):
+            return await self.refresh(session)
         return session
 
     async def settle(self, session: Session) -> None:
         """Finish a closed session. Its slot is freed first, in case the ledger is down."""
         if session.holds_slot:
-            session = await self._slots.release(session.id, *await self._close_on_backend(session))
+            session = await self._slots.release(session.id, await self._close_on_backend(session))
         if not session.settled:
             reading = charging.reading(session, self._clock.now())
             reply = await self._ledger.record(session, reading)
@@ -79,7 +96,7 @@ class Metering:
             session.user_id
         )
         try:
-            run = await self._backend.peek(session.id)
+            peek = await self._as_peek(self._backend.peek(session.id))
         except Transient as error:
             log.warning("peek failed", extra={"session_id": session.id, "cause": error.detail})
             return await self._store.change_in_batch(
@@ -87,25 +104,29 @@ class Metering:
             )
         now = self._clock.now()
         return await self._store.change_in_batch(
-            session.id, lambda s: running.peeked(s, run, now, contended=contended)
+            session.id, lambda s: running.peeked(s, peek, now, contended=contended)
         )
 
-    async def _close_on_backend(self, session: Session) -> list[Run]:
+    async def _close_on_backend(self, session: Session) -> list[Peek]:
         """Close the session on the backend if it is safe to, and return the last peeks.
 
         Only the backend knows the last activity, so an outage fails this step, and it is tried
-        again. After `MAX_OUTAGE`, the charge stops at the last activity that a peek saw.
+        again. After a minute, the charge stops at the last activity that a peek saw.
         """
-        seen: list[Run | None] = []
+        peeks: list[Peek] = []
         try:
-            run = await self._backend.peek_with_retries(session.id)
-            seen.append(run)
+            peeks.append(await self._as_peek(self._backend.peek_with_retries(session.id)))
+            run = peeks[0].run
             if run and not run.closed and run.can_be_called(self._clock.now()):
                 await self._backend.close(session.id, session.close_reason or "", session.extras)
                 # The close itself may have started a new container, and only a peek would tell.
-                seen.append(await self._backend.peek_with_retries(session.id))
+                peeks.append(await self._as_peek(self._backend.peek_with_retries(session.id)))
         except Transient as error:
             if running.waits_for_backend(session, self._clock.now()):
                 raise
             log.warning("close failed", extra={"session_id": session.id, "cause": error.detail})
-        return [run for run in seen if run]
+        return peeks
+
+    async def _as_peek(self, answer: Awaitable[Run | None]) -> Peek:
+        asked_at = self._clock.now()
+        return Peek(await answer, asked_at, await self._uptime.outages())

@@ -13,9 +13,9 @@ from coinslot.chassis.errors import Transient
 from coinslot.chassis.rpc.call import Call
 from coinslot.chassis.rpc.wire import timestamp
 from coinslot.session_proxy.jam import forms
-from coinslot.session_proxy.jam.backend import GpuBackend
 from coinslot.session_proxy.jam.forms import Form
 from coinslot.session_proxy.jam.lifecycle import Lifecycle
+from coinslot.session_proxy.jam.relay import Relay
 from coinslot.session_proxy.jam.rules.session import Session, State
 from coinslot.session_proxy.jam.store import SessionStore
 
@@ -23,11 +23,12 @@ StatusReply = TypeVar("StatusReply", jam_pb2.GetStatusResponse, jam_pb2.KeepAliv
 
 
 class JamRpc:
-    def __init__(self, lifecycle: Lifecycle, backend: GpuBackend) -> None:
+    def __init__(self, lifecycle: Lifecycle, relay: Relay) -> None:
         self._lifecycle = lifecycle
-        self._backend = backend
+        self._relay = relay
 
     async def warm_up(self, request: jam_pb2.WarmUpRequest, call: Call) -> jam_pb2.WarmUpResponse:
+        self._relay.uptime.gateway_heard()
         fields = forms.parse_warmup(call.query, request.form.content_type, request.form.data)
         session, queue_position = await self._lifecycle.warm_up(
             call.user_id, forms.to_store(fields)
@@ -46,40 +47,40 @@ class JamRpc:
     async def start_jam(
         self, request: jam_pb2.StartJamRequest, call: Call
     ) -> jam_pb2.StartJamResponse:
-        session_id, _ = await self._relay("/jam/start", forms_pb2.StartForm, request.form, call)
+        session_id, _ = await self._post("/jam/start", forms_pb2.StartForm, request.form, call)
         return jam_pb2.StartJamResponse(ok=True, session_id=session_id, status="started")
 
     async def next_chunk(
         self, _: jam_pb2.NextChunkRequest, call: Call
     ) -> jam_pb2.NextChunkResponse:
         form = await forms.read(forms_pb2.NextForm, call.query)
-        await self._lifecycle.require_active(form.session_id, call.user_id)
+        session = await self._lifecycle.require_active(form.session_id, call.user_id)
         reply = jam_pb2.NextChunkResponse()
         # Set in place, because passing a message to a constructor copies it.
         reply.body.content_type = "application/json"
-        reply.body.data = await self._backend.next_chunk(form.session_id, form.fields)
+        reply.body.data = await self._relay.next_chunk(session, form.fields)
         return reply
 
     async def consume_chunk(
         self, request: jam_pb2.ConsumeChunkRequest, call: Call
     ) -> jam_pb2.ConsumeChunkResponse:
-        await self._relay("/jam/consume", forms_pb2.ConsumeForm, request.form, call)
+        await self._post("/jam/consume", forms_pb2.ConsumeForm, request.form, call)
         return jam_pb2.ConsumeChunkResponse(ok=True)
 
     async def update_jam(
         self, request: jam_pb2.UpdateJamRequest, call: Call
     ) -> jam_pb2.UpdateJamResponse:
-        session_id, _ = await self._relay("/jam/update", forms_pb2.UpdateForm, request.form, call)
+        session_id, _ = await self._post("/jam/update", forms_pb2.UpdateForm, request.form, call)
         return jam_pb2.UpdateJamResponse(ok=True, session_id=session_id)
 
     async def reseed(self, request: jam_pb2.ReseedRequest, call: Call) -> jam_pb2.ReseedResponse:
-        session_id, _ = await self._relay("/jam/reseed", forms_pb2.ReseedForm, request.form, call)
+        session_id, _ = await self._post("/jam/reseed", forms_pb2.ReseedForm, request.form, call)
         return jam_pb2.ReseedResponse(ok=True, session_id=session_id)
 
     async def reseed_splice(
         self, request: jam_pb2.ReseedSpliceRequest, call: Call
     ) -> jam_pb2.ReseedSpliceResponse:
-        session_id, reply = await self._relay(
+        session_id, reply = await self._post(
             "/jam/reseed_splice", forms_pb2.ReseedSpliceForm, request.form, call
         )
         bars = reply.get("anchor_bars")
@@ -90,7 +91,7 @@ class JamRpc:
     async def stop_jam(
         self, request: jam_pb2.StopJamRequest, call: Call
     ) -> jam_pb2.StopJamResponse:
-        session_id, _ = await self._relay("/jam/stop", forms_pb2.SessionForm, request.form, call)
+        session_id, _ = await self._post("/jam/stop", forms_pb2.SessionForm, request.form, call)
         return jam_pb2.StopJamResponse(ok=True, session_id=session_id, status="stopped")
 
     async def close(self, request: jam_pb2.CloseRequest, call: Call) -> jam_pb2.CloseResponse:
@@ -116,12 +117,12 @@ class JamRpc:
         form = await _posted(forms_pb2.StatusForm, request.form, call)
         return await self._status(jam_pb2.KeepAliveResponse, form, call, keepalive="1")
 
-    async def _relay(
+    async def _post(
         self, route: str, kind: type[Message], body: HttpBody, call: Call
     ) -> tuple[str, dict[str, Any]]:
         form = await _posted(kind, body, call)
-        await self._lifecycle.require_active(form.session_id, call.user_id)
-        return str(form.session_id), await self._backend.relay(route, form.session_id, form.fields)
+        session = await self._lifecycle.require_active(form.session_id, call.user_id)
+        return str(form.session_id), await self._relay.post(session, route, form.fields)
 
     async def _status(
         self, reply_type: type[StatusReply], form: Form, call: Call, *, keepalive: str
@@ -130,11 +131,11 @@ class JamRpc:
         session = await self._lifecycle.current(form.session_id, call.user_id)
         if session.state is State.ACTIVE:
             if ("keepalive", "1") in form.fields:
-                await self._backend.relay("/status", session.id, form.fields)
+                await self._relay.post(session, "/status", form.fields)
             elif len(form.fields) > 1:
                 # This call only passes the app's extra fields on, so its failure is ignored.
                 with suppress(Transient):
-                    await self._backend.relay("/status", session.id, form.fields)
+                    await self._relay.backend.relay("/status", session.id, form.fields)
         status = await self._lifecycle.status(session)
         return reply_type(
             ok=True,

@@ -1,6 +1,7 @@
 """GPU slots, and the queue for them. They are counted in the database, so replicas share a cap."""
 
-from collections.abc import AsyncIterator
+import math
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
 from uuid import UUID, uuid4
@@ -11,13 +12,13 @@ from coinslot.api.invoicing.v1.events_pb2 import ResourceChanged
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database, Transaction, advisory_lock
 from coinslot.chassis.db.records import fetch_first, fetch_one
-from coinslot.session_proxy.jam.errors import QueueFull
+from coinslot.session_proxy.jam.errors import QueueFull, TooManyUnusedStarts
 from coinslot.session_proxy.jam.reservations import Reservations, slot_includes_time
 from coinslot.session_proxy.jam.rules import charging, queueing, running
 from coinslot.session_proxy.jam.rules.credit import Credit
-from coinslot.session_proxy.jam.rules.meter import Run
 from coinslot.session_proxy.jam.rules.queueing import QUEUE_TIMEOUT
-from coinslot.session_proxy.jam.rules.session import QueueEntry, Session, State
+from coinslot.session_proxy.jam.rules.running import Peek
+from coinslot.session_proxy.jam.rules.session import CloseReason, QueueEntry, Session, State
 from coinslot.session_proxy.jam.store import SessionStore, row_of, session_of
 from coinslot.session_proxy.jam.tables import sessions
 
@@ -26,12 +27,18 @@ MAX_QUEUED = 10_000
 
 class Slots:
     def __init__(
-        self, database: Database, store: SessionStore, clock: Clock, reservations: Reservations
+        self,
+        database: Database,
+        store: SessionStore,
+        clock: Clock,
+        reservations: Reservations,
+        max_unused_starts: int | None,
     ) -> None:
         self._database = database
         self._store = store
         self._clock = clock
         self._reservations = reservations
+        self._max_unused_starts = max_unused_starts
 
     async def request(self, user_id: UUID, priority: int, credit: Credit, extras: str) -> Session:
         """Open a session, in a slot or in the queue, unless the user already has an open one."""
@@ -41,6 +48,7 @@ class Slots:
         async with self._locked() as tx:
             if existing := await fetch_first(tx, session_of, theirs):
                 return existing
+            await self._limit_unused_starts(tx, user_id)
             included = await tx.scalar(slot_includes_time(user_id))
             if included is None and await _count(tx, self._waiting()) >= MAX_QUEUED:
                 raise QueueFull
@@ -52,11 +60,11 @@ class Slots:
             await self._fill(tx, newcomer=new.id)
             return await fetch_one(tx, session_of, theirs)
 
-    async def release(self, session_id: UUID, *last_peeks: Run) -> Session:
+    async def release(self, session_id: UUID, last_peeks: Sequence[Peek]) -> Session:
         """Pass a closed session's slot to whoever is next."""
         async with self._locked() as tx:
             session = await self._store.change_in(
-                tx, session_id, lambda s: running.released(s, *last_peeks)
+                tx, session_id, lambda s: running.released(s, last_peeks, self._clock.now())
             )
             await self._fill(tx)
             return session
@@ -97,6 +105,22 @@ class Slots:
             # This lock is always taken before any row lock, to rule out a deadlock.
             await advisory_lock(tx, "slots")
             yield tx
+
+    async def _limit_unused_starts(self, tx: Transaction, user_id: UUID) -> None:
+        """A warm-up is free to the user, but the operator pays for the container that it starts."""
+        if (limit := self._max_unused_starts) is None:
+            return
+        now = self._clock.now()
+        unused = sa.select(sessions.c.created_at).where(
+            sessions.c.user_id == user_id,
+            sessions.c.created_at > now - queueing.UNUSED_STARTS_PERIOD,
+            sessions.c.warmup_attempts > 0,
+            ~sessions.c.jammed,
+            # An outage must not lock out the users who retried during it.
+            sessions.c.close_reason != CloseReason.BACKEND_ERROR,
+        )
+        if allowed_at := queueing.next_start_at((await tx.scalars(unused)).all(), limit):
+            raise TooManyUnusedStarts(limit, math.ceil((allowed_at - now).total_seconds()))
 
     async def _fill(self, tx: Transaction, newcomer: UUID | None = None) -> None:
         unused = self._reservations.capacity - await _count(tx, sessions.c.holds_slot)

@@ -22,6 +22,7 @@ from coinslot.session_proxy.jam import events
 from coinslot.session_proxy.jam.rules.credit import Credit
 from coinslot.session_proxy.jam.rules.meter import Meter, Run
 from coinslot.session_proxy.jam.rules.session import (
+    BackendContact,
     CloseReason,
     QueueEntry,
     ReservedTime,
@@ -29,6 +30,7 @@ from coinslot.session_proxy.jam.rules.session import (
     State,
     WarmupProgress,
 )
+from coinslot.session_proxy.jam.rules.spans import Span
 from coinslot.session_proxy.jam.tables import sessions
 
 Rule = Callable[[Session], Session]
@@ -36,7 +38,13 @@ Rule = Callable[[Session], Session]
 # If a worker dies, another takes over its sessions when their leases end.
 LEASE = Lease(sessions.c.due_at, timedelta(seconds=10))
 
-_PARTS = {"queue": QueueEntry, "credit": Credit, "warmup": WarmupProgress, "reserved": ReservedTime}
+_PARTS = {
+    "queue": QueueEntry,
+    "credit": Credit,
+    "warmup": WarmupProgress,
+    "reserved": ReservedTime,
+    "contact": BackendContact,
+}
 _OWN_COLUMNS = [name for name in Session.__slots__ if name not in (*_PARTS, "meter")]
 _SELECT = f"SELECT {', '.join(sessions.c.keys())} FROM sessions"  # noqa: S608
 _LOCK_UNLESS_LOCKED = (
@@ -128,13 +136,15 @@ class SessionStore:
 
 def row_of(session: Session) -> dict[str, object]:
     row = {name: getattr(session, name) for name in _OWN_COLUMNS}
-    for part in (session.queue, session.credit, session.warmup, session.reserved):
+    for part in (session.queue, session.credit, session.warmup, session.reserved, session.contact):
         for name in part.__slots__:
             row[name] = getattr(part, name)
     del row["position"]
     if meter := session.meter:
         row |= {
             "carried_us": meter.carried_us,
+            "outages": [moment for span in meter.outages for moment in span],
+            "replacements": meter.replacements,
             "start_us": meter.run.start_us,
             "activity_us": meter.run.activity_us,
             "active_at": meter.run.active_at,
@@ -158,5 +168,6 @@ def session_of(row: Columns | Record) -> Session:
             row["scaledown_window"],
             row["jam_running"],
         )
-        values["meter"] = Meter(run, row["carried_us"])
+        outages = tuple(map(Span, row["outages"][::2], row["outages"][1::2]))
+        values["meter"] = Meter(run, row["carried_us"], outages, row["replacements"])
     return Session(**values)

@@ -26,14 +26,22 @@ sessions = sa.Table(
     sa.Column("warmup_seconds", sa.Double, nullable=False),
     sa.Column("warmup_timed_out", sa.Boolean, nullable=False),
     sa.Column("claimed", sa.Boolean, nullable=False),
-    # The meter. These are null until the GPU is warm.
+    # The meter. Its times are null until the GPU is warm.
     sa.Column("carried_us", sa.BigInteger),
     sa.Column("start_us", sa.BigInteger),
     sa.Column("activity_us", sa.BigInteger),
     sa.Column("active_at", Timestamp),
     sa.Column("scaledown_window", sa.Interval),
     sa.Column("jam_running", sa.Boolean),
+    sa.Column("replacements", sa.Integer, nullable=False, server_default="0"),
+    # The start and the end of each outage, in turn.
+    sa.Column("outages", sa.ARRAY(Timestamp), nullable=False, server_default="{}"),
+    sa.Column("peeked_at", Timestamp),
     sa.Column("unreachable_since", Timestamp),
+    sa.Column("served_at", Timestamp),
+    sa.Column("failing_since", Timestamp),
+    sa.Column("chunk_at", Timestamp),
+    sa.Column("jammed", sa.Boolean, nullable=False, server_default="true"),
     sa.Column("included_from_milli", sa.BigInteger),
     sa.Column("included_milli", sa.BigInteger, nullable=False, server_default="0"),
     sa.Column("readings_sent", sa.BigInteger, nullable=False),
@@ -52,6 +60,17 @@ sessions = sa.Table(
     sa.Index("sessions_due", "due_at", postgresql_where=sa.text("due_at IS NOT NULL")),
     sa.Index("sessions_in_slots", "id", postgresql_where=sa.text("holds_slot")),
     sa.Index("sessions_queued", "position", postgresql_where=sa.text("state = 'queued'")),
+)
+
+# Each row is a span in which one replica could serve sessions without a break.
+uptime = sa.Table(
+    "uptime",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    sa.Column("began_at", Timestamp, nullable=False),
+    sa.Column("ended_at", Timestamp, nullable=False),
+    # In real time, not the injected clock's. Until then the span counts as still going on.
+    sa.Column("live_until", Timestamp),
 )
 
 # What billing-ledger last said of each resource. A cancelled reservation keeps its row, so that an

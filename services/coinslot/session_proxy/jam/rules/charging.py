@@ -3,6 +3,7 @@
 from dataclasses import replace
 from datetime import datetime, timedelta
 
+from coinslot.session_proxy.jam.rules import outages
 from coinslot.session_proxy.jam.rules.credit import CreditWarning, Reading, ReadingReply
 from coinslot.session_proxy.jam.rules.session import CloseReason, Session, State
 
@@ -22,7 +23,8 @@ def reading(session: Session, now: datetime) -> Reading:
     used = session.reserved.chargeable_milli(meter.used_milli)
     if session.state is State.ACTIVE:
         holds = session.warmup.claimed and not session.reserved.applies
-        return Reading(credit.readings_sent, used, meter.idle_milli(now) if holds else 0)
+        hold = outages.meter_at(session, meter, now).idle_milli(now) if holds else 0
+        return Reading(credit.readings_sent, used, hold)
     if session.close_reason is CloseReason.INSUFFICIENT_CREDITS:
         # The grace stays free even if a top-up reaches the ledger before this reading does.
         used = min(used, credit.funds_milli)
@@ -48,6 +50,21 @@ def billed(
     )
     session = replace(session, credit=credit)
     if grace_ends_at is not None and now >= grace_ends_at:
+        return session.closed(CloseReason.INSUFFICIENT_CREDITS, now)
+    return session
+
+
+def beyond_known_credit(session: Session, now: datetime, margin: timedelta) -> bool:
+    """Whether the session has run through the credit that the ledger last reported, and more."""
+    if session.state is not State.ACTIVE or not session.needs_credit:
+        return False
+    overrun_milli = elapsed_milli(session, now) - session.credit.funds_milli
+    return timedelta(milliseconds=overrun_milli) >= margin
+
+
+def not_billed(session: Session, now: datetime, margin: timedelta) -> Session:
+    """The ledger has not answered. The margin allows for a top-up that it could not report."""
+    if beyond_known_credit(session, now, margin):
         return session.closed(CloseReason.INSUFFICIENT_CREDITS, now)
     return session
 

@@ -1,5 +1,6 @@
 """A session's wait for a slot."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 
@@ -7,6 +8,15 @@ from coinslot.session_proxy.jam.rules.session import CloseReason, Session, State
 
 # How long a session keeps its place without a poll.
 QUEUE_TIMEOUT = timedelta(seconds=60)
+# The period in which a user's unused GPU starts are counted.
+UNUSED_STARTS_PERIOD = timedelta(minutes=10)
+
+
+def next_start_at(unused_starts: Sequence[datetime], limit: int) -> datetime | None:
+    """When a user with these recent unused starts may start again. None if they may now."""
+    if len(unused_starts) < limit:
+        return None
+    return sorted(unused_starts)[-limit] + UNUSED_STARTS_PERIOD
 
 
 def abandoned(session: Session, now: datetime) -> bool:

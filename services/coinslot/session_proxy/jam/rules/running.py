@@ -1,16 +1,28 @@
 """A session that has a GPU: what each peek means for it, when it ticks, and its slot's release."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
-from coinslot.session_proxy.jam.rules.meter import Run
+from coinslot.session_proxy.jam.rules import outages
+from coinslot.session_proxy.jam.rules.meter import Meter, Run
 from coinslot.session_proxy.jam.rules.session import CloseReason, Session, State
+from coinslot.session_proxy.jam.rules.spans import Span
 
 IDLE_WHEN_CONTENDED = timedelta(seconds=120)
 # Longer than a phone's 60 s time-out, so that its retry still finds the GPU warm.
 IDLE_WHEN_UNCLAIMED = timedelta(seconds=90)
-# How long a session waits for a backend that doesn't answer.
-MAX_OUTAGE = timedelta(seconds=60)
+
+
+@dataclass(frozen=True, slots=True)
+class Peek:
+    """The backend's answer to a peek."""
+
+    # None while a container boots. A session that the backend has forgotten looks the same.
+    run: Run | None
+    asked_at: datetime
+    # Coinslot's own outages, as known after the answer came.
+    own_outages: Sequence[Span] = ()
 
 
 def may_be_idle(session: Session, now: datetime) -> bool:
@@ -18,20 +30,23 @@ def may_be_idle(session: Session, now: datetime) -> bool:
     return session.meter is not None and now - session.meter.run.active_at >= IDLE_WHEN_CONTENDED
 
 
-def peeked(session: Session, run: Run | None, now: datetime, *, contended: bool) -> Session:
-    """The backend has answered a peek. `run` is None if it has forgotten the session."""
+def peeked(session: Session, peek: Peek, now: datetime, *, contended: bool) -> Session:
     if session.state is not State.ACTIVE or session.meter is None:
         return session
-    if run is None:
-        return session.closed(CloseReason.BACKEND_ERROR, now)
-    meter, warmup = session.meter.observe(run), session.warmup
+    meter = _meter_after(session, session.meter, peek, now)
+    warmup, contact = session.warmup, session.contact
     if not warmup.claimed and meter.used_milli > 0:
         warmup = replace(warmup, claimed=True)
-    session = replace(session, meter=meter, warmup=warmup, unreachable_since=None)
-    if run.closed:
+    if peek.run is None:
+        contact = replace(contact, unreachable_since=contact.unreachable_since or now)
+    else:
+        contact = replace(contact, peeked_at=peek.asked_at, unreachable_since=None)
+    session = replace(session, meter=meter, warmup=warmup, contact=contact)
+    if peek.run and peek.run.closed:
         return session.closed(CloseReason.BACKEND_ERROR, now)
-    silence = now - meter.run.active_at
-    if (
+    session = outages.closed_if_too_long(session, now, outages.MAX_CONTAINER_OUTAGE)
+    silence = timedelta(milliseconds=outages.meter_at(session, meter, now).idle_milli(now))
+    if session.state is State.ACTIVE and (
         now >= meter.run.close_by
         or (contended and silence >= IDLE_WHEN_CONTENDED)
         or (not warmup.claimed and silence >= IDLE_WHEN_UNCLAIMED)
@@ -43,10 +58,10 @@ def peeked(session: Session, run: Run | None, now: datetime, *, contended: bool)
 def peek_failed(session: Session, now: datetime) -> Session:
     if session.state is not State.ACTIVE or session.meter is None:
         return session
-    since = session.unreachable_since or now
-    if now >= min(since + MAX_OUTAGE, session.meter.run.close_by):
-        return session.closed(CloseReason.BACKEND_ERROR, now)
-    return _with_next_reading(replace(session, unreachable_since=since))
+    contact = replace(session.contact, unreachable_since=session.contact.unreachable_since or now)
+    meter = outages.meter_at(replace(session, contact=contact), session.meter, now)
+    session = replace(session, contact=contact, meter=meter)
+    return _with_next_reading(outages.closed_if_too_long(session, now, outages.MAX_UNREACHABLE))
 
 
 def deadline(session: Session) -> datetime | None:
@@ -73,21 +88,31 @@ def ticked(session: Session, began: datetime, interval: timedelta) -> Session:
 
 def waits_for_backend(session: Session, now: datetime) -> bool:
     """Whether a closed session's charge is worth another try at the backend."""
-    since = session.unreachable_since or session.closed_at or now
-    return not session.settled and now < since + MAX_OUTAGE
+    since = session.contact.unreachable_since or session.closed_at or now
+    return not session.settled and now < since + outages.MAX_UNREACHABLE
 
 
-def released(session: Session, *last_peeks: Run) -> Session:
+def released(session: Session, last_peeks: Sequence[Peek], now: datetime) -> Session:
     """Give up a closed session's slot. The meter does not change after this."""
     if not session.holds_slot:
         return session
     meter = session.meter
-    for run in last_peeks:
-        meter = meter and meter.observe(run)
+    for peek in last_peeks:
+        meter = meter and _meter_after(session, meter, peek, now)
     due_at = None if session.settled else session.due_at
     return replace(session, holds_slot=False, meter=meter, due_at=due_at, extras="")
 
 
+def _meter_after(session: Session, meter: Meter, peek: Peek, now: datetime) -> Meter:
+    meter, chunk_at = meter.excluding(peek.own_outages), session.contact.chunk_at
+    # A later chunk may come from a container that booted after the backend answered.
+    if chunk_at and chunk_at <= peek.asked_at:
+        meter = meter.with_last_chunk(chunk_at, peek.run)
+    return meter if peek.run is None else outages.meter_at(session, meter, now).observe(peek.run)
+
+
 def _with_next_reading(session: Session) -> Session:
+    if session.state is not State.ACTIVE:
+        return session
     credit = replace(session.credit, readings_sent=session.credit.readings_sent + 1)
     return replace(session, credit=credit)

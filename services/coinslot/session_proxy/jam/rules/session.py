@@ -73,6 +73,22 @@ class ReservedTime:
 
 
 @dataclass(frozen=True, slots=True)
+class BackendContact:
+    """When the backend last worked for the session, and since when it has not."""
+
+    # The last peek that showed a container, and the first one since then that did not.
+    peeked_at: datetime | None = None
+    unreachable_since: datetime | None = None
+    # The last call of the app's that was served, and the first one since then that failed.
+    served_at: datetime | None = None
+    failing_since: datetime | None = None
+    # The last call that was served with audio.
+    chunk_at: datetime | None = None
+    # Whether the container has answered any jam call. A keepalive is not a jam call.
+    jammed: bool = False
+
+
+@dataclass(frozen=True, slots=True)
 class Session:
     id: UUID
     user_id: UUID
@@ -83,14 +99,13 @@ class Session:
     credit: Credit
     warmup: WarmupProgress = WarmupProgress()
     reserved: ReservedTime = ReservedTime()
+    contact: BackendContact = BackendContact()
     # None until the GPU is warm.
     meter: Meter | None = None
     state: State = State.QUEUED
     holds_slot: bool = False
     # The app's fields for the call that the worker has yet to make: the warm-up, or the close.
     extras: str = ""
-    # When peeks began to fail. None while the backend answers.
-    unreachable_since: datetime | None = None
     close_reason: CloseReason | None = None
     closed_at: datetime | None = None
     settled: bool = False

@@ -4,7 +4,9 @@ from dataclasses import replace
 from datetime import datetime
 
 from coinslot.session_proxy.jam.rules.meter import Meter, Run
+from coinslot.session_proxy.jam.rules.outages import SHORTEST_OUTAGE
 from coinslot.session_proxy.jam.rules.session import CloseReason, Session, State
+from coinslot.session_proxy.jam.rules.spans import Span
 
 
 def begun(session: Session, now: datetime) -> Session:
@@ -18,9 +20,11 @@ def succeeded(session: Session, run: Run, seconds: float, now: datetime) -> Sess
     if session.state is not State.WARMING:
         return session.due(now)
     warmup = replace(session.warmup, warmup_seconds=seconds)
-    return replace(
-        session, state=State.ACTIVE, meter=Meter(run), warmup=warmup, due_at=now, extras=""
-    )
+    meter = Meter.starting_after(run)
+    if now - run.active_at > SHORTEST_OUTAGE:
+        # The GPU was ready well before Coinslot knew it, and the app could not use it until now.
+        meter = meter.excluding([Span(run.active_at, now)])
+    return replace(session, state=State.ACTIVE, meter=meter, warmup=warmup, due_at=now, extras="")
 
 
 def failed(
