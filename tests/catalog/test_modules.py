@@ -3,11 +3,14 @@
 import json
 import re
 
+import grpc
 import pytest
 from openapi_spec_validator import validate
 
 from coinslot.api.entitlement.v1.entitlement_pb2 import GetEntitlementsRequest
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
+from coinslot.api.ledger.v1.credits_pb2 import GetBalanceRequest
+from coinslot.api.ledger.v1.credits_pb2_grpc import CreditsServiceStub
 from coinslot.catalog import DEFAULT, Module
 from coinslot.chassis import contract
 from coinslot.gateway.render import render
@@ -61,6 +64,12 @@ async def test_a_module_that_is_off_has_no_route_no_schema_and_no_work(stack):
             refusal(await user.request(rpc.route.verb, path), status)
     for path in ("/api/v1/assets", "/api/v1/jobs", "/api/v1/credits"):
         ok(await user.get(path))
+
+    # The service doesn't rely on the gateway to leave a route out.
+    async with grpc.aio.insecure_channel(stack.gateway.addresses["billing-ledger"]) as channel:
+        with pytest.raises(grpc.RpcError) as refused:
+            await CreditsServiceStub(channel).GetBalance(GetBalanceRequest())
+    assert refused.value.code() == grpc.StatusCode.UNIMPLEMENTED
 
     document = ok(await stack.http.get("/openapi.json"))
     validate(document)

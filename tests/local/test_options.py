@@ -56,7 +56,8 @@ def test_an_env_file_is_read_as_it_was_meant_and_the_shell_wins(tmp_path, monkey
     meant = {"COINSLOT_CATALOG": str(tmp_path / "sub/c.toml"), "CHAT_KEY": "a$b${HOME}="}
     assert env_file.read(tmp_path / "e") == meant | {"COINSLOT_APP_NAME": "Café #1"}
     monkeypatch.setattr(os, "environ", {"COINSLOT_APP_NAME": "Shell", "CHAT_KEY": ""})
-    env_file.apply(tmp_path / "e")
+    (tmp_path / "later").write_text("CHAT_KEY=other")
+    env_file.apply([tmp_path / "e", tmp_path / "later"])
     assert os.environ == meant | {"COINSLOT_APP_NAME": "Shell"}
 
 
@@ -71,9 +72,15 @@ def test_a_bad_line_is_named_and_not_quoted(tmp_path, line):
 def test_an_env_file_is_read_unasked_only_beside_a_catalog(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path(".env").touch()
-    assert env_file.beside_catalog() is None
+    assert env_file.files() == []
     Path("catalog.toml").touch()
-    assert env_file.beside_catalog() == Path(".env")
+    assert env_file.files(Path("named")) == [Path("named"), Path(".env")]
+
+
+async def test_the_operators_commands_use_the_folders_own_catalog(tmp_path):
+    init(tmp_path)
+    status, output = await coinslot("catalog", "check", cwd=tmp_path)
+    assert (status, "Tiers: basic < pro" in output) == (0, True)
 
 
 @pytest.mark.parametrize(
@@ -83,7 +90,7 @@ def test_an_env_file_is_read_unasked_only_beside_a_catalog(tmp_path, monkeypatch
 def test_the_banner_warns_of_open_sign_in_and_suggests_only_what_works(host, development, warned):
     url = "http://127.0.0.1:8000"
     stack = RunningStack(url, url, ip_address(host), None, catalog.load(), development)
-    text = banner(stack, Path("logs"), None)
+    text = banner(stack, Path("logs"), [])
     assert ("Anyone on that network can sign in" in text) == warned
     for suggestion in ("mock-login", "test-purchases", "coinslot demo", "--video"):
         assert (suggestion in text) == development

@@ -5,6 +5,7 @@ Commands import what they need when they run, so that each process carries only 
 
 import os
 import sys
+from pathlib import Path
 
 import typer
 
@@ -39,6 +40,18 @@ app.add_typer(ledger.app, name="ledger")
 app.add_typer(billing.app, name="billing")
 app.add_typer(stripe.app, name="stripe")
 app.add_typer(dead_letters.app, name="dead-letters")
+
+
+_READ_ENV_FILE = ("admin", "billing", "catalog", "dead-letters", "doctor", "ledger", "stripe")
+
+
+@app.callback()
+def _read_env_file(context: typer.Context) -> None:
+    # In a folder that `coinslot init` made, `stripe sync` must not use the default catalog.
+    if context.invoked_subcommand in _READ_ENV_FILE and Path(".env").is_file():
+        from coinslot.local import env_file
+
+        env_file.apply(env_file.files())
 
 
 def main() -> None:

@@ -29,7 +29,7 @@ def up(
     ] = None,
     env_file: Annotated[
         Path | None,
-        typer.Option(help="Settings, as NAME=value. Without it: .env, if catalog.toml is here."),
+        typer.Option(help="Settings, as NAME=value. They win over this folder's .env."),
     ] = None,
     data_dir: Annotated[
         Path, typer.Option(help="Where data, keys and logs go.")
@@ -42,12 +42,12 @@ def up(
     from coinslot.local.data_dir import DataDir
 
     data, listen = DataDir(data_dir), stack.Listen(port, _ip_address(host), grpc_port)
-    env_file = env_file or env_files.beside_catalog()
-    from_file = env_files.apply(env_file) if env_file else {}
+    files = env_files.files(env_file)
+    from_files = env_files.apply(files)
 
     async def run() -> None:
-        async with stack.running(data, listen, typer.echo, from_file) as running:
-            typer.echo(banner(running, data.logs, env_file))
+        async with stack.running(data, listen, typer.echo, from_files) as running:
+            typer.echo(banner(running, data.logs, files))
             await asyncio.Event().wait()
 
     asyncio.run(_until_signalled(run()))

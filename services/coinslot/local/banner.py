@@ -8,10 +8,10 @@ from coinslot.catalog import Module
 from coinslot.local.stack import RunningStack
 
 
-def banner(stack: RunningStack, logs: Path, env_file: Path | None) -> str:
+def banner(stack: RunningStack, logs: Path, env_files: list[Path]) -> str:
     rows = [*_suggestions(stack), ("Read the logs", str(logs))]
-    if env_file:
-        rows.append(("Change the settings", str(env_file)))
+    if env_files:
+        rows.append(("Change the settings", ", ".join(map(str, env_files))))
     paragraphs = [
         f"Coinslot is ready at {stack.url}",
         "\n".join(f"  {purpose:<25}{how}" for purpose, how in rows),

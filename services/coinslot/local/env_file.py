@@ -1,8 +1,9 @@
-"""A file of `NAME=value` lines, which gives `coinslot up` its settings."""
+"""Files of `NAME=value` lines, which give the commands their settings."""
 
 import io
 import os
 import re
+from collections import ChainMap
 from pathlib import Path
 
 from dotenv.parser import parse_stream
@@ -15,14 +16,21 @@ from coinslot.chassis.text_files import text_of
 _CATALOG = f"{PREFIX}CATALOG"
 
 
-def beside_catalog() -> Path | None:
-    """The file that `coinslot init` wrote here. Any other `.env` may be meant for production."""
-    return Path(".env") if Path(".env").is_file() and Path("catalog.toml").is_file() else None
+def files(named: Path | None = None) -> list[Path]:
+    """The file that was named, and then the one that `coinslot init` wrote in this folder.
+
+    A `.env` with no catalog beside it is not read, because it may be meant for production.
+    """
+    own = Path(".env")
+    found = own if own.is_file() and Path("catalog.toml").is_file() else None
+    return list(dict.fromkeys(filter(None, (named, found))))
 
 
-def apply(path: Path) -> dict[str, str]:
-    """Set the file's variables that the environment lacks, and return those."""
-    added = {name: value for name, value in read(path).items() if not os.environ.get(name)}
+def apply(paths: list[Path]) -> dict[str, str]:
+    """Set the variables that the environment lacks, and return those. An earlier file wins."""
+    values = ChainMap(*map(read, paths))
+    # As UTF-8, whatever the locale.
+    added = {n: os.fsdecode(value.encode()) for n, value in values.items() if not os.environ.get(n)}
     os.environ.update(added)
     return added
 
