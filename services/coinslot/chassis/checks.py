@@ -54,6 +54,8 @@ def common(service: str, settings: ServiceSettings) -> Iterator[Check]:
         for rpc in contract.rpcs().values()
         if {service, registry.EVERY} & set(rpc.access.services)
     }
+    if registry.EVERY in callees:
+        callees = set(registry.SERVICES)
     for callee in sorted(callees):
         advice = "Is it running? Check COINSLOT_ADDRESSES, and COINSLOT_TLS_DIR on both sides."
         yield Check(f"calls to {callee}", partial(_peer, callee, settings), advice)
