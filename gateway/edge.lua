@@ -14,17 +14,40 @@ local FORWARDED = {
   ["x-forwarded-proto"] = true,
   ["x-request-id"] = true,
 }
+-- Under /proxy/, a backend may need these too.
+local PROXIED = {
+  ["accept"] = true,
+  ["accept-language"] = true,
+  ["anthropic-version"] = true,
+  ["content-encoding"] = true,
+}
 local NOT_ASCII = "[\128-\255]"
 
 local function percent_encoded(byte)
   return string.format("%%%02X", byte:byte())
 end
 
+-- The transcoder would read the query as the RPC's fields, and would drop the length.
+local function keep_for_backend(headers)
+  local path, query = headers:get(":path"):match("^([^?]*)%?(.*)$")
+  if query then
+    headers:replace(":path", path)
+    headers:replace("coinslot-query", query)
+  end
+  local length = headers:get("content-length")
+  if length then headers:replace("coinslot-length", length) end
+end
+
 function envoy_on_request(request)
   local headers = request:headers()
+  local proxied = (headers:get(":path") or ""):sub(1, 7) == "/proxy/"
+  -- Anthropic's SDK sends the token as its API key.
+  local api_key = proxied and not headers:get("authorization") and headers:get("x-api-key")
+  if api_key then headers:replace("authorization", "Bearer " .. api_key) end
   local changed = {}
   for name, value in pairs(headers) do
-    if not FORWARDED[name] and name:byte() ~= 58 then -- 58 is the ":" of a pseudo-header.
+    local wanted = FORWARDED[name] or (proxied and PROXIED[name])
+    if not wanted and name:byte() ~= 58 then -- 58 is the ":" of a pseudo-header.
       changed[name] = false
     elseif value:find(NOT_ASCII) then
       changed[name] = value:gsub(NOT_ASCII, percent_encoded)
@@ -35,7 +58,12 @@ function envoy_on_request(request)
   for name, value in pairs(changed) do
     if value then headers:replace(name, value) else headers:remove(name) end
   end
-  request:streamInfo():dynamicMetadata():set("coinslot", "id", headers:get("x-request-id") or "")
+  local notes = request:streamInfo():dynamicMetadata()
+  notes:set("coinslot", "id", headers:get("x-request-id") or "")
+  if proxied then
+    keep_for_backend(headers)
+    notes:set("coinslot", "proxied", true)
+  end
 end
 
 -- The transcoder's complaint can quote the body, and so a password. Only a field's name is kept.
@@ -59,6 +87,20 @@ local function unanswered(response)
     .. 'shortly.", "support_id": "' .. id:sub(1, 8) .. '"}'
 end
 
+-- A model's SDK shows `error.message`, so a refusal under /proxy/ repeats itself in that form.
+-- `body` is nil for a refusal of Envoy's own.
+local function for_sdks(response, body)
+  local notes = response:streamInfo():dynamicMetadata():get("coinslot")
+  if not (notes and notes.proxied) then return body end
+  if not body then
+    local own = response:body(true)
+    body = own:getBytes(0, own:length())
+  end
+  local fields = body:match("^{(.*)}%s*$")
+  if not fields then return body end
+  return "{" .. fields .. ', "error": {' .. fields:gsub('"detail":', '"message":', 1) .. "}}"
+end
+
 function envoy_on_response(response)
   local headers = response:headers()
   local status, body = headers:get("coinslot-http-status"), headers:get("coinslot-http-body")
@@ -70,6 +112,9 @@ function envoy_on_response(response)
     -- A native gRPC client is being refused, and needs that status.
     if headers:get(":status") == "200" then return end
     body = unanswered(response)
+  end
+  if body or (not status and tonumber(headers:get(":status")) >= 400) then
+    body = for_sdks(response, body)
   end
   headers = response:headers()
   local length = headers:get("coinslot-http-length")

@@ -296,8 +296,8 @@ static_resources:
       {%- if service == "notifier" %}
       {#- Event streams share a connection, whose window a few stalled readers must not use up. #}
       {{ http2({"initial_stream_window_size": 65535, "initial_connection_window_size": 2 ** 30}) }}
-      {%- elif service == "media-worker" %}
-      {#- Nor may a few paused downloads. #}
+      {%- elif service in ("media-worker", "session-proxy") %}
+      {#- Nor may a few paused downloads, or proxied replies. #}
       {{ http2({"initial_stream_window_size": 2 ** 20, "initial_connection_window_size": 2 ** 30}) }}
       {%- else %}
       {{ http2() }}

@@ -55,6 +55,7 @@ _ERROR = {
         "code": {"type": "string", "description": "Stable, such as `INSUFFICIENT_CREDITS`."},
         "detail": {"type": "string", "description": "Safe to show to a user."},
         "support_id": {"type": "string", "description": "Finds the request in logs and traces."},
+        "error": {"type": "object", "description": "Under `/proxy`: has `message`, for SDKs."},
         "unit": {"type": "string", "description": "`INSUFFICIENT_CREDITS` has this and the rest."},
         "needed": {"type": "number", "description": "What the request needs, in whole units."},
         "available": {"type": "number", "description": "What the user can spend now."},
@@ -76,7 +77,8 @@ def document(image: descriptor_pb2.FileDescriptorSet) -> Json:
     for method in api.methods():
         if rule := api.options(method).get("[google.api.http]"):
             verb = next(v for v in ("get", "post", "put", "patch", "delete") if v in rule)
-            paths.setdefault(rule[verb], {})[verb] = api.operation(method, rule, rule[verb])
+            path = rule[verb].replace("=**}", "}")
+            paths.setdefault(path, {})[verb] = api.operation(method, rule, path)
             tags[_tag(method)] = api.comments[method.containing_service.full_name]
     for_apps = {
         operation["tags"][0]

@@ -55,6 +55,8 @@ def refusal(response, status, code=None):
     body = response.json()
     shortfall = {"unit", "needed", "available", "debt", "resets_at"}
     more = shortfall if body["code"] == "INSUFFICIENT_CREDITS" else set()
+    if response.url.path.startswith("/proxy/"):
+        assert body.pop("error")["message"] == body["detail"]
     assert set(body) == {"ok", "code", "detail", "support_id"} | more
     assert body["ok"] is False
     assert len(body["support_id"]) == 8

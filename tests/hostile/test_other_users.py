@@ -82,6 +82,8 @@ def destructiveness(rpc):
 async def test_another_users_id_is_answered_just_as_one_that_does_not_exist(two_users):
     _, ada, bob = two_users
     rpcs = [rpc for rpc in contract.rpcs().values() if rpc.route and rpc.access.user]
+    # The proxy's paths name a backend and its route, and nothing that a user owns.
+    rpcs = [rpc for rpc in rpcs if not rpc.relays]
     refusals, wrong = {}, []
     for rpc in rpcs:
         for name, kind in ids_in(rpc).items():

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from coinslot.catalog.backends import MAX_BACKENDS, Backend
 from coinslot.catalog.features import FeatureDefaults, FeatureValue
 from coinslot.catalog.modules import Module, Modules, missing_units, module_warnings
 from coinslot.catalog.products import Product, repeated_store_ids, store_id_warnings
@@ -45,6 +46,7 @@ class Catalog(Table):
     trial: Trial | None = None
     beta: Beta | None = None
     products: dict[Name, Product] = Field(default={}, max_length=500)
+    backends: dict[Name, Backend] = Field(default={}, max_length=MAX_BACKENDS)
     reserved_slots: ReservedSlots = ReservedSlots()
 
     @property

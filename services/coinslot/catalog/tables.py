@@ -10,7 +10,16 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from decimal import Decimal
 from typing import Annotated, Any, NamedTuple, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ByteSize,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
 
 # A TOML file as it was read, before any check. It is pydantic's validation context.
 Document = Mapping[str, Any]
@@ -72,6 +81,13 @@ def _name(name: str) -> str:
     return name
 
 
+def _with_unit(value: object) -> object:
+    # A bare 20 would be 20 bytes, which nobody means.
+    if value and not re.search(r"[A-Za-z]", str(value)):
+        raise ValueError('needs a unit, as in "20 GB"')
+    return value
+
+
 def _declared_in(
     table: str, noun: str, counts: Callable[[object], bool] = lambda _: True
 ) -> AfterValidator:
@@ -89,6 +105,7 @@ UnitName = Annotated[str, _declared_in("units", "unit")]
 TierName = Annotated[str, _declared_in("tiers", "tier")]
 # A feature that is true or false.
 SwitchName = Annotated[str, _declared_in("features", "switch", lambda v: isinstance(v, bool))]
+Size = Annotated[ByteSize, BeforeValidator(_with_unit)]
 Amount = Annotated[Decimal, Field(ge=0, le=10**12, decimal_places=3)]
 # Money that the operator pays, which may be a tiny fraction of a cent.
 Cost = Annotated[Decimal, Field(ge=0, le=10**9, decimal_places=12)]

@@ -1,6 +1,5 @@
 """The catalog's tiers, its trial and its beta."""
 
-import re
 from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from typing import Annotated
@@ -8,7 +7,16 @@ from typing import Annotated
 from pydantic import BeforeValidator, ByteSize, Field
 
 from coinslot.catalog.features import FeatureValue, TierFeatures
-from coinslot.catalog.tables import Amount, Document, Mistake, Table, TierName, UnitName, repeats
+from coinslot.catalog.tables import (
+    Amount,
+    Document,
+    Mistake,
+    Size,
+    Table,
+    TierName,
+    UnitName,
+    repeats,
+)
 
 # The most that the ledger can grant. An allowance of it is counted like any other.
 UNLIMITED = Decimal(10**12)
@@ -22,13 +30,6 @@ def _unlimited(value: object) -> object:
     return UNLIMITED
 
 
-def _with_unit(value: object) -> object:
-    # A bare 20 would be 20 bytes, which nobody means.
-    if value and not re.search(r"[A-Za-z]", str(value)):
-        raise ValueError('needs a unit, as in "20 GB"')
-    return value
-
-
 Allowances = dict[UnitName, Annotated[Amount, BeforeValidator(_unlimited)]]
 
 
@@ -36,7 +37,7 @@ class Tier(Table):
     rank: int = Field(strict=True, ge=0, le=1000)
     priority: int = Field(default=0, strict=True, ge=0, le=3)
     max_projects: int = Field(default=0, strict=True, ge=0, le=10**9)
-    storage: Annotated[ByteSize, BeforeValidator(_with_unit)] = Field(default=ByteSize(0), le=2**53)
+    storage: Size = Field(default=ByteSize(0), le=2**53)
     export_retention_days: int = Field(default=7, strict=True, ge=1, le=36_500)
     ai_director: bool = False
     watermark_free: bool = False

@@ -4,7 +4,7 @@ import importlib
 import pkgutil
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any, cast
 
@@ -32,6 +32,8 @@ MAX_MESSAGE_BYTES = 128 * 1024 * 1024
 class Route:
     verb: str
     template: str
+    # Whether the last variable takes all the rest of the path, slashes included.
+    open_ended: bool = field(default=False, compare=False)
 
     def __str__(self) -> str:
         return f"{self.verb} {self.template}"
@@ -65,6 +67,11 @@ class Rpc:
         return self.route is not None and self.route.verb == "GET"
 
     @property
+    def relays(self) -> bool:
+        """Whether it streams both ways, as a call that is passed on to another server does."""
+        return bool(self.method.client_streaming and self.method.server_streaming)
+
+    @property
     def handler_name(self) -> str:
         return re.sub(r"(?<!^)(?=[A-Z])", "_", self.method.name).lower()
 
@@ -74,6 +81,10 @@ class Rpc:
 
     def exists(self, *, development: bool, modules_off: Collection[str] = ()) -> bool:
         return (development or not self.access.development_only) and self.module not in modules_off
+
+
+def _route(verb: str, template: str) -> Route:
+    return Route(verb.upper(), template.replace("=**}", "}"), template.endswith("=**}"))
 
 
 def describe(method: MethodDescriptor) -> Rpc:
@@ -86,7 +97,7 @@ def describe(method: MethodDescriptor) -> Rpc:
         method=method,
         served_by=service_options[options_pb2.served_by],
         access=options[options_pb2.access],
-        route=Route(verb.upper(), getattr(http, verb)) if verb else None,
+        route=_route(verb, getattr(http, verb)) if verb else None,
         timeout_seconds=limits.timeout_seconds or DEFAULT_TIMEOUT_SECONDS,
         max_body_bytes=(limits.max_body_kib or DEFAULT_MAX_BODY_KIB) * 1024,
         per_minute=limits.per_minute or None,

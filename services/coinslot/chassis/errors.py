@@ -70,6 +70,10 @@ class KeyReused(Conflict):
     default_detail = "The idempotency key was already used for another request."
 
 
+class TooLarge(Error):
+    code = "BODY_TOO_LARGE"
+
+
 class OutOfRange(Error):
     """A `Range` header asks for bytes that the file does not have."""
 

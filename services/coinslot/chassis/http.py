@@ -86,7 +86,7 @@ class HttpClient:
     ) -> Reply:
         """The whole reply, whatever its status. `options` are those of `stream`."""
         async with self.stream(method, url, **options) as response:
-            body = b"" if skip_body else await self._read(response)
+            body = b"" if skip_body else await self.read(response)
             return Reply(response.status, response.headers, body)
 
     @asynccontextmanager
@@ -132,7 +132,7 @@ class HttpClient:
             raise _PrivateAddress
         return socket.socket(family, kind, protocol)
 
-    async def _read(self, response: aiohttp.ClientResponse) -> bytes:
+    async def read(self, response: aiohttp.ClientResponse) -> bytes:
         pieces, size = [], 0
         async for piece in response.content.iter_any():
             pieces.append(piece)

@@ -31,6 +31,7 @@ from coinslot.entitlement.usage.ledger_batches import LedgerBatches
 from coinslot.entitlement.usage.metering import Metering
 from coinslot.entitlement.usage.rpc import UsageRpc
 from coinslot.entitlement.usage.server_rpc import ServerRpc
+from coinslot.entitlement.usage.terms_rpc import TermsRpc
 
 
 class Settings(ServiceSettings):
@@ -60,6 +61,7 @@ async def wire(host: Host, settings: Settings) -> None:
     host.serve("EntitlementService", EntitlementRpc(enrolment, resolver))
     host.serve("UsageService", UsageRpc(metering, catalog))
     host.serve("ServerService", ServerRpc(metering, ledger, catalog, host.gate.policy.suspended))
+    host.serve("TermsService", TermsRpc(metering))
     host.serve("TierService", TierRpc(granting, billing, catalog, clock))
     host.serve("BetaService", BetaRpc(beta, clock))
     host.serve("PlanRequestService", PlanRequestRpc(plan_requests, catalog, clock))

@@ -72,7 +72,9 @@ class Route:
     @property
     def pattern(self) -> str:
         path = self.template.replace("{service}", self.service)
-        return "[^/]+".join(map(re.escape, re.split(r"\{[^}]*\}", path)))
+        pattern = "[^/]+".join(map(re.escape, re.split(r"\{[^}]*\}", path)))
+        open_ended = self.rpc.route and self.rpc.route.open_ended
+        return f"{pattern.removesuffix('[^/]+')}.*" if open_ended else pattern
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from coinslot.chassis.host import Host, Service
 from coinslot.chassis.rpc.user_data import UserDataRpc
 from coinslot.chassis.work.wakeup import Wakeup
 from coinslot.session_proxy import user_data
+from coinslot.session_proxy.calls.wiring import wire_proxy
 from coinslot.session_proxy.jam import malloc_tuning
 from coinslot.session_proxy.jam.backend import GpuBackend
 from coinslot.session_proxy.jam.gauges import GAUGES
@@ -31,6 +32,7 @@ from coinslot.session_proxy.settings import Settings
 
 async def wire(host: Host, settings: Settings) -> None:
     catalog = load(settings.catalog)
+    await wire_proxy(host, catalog)
     if Module.JAM in catalog.modules:
         await wire_jam(host, settings)
     host.serve("UserDataService", UserDataRpc(host.database, user_data.SECTIONS))

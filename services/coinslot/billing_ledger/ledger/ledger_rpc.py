@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 from uuid import UUID
 
@@ -13,6 +13,7 @@ from coinslot.billing_ledger.ledger import audit, idempotency, operations
 from coinslot.billing_ledger.ledger.balances import Balances
 from coinslot.billing_ledger.ledger.idempotency import R, Write, caller_key
 from coinslot.billing_ledger.ledger.messages import balance_message
+from coinslot.billing_ledger.ledger.readings import record_all
 from coinslot.billing_ledger.ledger.rules import spending
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
@@ -103,22 +104,17 @@ class LedgerRpc:
                 final=reading.final,
                 reason=reading.reason,
                 lenient=reading.lenient,
+                hold_ttl=timedelta(seconds=reading.hold_seconds) or spending.METER_HOLD_TTL,
+                opens=reading.opens,
+                least_hold_milli=reading.least_hold_milli,
             )
             for reading in request.readings
         ]
         async with self.database.transaction() as tx:
-            states = await operations.record_readings(tx, self.clock.now(), readings)
-        return pb.RecordReadingsResponse(
-            meters=(
-                pb.MeterState(
-                    meter_id=str(state.meter_id),
-                    charged_milli=state.charged_milli,
-                    held_milli=state.held_milli,
-                    available_milli=state.available_milli,
-                )
-                for state in states
+            states = await record_all(
+                tx, self.clock.now(), readings, skip_locked=request.skip_locked
             )
-        )
+        return pb.RecordReadingsResponse(meters=states)
 
     async def refund(self, request: pb.RefundRequest, _: Call) -> pb.RefundResponse:
         user_id, charge_id = UUID(request.user_id), UUID(request.charge_id)

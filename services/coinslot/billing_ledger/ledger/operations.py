@@ -1,7 +1,5 @@
 """The use cases that move credit. Each works in its caller's transaction, and commits nothing."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import datetime
 from uuid import UUID
 
@@ -9,17 +7,9 @@ from coinslot.billing_ledger import deleted_users
 from coinslot.billing_ledger.ledger import lookups, store
 from coinslot.billing_ledger.ledger.rules import granting, reversals, spending
 from coinslot.billing_ledger.ledger.rules.account import AccountKey, Balance
-from coinslot.billing_ledger.ledger.rules.errors import NoSuch, UserDeleted
+from coinslot.billing_ledger.ledger.rules.errors import UserDeleted
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
 from coinslot.chassis.db.database import Transaction
-
-
-@dataclass(frozen=True, slots=True)
-class MeterState:
-    meter_id: UUID
-    charged_milli: int
-    held_milli: int
-    available_milli: int
 
 
 async def require_not_deleted(tx: Transaction, user_id: UUID) -> None:
@@ -44,25 +34,6 @@ async def set_available(
         elif missing_milli < 0:
             spending.debit(account, -missing_milli, reason=reason)
         return account.balance()
-
-
-async def record_readings(
-    tx: Transaction, now: datetime, readings: Sequence[spending.Reading]
-) -> list[MeterState]:
-    owners = {reading.meter_id: reading.account for reading in readings}
-    for reading in readings:
-        if reading.account != owners[reading.meter_id]:
-            raise NoSuch("meter", reading.meter_id)
-    states = []
-    async with store.accounts(tx, now, set(owners.values()), charge_ids=owners) as accounts:
-        for reading in readings:
-            account = accounts[reading.account]
-            meter = spending.record(account, reading)
-            paid_milli = meter.charged_milli - meter.waived_milli
-            states.append(
-                MeterState(meter.id, paid_milli, meter.held_milli, account.available_milli)
-            )
-    return states
 
 
 async def refund(

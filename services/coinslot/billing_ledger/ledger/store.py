@@ -59,11 +59,10 @@ _LOCK = insert_arrays(tables.accounts, "user_id", "unit").on_conflict_do_update(
     where=sa.false(),
 )
 _KEY_COLUMNS = tables.accounts.c[AccountKey._fields]
-_TRY_LOCK = (
-    sa.select(*_KEY_COLUMNS)
-    .where(sa.tuple_(*_KEY_COLUMNS).in_(unnest(tables.accounts, *AccountKey._fields).select()))
-    .with_for_update(key_share=True, skip_locked=True)
+_EXISTING = sa.select(*_KEY_COLUMNS).where(
+    sa.tuple_(*_KEY_COLUMNS).in_(unnest(tables.accounts, *AccountKey._fields).select())
 )
+_TRY_LOCK = _EXISTING.with_for_update(key_share=True, skip_locked=True)
 _LOAD = {
     Grant: _select_needed(tables.grants, Grant),
     Charge: _select_needed(tables.charges, Charge),
@@ -83,6 +82,17 @@ async def lock(tx: Transaction, keys: Iterable[AccountKey]) -> None:
 async def try_lock(tx: Transaction, keys: Collection[AccountKey]) -> set[AccountKey]:
     """Lock those of the accounts that exist and that nobody else has locked, and say which."""
     return {AccountKey(*row) for row in await tx.execute(_TRY_LOCK, _key_arrays(keys))}
+
+
+async def lock_or_skip(tx: Transaction, keys: set[AccountKey]) -> set[AccountKey]:
+    """Like `try_lock`, but it also makes and locks the accounts that are missing."""
+    ours = await try_lock(tx, keys)
+    if rest := keys - ours:
+        busy = {AccountKey(*row) for row in await tx.execute(_EXISTING, _key_arrays(rest))}
+        if missing := rest - busy:
+            await lock(tx, missing)
+            ours |= missing
+    return ours
 
 
 @asynccontextmanager

@@ -41,6 +41,11 @@ class Call:
         return self.metadata.get(CLIENT_ADDRESS, "")
 
     @property
+    def path(self) -> str:
+        """The path of a REST call, still encoded."""
+        return self.metadata.get("x-envoy-original-path", "").partition("?")[0]
+
+    @property
     def query(self) -> str:
         """The query string of a REST call, still encoded."""
         return self.metadata.get("x-envoy-original-path", "").partition("?")[2]

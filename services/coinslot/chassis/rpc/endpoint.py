@@ -5,7 +5,7 @@ import re
 import secrets
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from typing import Any
 
 import grpc
@@ -24,6 +24,9 @@ from coinslot.chassis.telemetry import logs, metrics, tracing
 log = logging.getLogger(__name__)
 
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
+# Not a protobuf message. Envoy answers it by cutting the client's connection, whereas after an
+# error status it would end the body as if it were whole.
+_CUT_CONNECTION = b"\xff"
 _INVALID_TOKENS = metrics.counter(
     "coinslot.tokens.invalid", "Calls that a service refused for their token or password."
 )
@@ -48,10 +51,16 @@ class Endpoint:
         self._span_name = rpc.short_name.replace("/", ".")
         self._attributes = {"rpc.system.name": "grpc", "rpc.method": rpc.name}
         self._respond: Callable[[Message, Call, Context], Awaitable[bytes | None]] = (
-            self._stream if rpc.method.server_streaming else self._reply
+            self._relay
+            if rpc.relays
+            else self._stream
+            if rpc.method.server_streaming
+            else self._reply
         )
 
     def method_handler(self) -> "grpc.RpcMethodHandler[bytes, bytes]":
+        if self._rpc.relays:
+            return grpc.stream_stream_rpc_method_handler(self._answer_stream)
         if self._rpc.method.server_streaming:
             return grpc.unary_stream_rpc_method_handler(self._answer)
         if self._rpc.method.client_streaming:
@@ -84,7 +93,10 @@ class Endpoint:
                     metrics.time_call(self._rpc.short_name, status, time.perf_counter() - began)
         # gRPC keeps what `abort` raises, and with it this frame, until the collector's next run.
         del payload
-        return await context.abort(*refusal)
+        code, detail, trailers = refusal
+        if self._rpc.relays:
+            trailers += tuple(call.reply_headers.items())
+        return await context.abort(code, detail, trailers)
 
     async def _admitted(
         self, payload: bytes, call: Call, span: Span, context: Context
@@ -129,6 +141,26 @@ class Endpoint:
             async for reply in replies:
                 await _send_headers(call, context)
                 await context.write(reply.SerializeToString())
+
+    async def _relay(self, request: Message, call: Call, context: Context) -> None:
+        """Streams both ways. Until the first reply, a refusal carries `call.reply_headers` too."""
+        begun = False
+        try:
+            async with (
+                self._gate.unless_revoked(call.caller),
+                aclosing(self._handler(self._requests(request, context), call)) as replies,
+            ):
+                async for reply in replies:
+                    begun = True
+                    await _send_headers(call, context)
+                    await context.write(reply.SerializeToString())
+        except grpc.aio.InternalError:
+            pass  # The client went away during a write.
+        except Exception:
+            if begun:
+                with suppress(grpc.aio.InternalError):
+                    await context.write(_CUT_CONNECTION)
+            raise
 
     def _refuse(self, failure: Exception, support_id: str) -> tuple[int, statuses.Wire]:
         error = failure if isinstance(failure, Error) else Error()

@@ -66,6 +66,7 @@ class Gate:
             20_000, _ENTITLEMENTS_KEPT_SECONDS, timer=lambda: clock.now().timestamp()
         )
         self._streams: dict[asyncio.Timeout, Caller] = {}
+        self._relays: dict[asyncio.Timeout, Caller] = {}
         self._draining = False
         self._large_bytes = 0
         self.limiter = RateLimiter(database, self.policy, self._tier_of, clock)
@@ -126,7 +127,25 @@ class Gate:
         finally:
             self._streams.pop(stream, None)
 
+    @contextlib.asynccontextmanager
+    async def unless_revoked(self, caller: Caller) -> AsyncIterator[None]:
+        """For work that ends by itself: it may outlast its token and finish in a drain."""
+        try:
+            async with asyncio.timeout(None) as relay:
+                self._relays[relay] = caller
+                yield
+        except TimeoutError:
+            if not relay.expired():
+                raise
+            raise TokenRevoked from None
+        finally:
+            self._relays.pop(relay, None)
+
     def end_streams(self, *, everyone: bool = False) -> None:
+        for relay, caller in list(self._relays.items()):
+            if caller.sign_in_id in self.policy.revoked:
+                del self._relays[relay]
+                relay.reschedule(0)
         self._draining |= everyone
         for stream, caller in list(self._streams.items()):
             if everyone or self._fault_of(caller):

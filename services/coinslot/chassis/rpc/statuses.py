@@ -17,6 +17,7 @@ STATUSES: dict[type[errors.Error], tuple[StatusCode, int]] = {
     errors.Forbidden: (StatusCode.PERMISSION_DENIED, 403),
     errors.NotFound: (StatusCode.NOT_FOUND, 404),
     errors.Conflict: (StatusCode.FAILED_PRECONDITION, 409),
+    errors.TooLarge: (StatusCode.INVALID_ARGUMENT, 413),
     errors.OutOfRange: (StatusCode.OUT_OF_RANGE, 416),
     errors.Contradictory: (StatusCode.INVALID_ARGUMENT, 422),
     errors.RateLimited: (StatusCode.RESOURCE_EXHAUSTED, 429),
@@ -45,12 +46,16 @@ def status_of(error: errors.Error) -> tuple[StatusCode, int]:
     return next(STATUSES[kind] for kind in type(error).__mro__ if kind in STATUSES)
 
 
+def shown_detail(error: errors.Error) -> str:
+    """A 5xx says nothing of its cause: that goes to the log, under the support id."""
+    detail = error.default_detail if status_of(error)[1] >= 500 else error.detail
+    return detail.encode(errors="replace")[:_MAX_DETAIL_BYTES].decode(errors="ignore")
+
+
 def to_wire(error: errors.Error, support_id: str) -> Wire:
     """The arguments of `ServicerContext.abort`."""
     code, http = status_of(error)
-    # A 5xx says nothing of its cause: that goes to the log, under the support id.
-    detail, facts = (error.default_detail, {}) if http >= 500 else (error.detail, error.facts)
-    detail = detail.encode(errors="replace")[:_MAX_DETAIL_BYTES].decode(errors="ignore")
+    detail, facts = shown_detail(error), {} if http >= 500 else error.facts
     body = {"ok": False, "code": error.code, "detail": detail, "support_id": support_id}
     if "needed_milli" in facts:
         body |= _shortfall(facts)

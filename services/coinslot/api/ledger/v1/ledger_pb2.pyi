@@ -84,6 +84,46 @@ PERIOD_YEAR: Period.ValueType  # 4
 """A calendar year that keeps the anchor's day where it can."""
 Global___Period: _TypeAlias = Period  # noqa: Y015
 
+class _ReadingOutcome:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _ReadingOutcomeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ReadingOutcome.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    READING_OUTCOME_UNSPECIFIED: _ReadingOutcome.ValueType  # 0
+    """Never sent."""
+    READING_OUTCOME_RECORDED: _ReadingOutcome.ValueType  # 1
+    """It was recorded."""
+    READING_OUTCOME_SHORT: _ReadingOutcome.ValueType  # 2
+    """The user has less than the least hold."""
+    READING_OUTCOME_HELD_BY_OTHERS: _ReadingOutcome.ValueType  # 3
+    """The user would have the least hold if their other meters let go."""
+    READING_OUTCOME_RUNNING_OR_CHARGED: _ReadingOutcome.ValueType  # 4
+    """The meter exists, and is running or has charged something."""
+    READING_OUTCOME_ENDED_FREE: _ReadingOutcome.ValueType  # 5
+    """The meter exists, and has ended or lapsed with no charge."""
+    READING_OUTCOME_LOCKED: _ReadingOutcome.ValueType  # 6
+    """The account was locked. Send the reading again."""
+
+class ReadingOutcome(_ReadingOutcome, metaclass=_ReadingOutcomeEnumTypeWrapper):
+    """What came of a reading. Without `opens` or `skip_locked`, it is always recorded."""
+
+READING_OUTCOME_UNSPECIFIED: ReadingOutcome.ValueType  # 0
+"""Never sent."""
+READING_OUTCOME_RECORDED: ReadingOutcome.ValueType  # 1
+"""It was recorded."""
+READING_OUTCOME_SHORT: ReadingOutcome.ValueType  # 2
+"""The user has less than the least hold."""
+READING_OUTCOME_HELD_BY_OTHERS: ReadingOutcome.ValueType  # 3
+"""The user would have the least hold if their other meters let go."""
+READING_OUTCOME_RUNNING_OR_CHARGED: ReadingOutcome.ValueType  # 4
+"""The meter exists, and is running or has charged something."""
+READING_OUTCOME_ENDED_FREE: ReadingOutcome.ValueType  # 5
+"""The meter exists, and has ended or lapsed with no charge."""
+READING_OUTCOME_LOCKED: ReadingOutcome.ValueType  # 6
+"""The account was locked. Send the reading again."""
+Global___ReadingOutcome: _TypeAlias = ReadingOutcome  # noqa: Y015
+
 @_typing.final
 class Balance(_message.Message):
     """A user's credit in one unit."""
@@ -765,6 +805,9 @@ class RecordReadingsRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     READINGS_FIELD_NUMBER: _builtins.int
+    SKIP_LOCKED_FIELD_NUMBER: _builtins.int
+    skip_locked: _builtins.bool
+    """Wait for no account that another transaction has locked, and leave its readings unrecorded."""
     @_builtins.property
     def readings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Reading]:
         """Up to 5,000, for any users and meters."""
@@ -773,10 +816,11 @@ class RecordReadingsRequest(_message.Message):
         self,
         *,
         readings: _abc.Iterable[Global___Reading] | None = ...,
+        skip_locked: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["readings", b"readings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["readings", b"readings", "skip_locked", b"skip_locked"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -797,6 +841,9 @@ class Reading(_message.Message):
     FINAL_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
     LENIENT_FIELD_NUMBER: _builtins.int
+    HOLD_SECONDS_FIELD_NUMBER: _builtins.int
+    OPENS_FIELD_NUMBER: _builtins.int
+    LEAST_HOLD_MILLI_FIELD_NUMBER: _builtins.int
     meter_id: _builtins.str
     """A UUID that the caller chooses, such as a session's. The first reading opens the meter. It is
     also the id of the meter's charge, and the reference of its journal entries.
@@ -809,7 +856,7 @@ class Reading(_message.Message):
     """All use since the meter opened. A lower value than one already seen changes nothing."""
     hold_milli: _builtins.int
     """Credit to set aside beyond that, as far as there is any, in place of the meter's last hold.
-    It lapses 15 minutes after the last reading.
+    It lapses `hold_seconds` after the last reading.
     """
     sequence: _builtins.int
     """Orders the readings of one meter: the hold of an older one is ignored."""
@@ -821,6 +868,12 @@ class Reading(_message.Message):
     """Why, for the user's history."""
     lenient: _builtins.bool
     """With `final`: what is forgiven goes into the journal, as waived usage."""
+    hold_seconds: _builtins.int
+    """How long the hold lasts, up to a day. Unset is 15 minutes."""
+    opens: _builtins.bool
+    """Record the reading only if its meter is new, and the user has `least_hold_milli`."""
+    least_hold_milli: _builtins.int
+    """With `opens`: the least credit that is worth holding."""
     def __init__(
         self,
         *,
@@ -833,10 +886,13 @@ class Reading(_message.Message):
         final: _builtins.bool = ...,
         reason: _builtins.str = ...,
         lenient: _builtins.bool = ...,
+        hold_seconds: _builtins.int = ...,
+        opens: _builtins.bool = ...,
+        least_hold_milli: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["final", b"final", "hold_milli", b"hold_milli", "lenient", b"lenient", "meter_id", b"meter_id", "reason", b"reason", "sequence", b"sequence", "unit", b"unit", "used_milli", b"used_milli", "user_id", b"user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["final", b"final", "hold_milli", b"hold_milli", "hold_seconds", b"hold_seconds", "least_hold_milli", b"least_hold_milli", "lenient", b"lenient", "meter_id", b"meter_id", "opens", b"opens", "reason", b"reason", "sequence", b"sequence", "unit", b"unit", "used_milli", b"used_milli", "user_id", b"user_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -876,6 +932,8 @@ class MeterState(_message.Message):
     CHARGED_MILLI_FIELD_NUMBER: _builtins.int
     HELD_MILLI_FIELD_NUMBER: _builtins.int
     AVAILABLE_MILLI_FIELD_NUMBER: _builtins.int
+    OUTCOME_FIELD_NUMBER: _builtins.int
+    SHORTFALL_FIELD_NUMBER: _builtins.int
     meter_id: _builtins.str
     """The meter."""
     charged_milli: _builtins.int
@@ -884,6 +942,12 @@ class MeterState(_message.Message):
     """What it holds now."""
     available_milli: _builtins.int
     """What its user has left, beyond all holds."""
+    outcome: Global___ReadingOutcome.ValueType
+    """Whether the reading was recorded. If not, the amounts above are unset."""
+    @_builtins.property
+    def shortfall(self) -> Global___Shortfall:
+        """With `READING_OUTCOME_SHORT`: what to tell the user."""
+
     def __init__(
         self,
         *,
@@ -891,14 +955,64 @@ class MeterState(_message.Message):
         charged_milli: _builtins.int = ...,
         held_milli: _builtins.int = ...,
         available_milli: _builtins.int = ...,
+        outcome: Global___ReadingOutcome.ValueType = ...,
+        shortfall: Global___Shortfall | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["shortfall", b"shortfall"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["available_milli", b"available_milli", "charged_milli", b"charged_milli", "held_milli", b"held_milli", "meter_id", b"meter_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["available_milli", b"available_milli", "charged_milli", b"charged_milli", "held_milli", b"held_milli", "meter_id", b"meter_id", "outcome", b"outcome", "shortfall", b"shortfall"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___MeterState: _TypeAlias = MeterState  # noqa: Y015
+
+@_typing.final
+class Shortfall(_message.Message):
+    """An `INSUFFICIENT_CREDITS` error, for one reading of a batch."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class FactsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    DETAIL_FIELD_NUMBER: _builtins.int
+    FACTS_FIELD_NUMBER: _builtins.int
+    detail: _builtins.str
+    """Safe to show to the user."""
+    @_builtins.property
+    def facts(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """What the error's `ErrorInfo` would have as its metadata."""
+
+    def __init__(
+        self,
+        *,
+        detail: _builtins.str = ...,
+        facts: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["detail", b"detail", "facts", b"facts"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Shortfall: _TypeAlias = Shortfall  # noqa: Y015
 
 @_typing.final
 class RefundRequest(_message.Message):

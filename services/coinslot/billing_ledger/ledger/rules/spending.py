@@ -29,13 +29,21 @@ class Reading:
     final: bool = False
     reason: str = ""
     lenient: bool = False
+    hold_ttl: timedelta = METER_HOLD_TTL
+    # See `opening.obstacle_to`.
+    opens: bool = False
+    least_hold_milli: int = 0
 
 
 def require(has: Balance, needed_milli: int) -> None:
     if has.debt_milli or has.available_milli < needed_milli:
-        raise InsufficientCredits(
-            has.unit, needed_milli, has.available_milli, has.debt_milli, has.resets_at
-        )
+        raise shortfall(has, needed_milli)
+
+
+def shortfall(has: Balance, needed_milli: int) -> InsufficientCredits:
+    return InsufficientCredits(
+        has.unit, needed_milli, has.available_milli, has.debt_milli, has.resets_at
+    )
 
 
 def debit(
@@ -129,7 +137,7 @@ def record(account: Account, reading: Reading) -> Charge:
         account.release(meter)
     elif reading.sequence >= meter.sequence:
         meter.sequence = reading.sequence
-        meter.expires_at = account.now + METER_HOLD_TTL
+        meter.expires_at = account.now + reading.hold_ttl
         # Resized rather than replaced, so that time held in one period settles against it.
         account.release(meter, keep_milli=reading.hold_milli)
         account.set_aside(meter, reading.hold_milli - meter.held_milli)

@@ -1,0 +1,204 @@
+"""An exchange with a language model, priced by the tokens that the backend reports."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Protocol
+
+from pydantic_core import from_json, to_json
+
+from coinslot.catalog.backends import Model
+from coinslot.chassis.errors import UpstreamFailed
+from coinslot.session_proxy.calls.app_reply import EVENTS, JSON, AppReply
+from coinslot.session_proxy.calls.exchanges.interface import (
+    BackendReply,
+    BackendRequest,
+    Cost,
+    Ending,
+    Exchange,
+    Json,
+)
+from coinslot.session_proxy.calls.exchanges.usage import Tally, Usage
+from coinslot.session_proxy.calls.sse import Event, EventParser
+
+# A user who can't afford this much output is refused.
+LEAST_OUTPUT_TOKENS = 16
+
+_DONE = b"[DONE]"
+# A stream is cut when its output is this many times its cap: the backend is ignoring the cap.
+_OVERRUN = 2
+
+
+class Step(Enum):
+    """What to do with an event of a stream."""
+
+    RELAY = auto()
+    DROP = auto()
+    # Keep it back until the next event, because it may be the one to carry the receipt.
+    KEEP = auto()
+    # It ends the stream, and carries the receipt unless a kept event does.
+    END = auto()
+
+
+class ReplyReader(Protocol):
+    """Reads one reply in the format of one API. It raises `UpstreamFailed` for a failure."""
+
+    def read_whole(self, reply: Json, tally: Tally) -> None: ...
+
+    def read_event(self, event: Json, tally: Tally) -> Step: ...
+
+
+@dataclass(frozen=True, slots=True)
+class ModelRequest:
+    """A request that is safe to send once its output is capped."""
+
+    name: str
+    model: Model
+    target: str
+    body: Json
+    reader: ReplyReader
+    most_input_tokens: int
+    # What the input is taken to be if the backend never says.
+    estimated_input: Usage
+    # The field that caps each output, and the cap that the app and the catalog allow.
+    cap_field: str | None = None
+    cap: int = 0
+    least_cap: int = LEAST_OUTPUT_TOKENS
+    outputs: int = 1
+    headers: Mapping[str, str] = field(default_factory=dict)
+
+    def worst_case(self, cap: int) -> Usage:
+        return Usage(input=self.most_input_tokens, output=cap * self.outputs)
+
+
+class TokenExchange(Exchange):
+    def __init__(self, asked: ModelRequest) -> None:
+        self.name, self.requires = asked.name, asked.model.requires
+        least = asked.worst_case(min(asked.cap, asked.least_cap))
+        self.least_milli = least.price_milli(asked.model)
+        self.most_milli = asked.worst_case(asked.cap).price_milli(asked.model)
+        self._asked = asked
+        self._cap = asked.cap
+        self._tally = Tally()
+        self._streaming = False
+        self._whole: Json = {}
+        # The events that end the stream: the one for the receipt, and what follows it.
+        self._kept: tuple[bytes, Json] | None = None
+        self._end: bytes | None = None
+
+    def request(self, budget_milli: int) -> BackendRequest:
+        asked = self._asked
+        if budget_milli < self.most_milli:
+            for_output = budget_milli - asked.worst_case(0).exact_milli(asked.model)
+            self._cap = int(for_output / Usage(output=asked.outputs).exact_milli(asked.model))
+        body = asked.body | {asked.cap_field: self._cap} if asked.cap_field else asked.body
+        headers = {**asked.headers, "content-type": JSON}
+        return BackendRequest("POST", asked.target, to_json(body), headers)
+
+    async def relay(self, response: BackendReply, reply: AppReply) -> None:
+        self._streaming = response.headers.get("content-type", "").lower().startswith(EVENTS)
+        headers = {"coinslot-max-output-tokens": str(self._cap)} if self._cap else {}
+        reply.describe(200, EVENTS if self._streaming else JSON, headers)
+        if not self._streaming:
+            self._whole = self._parsed(await response.whole())
+            self._asked.reader.read_whole(self._whole, self._tally)
+            self._tally.finished = True
+            return
+        await self._relay_events(response, reply)
+        if not self._tally.finished:
+            raise UpstreamFailed("the stream ended before its output did")
+
+    @property
+    def nearly_over(self) -> bool:
+        return self._tally.finished
+
+    def cost(self, ending: Ending, seconds: float) -> Cost:
+        tally, asked = self._tally, self._asked
+        # With several outputs, llama.cpp reports the tokens of only one.
+        if (
+            tally.finished
+            and tally.reported
+            and (asked.outputs == 1 or tally.reported.output >= tally.output_seen)
+        ):
+            return Cost(tally.reported.price_milli(asked.model))
+        left_a_stream = self._streaming and ending is Ending.HUNG_UP
+        if not (tally.finished or tally.output_seen or left_a_stream):
+            return Cost()
+        known = tally.reported or asked.estimated_input
+        usage = known._replace(output=max(known.output, tally.output_seen))
+        return Cost(usage.price_milli(asked.model), estimated=True)
+
+    def last_piece(self, receipt: Json) -> bytes:
+        if not self._streaming:
+            return to_json(self._whole | {"coinslot": receipt})
+        if self._kept:
+            self._kept[1]["coinslot"] = receipt
+        return (self._take_kept() or b": coinslot %b\n\n" % to_json(receipt)) + (self._end or b"")
+
+    async def _relay_events(self, response: BackendReply, reply: AppReply) -> None:
+        parser = EventParser()
+        async for piece in response.pieces():
+            await self._relay(parser.feed(piece), reply)
+            if self._end is not None:
+                return
+            if self._tally.output_seen > _OVERRUN * self._cap * self._asked.outputs:
+                raise UpstreamFailed(f"{self._asked.cap_field} was ignored; see cap_field")
+        # A server may leave out the blank line after its last event.
+        await self._relay(parser.feed(b"\n\n"), reply)
+
+    async def _relay(self, events: list[Event], reply: AppReply) -> None:
+        """Send the events that arrived together in one piece, up to any that is a failure."""
+        passed = bytearray()
+        try:
+            for event in events:
+                if self._end is None:
+                    passed += self._read(event)
+        finally:
+            if passed:
+                await reply.send(bytes(passed))
+
+    def _read(self, event: Event) -> bytes:
+        """Count an event, and return what can be relayed now."""
+        tally = self._tally
+        if not event.data:
+            return event.encoded()
+        if event.data == _DONE:
+            tally.finished |= bool(tally.output_seen or tally.reported)
+            self._end = event.encoded()
+            return b""
+        message = self._parsed(event.data)
+        step = self._asked.reader.read_event(message, tally)
+        if step is Step.DROP:
+            return b""
+        if step is Step.END:
+            self._end = _encoded(event.name, message) if self._kept else b""
+            self._kept = self._kept or (event.name, message)
+            return b""
+        earlier = self._take_kept()
+        if step is Step.KEEP:
+            self._kept = event.name, message
+            return earlier
+        return earlier + _encoded(event.name, message)
+
+    def _take_kept(self) -> bytes:
+        kept, self._kept = self._kept, None
+        return _encoded(*kept) if kept else b""
+
+    def _parsed(self, data: bytes) -> Json:
+        """A reply or an event, with the app's name for the model in place of the backend's."""
+        try:
+            message = from_json(data)
+        except ValueError:
+            message = None
+        if not isinstance(message, dict):
+            raise UpstreamFailed("a reply that is not a JSON object")
+        if message.get("error") or "error" in (message.get("type"), message.get("object")):
+            raise UpstreamFailed("an error in a 2xx reply")
+        for part in (message, message.get("response"), message.get("message")):
+            if isinstance(part, dict) and "model" in part:
+                part["model"] = self.name
+        return message
+
+
+def _encoded(name: bytes, message: Json) -> bytes:
+    return Event(name, to_json(message)).encoded()

@@ -1,0 +1,1 @@
+"""The kinds of backend. Each turns an app's request into an exchange, or refuses it."""
