@@ -1,5 +1,6 @@
 import pytest
 
+from coinslot.billing_ledger.invoices.invariants import INVOICE_INVARIANTS
 from coinslot.billing_ledger.ledger import audit
 from coinslot.chassis.db.database import Database
 from tests.entitlement.world import identify
@@ -18,4 +19,5 @@ async def user(stack):
     """A new user. Whatever a test does must leave the ledger sound."""
     yield await stack.sign_in()
     async with Database(stack.database_url, "billing-ledger", pool_size=1) as database:
-        assert [found for found in await audit.verify(database) if found.violations] == []
+        findings = await audit.verify(database, also=INVOICE_INVARIANTS)
+    assert [found for found in findings if found.violations] == []

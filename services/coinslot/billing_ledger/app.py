@@ -18,6 +18,7 @@ from coinslot.billing_ledger.invoices.notices import InvoiceNotices
 from coinslot.billing_ledger.invoices.rpc import InvoiceRpc
 from coinslot.billing_ledger.invoices.settings import InvoiceSettings
 from coinslot.billing_ledger.invoices.settlement import Settlement
+from coinslot.billing_ledger.ledger import persons
 from coinslot.billing_ledger.ledger.admin_rpc import CreditsAdminRpc
 from coinslot.billing_ledger.ledger.allowances_rpc import AllowanceRpc
 from coinslot.billing_ledger.ledger.balances import Balances, PendingCredit
@@ -74,6 +75,7 @@ async def wire(host: Host, settings: Settings) -> None:
                 await provider.forget_user(tx, deps.inbox, user_id)
             await deleted_users.add(tx, user_id)
             await deps.inbox.forget_user(tx, user_id)
+            await persons.forget_unless_buyer(tx, user_id)
 
     host.consume(UserDeleted, forget_user)
     for name, (description, sql) in (INVOICE_GAUGES | PAYMENT_GAUGES).items():

@@ -28,8 +28,9 @@ SECTIONS = {
     "paid_tiers": Section(
         payments.paid_tiers,
         "provider key subscription product tier standing renewed_at period_end"
-        " cancel_at_period_end",
+        " cancel_at_period_end paid_through next_product",
     ),
+    "sandbox_credit": Section(payments.sandbox_credit, "provider key credits"),
     "payment_reports": Section(payments.inbox, "kind type status received_at"),
     "stripe_customers": Section(stripe.customers, "id current"),
     "stripe_usage": Section(stripe.usage, "unit unreported_milli"),

@@ -25,6 +25,13 @@ def minor_units(currency: str) -> int:
     return int(10 ** _DECIMALS.get(currency, 2))
 
 
+def charge_step(currency: str) -> int:
+    """Stripe charges only multiples of this many of a currency's smallest units."""
+    if currency in ("isk", "ugx"):
+        return 100
+    return 10 if _DECIMALS.get(currency) == 3 else 1
+
+
 def _blank_as_none(value: object) -> object:
     return None if isinstance(value, str) and not value.strip() else value
 
@@ -44,6 +51,8 @@ class Product(Table):
     currency: Currency = "usd"
     trial_days: int = Field(default=0, strict=True, ge=0, le=730)
     stripe_price_ids: list[StoreId] = []
+    # Stripe's code for what kind of thing is taxed, such as txcd_10000000.
+    tax_code: Annotated[str, StringConstraints(pattern=r"^txcd_[0-9]{8}$")] | None = None
 
     def mistakes(self) -> Iterator[Mistake]:
         if not (self.credits or self.tier):

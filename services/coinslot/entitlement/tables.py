@@ -1,9 +1,12 @@
 """The tables, as queries see them. Their constraints and defaults are in the migrations."""
 
+from datetime import datetime
+
 import sqlalchemy as sa
-from sqlalchemy.dialects.postgresql import ARRAY
+from sqlalchemy.dialects.postgresql import ARRAY, JSONB
 
 from coinslot.chassis.db.tables import Timestamp
+from coinslot.chassis.db.typed_json import TypedJson
 
 metadata = sa.MetaData()
 
@@ -61,6 +64,10 @@ tier_grants = sa.Table(
     sa.Column("renewed_at", Timestamp),
     sa.Column("period_end", Timestamp),
     sa.Column("cancel_at_period_end", sa.Boolean),
+    sa.Column("paid_through", Timestamp),
+    sa.Column("restarted_at", Timestamp),
+    sa.Column("earlier_tiers", TypedJson(tuple[tuple[str, datetime], ...])),
+    sa.Column("allowance_limits", JSONB(none_as_null=True)),
 )
 
 invitations = sa.Table(

@@ -18,6 +18,7 @@ from coinslot.billing_ledger.invoices.invariants import INVOICE_INVARIANTS
 from coinslot.billing_ledger.invoices.rules import prorate
 from coinslot.billing_ledger.invoices.settlement import Settlement
 from coinslot.billing_ledger.ledger import audit
+from coinslot.catalog.products import charge_step
 from tests.billing_ledger.invoices.office import PRICES, office
 
 ANCHOR = datetime(2028, 1, 31, 9, 30, tzinfo=UTC)
@@ -120,6 +121,9 @@ async def test_any_history_totals_what_a_per_second_model_says(infrastructure, s
 def test_a_half_rounds_away_from_zero():
     middle = ANCHOR + (BOUNDARIES[1] - ANCHOR) / 2
     assert [prorate(n, ANCHOR, middle).amount_minor for n in (3, -3, 2, 0)] == [2, -2, 1, 0]
+    # Stripe charges whole krónur and shillings, and hundredths of a dinar.
+    for currency, amount in [("isk", 150_100), ("ugx", 150_100), ("kwd", 150_050)]:
+        assert prorate(300_102, ANCHOR, middle, charge_step(currency)).amount_minor == amount
 
 
 async def test_a_slot_taken_on_a_boundary_is_billed_once_and_missed_periods_catch_up(

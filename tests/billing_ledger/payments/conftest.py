@@ -23,6 +23,7 @@ tier = "creator"
 interval = "month"
 price = 24.99
 trial_days = 7
+tax_code = "txcd_10103000"
 
 [products.retired_pack]
 label = "A pack of the past"

@@ -1,7 +1,9 @@
 """A stack with both stores, and the steps that payment tests are made of."""
 
 from contextlib import AsyncExitStack, contextmanager
+from datetime import UTC, datetime
 from unittest import mock
+from uuid import UUID
 
 from coinslot import catalog
 from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
@@ -13,11 +15,13 @@ from coinslot.billing_ledger.providers.registry import PaymentSettings
 from tests.billing_ledger.client import Client
 from tests.clock import eventually
 from tests.fakes.stripe.server import post_event
+from tests.fakes.stripe.subscriptions import item_of
 from tests.stack import ok
 
 RETURN_URLS = "https://jam.example/shop,jam://paid"
 WELCOME = 600
-HOBBY, CREATOR = 1_800, 7_200
+HOBBY, CREATOR, VIRAL = 1_800, 7_200, 28_800
+PLAN = "/api/v1/stripe/subscription"
 CHECKOUT = "/api/v1/stripe/checkout"
 INBOX = "/api/v1/admin/payments/inbox"
 
@@ -62,6 +66,10 @@ async def reaches(user, tier, gpu_seconds=None):
         raise
 
 
+def change(user, product):
+    return user.post(f"{PLAN}/change", json={"product": product})
+
+
 class Market:
     def __init__(self, stack, stripe, apple):
         self.stack, self.stripe, self.apple, self.clock = stack, stripe, apple, stack.clock
@@ -70,6 +78,50 @@ class Market:
         user = await self.stack.sign_in()
         await reaches(user, "free", WELCOME)
         return user
+
+    async def without_credit(self, name=None):
+        """A user who has spent the welcome credit, so that their balance is their allowance."""
+        user = await self.stack.sign_in(name)
+        await self.use_up(user)
+        return user
+
+    async def state(self, user):
+        """The tier and the GPU seconds, once entitlement has heard of every payment so far."""
+        versions = "SELECT id, version FROM {} WHERE user_id = $1 AND version > 0 ORDER BY id"
+
+        async def heard():
+            told = await self.sql(versions.format("paid_tiers"), UUID(user.id))
+            known = await self.stack.sql(
+                "entitlement", versions.format("tier_grants"), UUID(user.id)
+            )
+            return told == known
+
+        await eventually(heard)
+        return ok(await user.get("/api/v1/users/me/billing"))["tier"], await seconds(user)
+
+    async def use_up(self, user):
+        """Spend all their GPU seconds, and say how many that was."""
+        _, left = await self.state(user)
+        if left:
+            await self.spend(user, left)
+        return left
+
+    async def delete_and_return(self, user):
+        """The same person, with a new account."""
+        ok(await user.delete("/api/v1/users/me"))
+        query = "SELECT FROM deleted_users WHERE user_id = $1"
+        await eventually(lambda: self.sql(query, UUID(user.id)))
+        await self.processed()
+        return await self.stack.sign_in(user.name)
+
+    def move_into(self, subscription, share):
+        """Move the clock to this share of a Stripe subscription's current period."""
+        item = item_of(subscription)
+        start, end = item["current_period_start"], item["current_period_end"]
+        self.clock.move_to(datetime.fromtimestamp(round(start + share * (end - start)), UTC))
+
+    def last_charge(self, subscription):
+        return self.stripe.charge_of(self.stripe.get(subscription["latest_invoice"]))
 
     async def sql(self, sql, *arguments):
         return await self.stack.sql("billing-ledger", sql, *arguments)

@@ -1,9 +1,15 @@
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from coinslot.billing_ledger.ledger.rules import granting
-from coinslot.billing_ledger.ledger.rules.allowances import Allowance, Renewal, declare
+from coinslot.billing_ledger.ledger.rules.allowances import (
+    Allowance,
+    EarlierAmount,
+    Renewal,
+    declare,
+)
 from coinslot.billing_ledger.ledger.rules.periods import Period
 from coinslot.billing_ledger.ledger.rules.spending import debit, end_hold, place_hold
 from tests.billing_ledger.rules.accounts import DAY, START, account_with, standing, wait
@@ -84,3 +90,57 @@ def test_a_short_sandbox_period_starts_fresh_each_time():
     wait(account, timedelta(minutes=5))
     declare(account, [tier(100, account.now)])
     assert standing(account) == (100, 0, 0)
+
+
+def paid(amount, start, end, period=Period.MONTH):
+    return Allowance("tier", amount, period, renewal=Renewal("a", start), paid_through=end)
+
+
+def use_up(account):
+    return debit(account, account.available_milli).charged_milli
+
+
+def test_an_idle_account_is_refilled_for_its_last_paid_month_and_no_later_one():
+    account = having_used(100, paid(100, START, MARCH))
+    wait(account, 200 * DAY)
+    assert use_up(account) == 100
+    wait(account, 200 * DAY)
+    assert standing(account) == (0, 0, 0)
+
+
+def test_a_store_month_that_is_longer_than_ours_gives_one_allowance():
+    account = account_with()
+    granting.settle(account, FEBRUARY)
+    declare(account, [paid(100, FEBRUARY, FEBRUARY + 31 * DAY)])
+    assert use_up(account) == 100
+    wait(account, 30 * DAY)
+    assert standing(account) == (0, 0, 0)
+
+
+def test_a_yearly_unit_refills_yearly_under_a_monthly_plan():
+    account, used = account_with(), []
+    for month in range(25):
+        start, end = (Period.MONTH.start(START, number) for number in (month, month + 1))
+        granting.settle(account, start + HOUR)
+        declare(account, [paid(100, start, end, Period.YEAR)])
+        used.append(use_up(account))
+    assert used == [100, *[0] * 11, 100, *[0] * 11, 100]
+
+
+def test_an_unpaid_period_that_the_free_tier_has_filled_is_not_raised():
+    account = having_used(100, paid(100, START, FEBRUARY))
+    granting.settle(account, FEBRUARY + HOUR)
+    for allowance, left in [
+        (tier(5), 5),
+        (paid(100, START, FEBRUARY), 5),
+        (paid(100, FEBRUARY, MARCH), 100),
+    ]:
+        declare(account, [allowance])
+        assert standing(account) == (left, 0, 0)
+
+
+def test_an_upgrade_that_was_given_in_full_is_not_prorated_afterwards():
+    upgraded = paid(1000, START, FEBRUARY)
+    account = having_used(300, upgraded)
+    declare(account, [replace(upgraded, earlier_amounts=[EarlierAmount(100, START + 20 * DAY)])])
+    assert standing(account) == (700, 0, 0)

@@ -3,21 +3,12 @@
 import itertools
 import secrets
 from collections import defaultdict
-from datetime import UTC, datetime
 
-from dateutil.relativedelta import relativedelta
-
-from tests.fakes.stripe.shapes import render
-
-DAY = 86_400
+from tests.fakes.stripe.shapes import Refusal, render
+from tests.fakes.stripe.subscriptions import Subscriptions
 
 
-class Refusal(Exception):
-    def __init__(self, message, status=400, type="invalid_request_error", **fields):  # noqa: A002
-        self.status, self.error = status, {"type": type, "message": message, **fields}
-
-
-class Account:
+class Account(Subscriptions):
     """Times are Unix seconds. Keys that start with `_` never leave the fake."""
 
     def __init__(self, clock, old_shape=False):
@@ -27,9 +18,10 @@ class Account:
         self.objects = {}
         # Oldest first: by kind, and by kind and the id of a customer or a subscription.
         self.lists = defaultdict(list)
-        # Those that have happened and that no test has taken yet.
+        # The events that no test has taken yet.
         self.events = []
-        self.declining = set()
+        # Customers whose card is declined, whose bank asks for 3-D Secure, and who pay by debit.
+        self.declining, self.authenticating, self.debited = set(), set(), set()
         self._numbers = itertools.count(1)
         self._salt = secrets.token_hex(3)
 
@@ -76,8 +68,13 @@ class Account:
         if session["_code"]:
             session["_code"]["times_redeemed"] += 1
         if session["mode"] == "subscription":
-            subscription = self.subscribe(session["customer"], session["_price"], session["_trial"])
-            session |= {"subscription": subscription["id"], "payment_status": "paid"}
+            if delayed:
+                self.debited.add(session["customer"])
+            subscription = self.subscribe(
+                session["customer"], session["_price"], session["_trial"], session["amount_total"]
+            )
+            status = "unpaid" if delayed else "paid"
+            session |= {"subscription": subscription["id"], "payment_status": status}
         elif not session["amount_total"]:
             session["payment_status"] = "no_payment_required"
         else:
@@ -106,71 +103,8 @@ class Account:
         self.emit("checkout.session.expired", session)
         return session
 
-    def subscribe(self, customer, price, trial_days=0):
-        item = {"id": self.new_id("si"), "object": "subscription_item", "price": price}
-        subscription = self.add(
-            "subscription",
-            "sub",
-            customer=customer,
-            status="trialing" if trial_days else "active",
-            start_date=self.now,
-            cancel_at_period_end=False,
-            cancel_at=None,
-            items={"object": "list", "data": [item], "has_more": False},
-        )
-        self._begin_period(subscription, self.now)
-        if trial_days:
-            item["current_period_end"] = self.now + trial_days * DAY
-        self.emit("customer.subscription.created", subscription)
-        self._bill(subscription, "subscription_create", 0 if trial_days else price["unit_amount"])
-        return subscription
-
-    def renew(self, subscription):
-        """Its period ends, and the clock moves there if it is not there yet."""
-        item = item_of(subscription)
-        end = item["current_period_end"]
-        self.clock.move_to(max(self.clock.now(), datetime.fromtimestamp(end, UTC)))
-        if subscription["cancel_at_period_end"]:
-            return self.cancel(subscription)
-        self._begin_period(subscription, end)
-        invoice = self._bill(subscription, "subscription_cycle", item["price"]["unit_amount"])
-        subscription["status"] = "active" if invoice["status"] == "paid" else "past_due"
-        self.emit("customer.subscription.updated", subscription)
-        return invoice
-
-    def recover(self, subscription):
-        """A later try at the open invoice succeeds."""
-        self.declining.discard(subscription["customer"])
-        self._try_to_pay(self.get(subscription["latest_invoice"]))
-        self.update(subscription, status="active")
-
-    def update(self, subscription, **fields):
-        subscription |= fields
-        self.emit("customer.subscription.updated", subscription)
-        return subscription
-
-    def change_price(self, subscription, price):
-        item = item_of(subscription)
-        old, start, end = item["price"], item["current_period_start"], item["current_period_end"]
-        unused = max(end - self.now, 0) / (end - start)
-        same_interval = price["recurring"]["interval"] == old["recurring"]["interval"]
-        charge = round(price["unit_amount"] * (unused if same_interval else 1))
-        credit = self._line(old, -round(old["unit_amount"] * unused), self.now, end)
-        if charge + credit["amount"] > 0 and subscription["customer"] in self.declining:
-            raise Refusal("Your card was declined.", 402, "card_error", code="card_declined")
-        item["price"] = price
-        if not same_interval:
-            self._begin_period(subscription, self.now)
-        self._bill(subscription, "subscription_update", charge, credit)
-        return self.update(subscription)
-
-    def cancel(self, subscription):
-        subscription["status"] = "canceled"
-        self.emit("customer.subscription.deleted", subscription)
-        return subscription
-
     def charge_of(self, paid):
-        """That of a session or an invoice."""
+        """The charge of a session or an invoice."""
         return self.get(self.get(paid.get("payment_intent") or paid["_intent"])["latest_charge"])
 
     def refund(self, charge, amount=None):
@@ -214,55 +148,3 @@ class Account:
             self.get(session["payment_intent"]), session["customer"], session["amount_total"]
         )
         session["payment_status"] = "paid"
-
-    def _begin_period(self, subscription, start):
-        item = item_of(subscription)
-        length = relativedelta(**{item["price"]["recurring"]["interval"] + "s": 1})
-        end = int((datetime.fromtimestamp(start, UTC) + length).timestamp())
-        item |= {"current_period_start": start, "current_period_end": end}
-
-    def _line(self, price, amount, start, end):
-        line = {"id": self.new_id("il"), "object": "line_item", "amount": amount}
-        pricing = {"price_details": {"price": price["id"], "product": price["product"]}}
-        return line | {"period": {"start": start, "end": end}, "pricing": pricing}
-
-    def _bill(self, subscription, reason, amount, *other_lines):
-        item = item_of(subscription)
-        start = self.now if other_lines else item["current_period_start"]
-        lines = [*other_lines, self._line(item["price"], amount, start, item["current_period_end"])]
-        invoice = self.add(
-            "invoice",
-            "in",
-            customer=subscription["customer"],
-            subscription=subscription["id"],
-            billing_reason=reason,
-            status="open",
-            attempt_count=0,
-            amount_due=max(sum(line["amount"] for line in lines), 0),
-            currency=item["price"]["currency"],
-            # An invoice looks back: its own period is not the one that it charges for.
-            period_start=subscription["start_date"],
-            period_end=start,
-            _lines=lines,
-        )
-        subscription["latest_invoice"] = invoice["id"]
-        self._try_to_pay(invoice)
-        return invoice
-
-    def _try_to_pay(self, invoice):
-        invoice["attempt_count"] += 1
-        if invoice["amount_due"]:
-            if invoice["customer"] in self.declining:
-                return self.emit("invoice.payment_failed", invoice)
-            intent = self.add("payment_intent", "pi")
-            self._charge(intent, invoice["customer"], invoice["amount_due"], invoice["id"])
-            payment = {"type": "payment_intent", "payment_intent": intent["id"]}
-            self.add("invoice_payment", "inpay", invoice=invoice["id"], payment=payment)
-            invoice["_intent"] = intent["id"]
-        invoice["status"] = "paid"
-        self.emit("invoice.paid", invoice)
-        return self.emit("invoice.payment_succeeded", invoice)
-
-
-def item_of(subscription):
-    return subscription["items"]["data"][0]

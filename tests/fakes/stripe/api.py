@@ -1,7 +1,8 @@
 """What each call of Stripe's API does to the account."""
 
 from tests.fakes.stripe import cards
-from tests.fakes.stripe.account import DAY, Refusal, item_of
+from tests.fakes.stripe.shapes import Refusal
+from tests.fakes.stripe.subscriptions import DAY, item_of
 
 KINDS = {
     "billing/meters": "billing.meter",
@@ -19,6 +20,7 @@ KINDS = {
                 "promotion_code",
                 "refund",
                 "subscription",
+                "subscription_schedule",
             ),
         )
     },
@@ -36,6 +38,9 @@ def handle(account, verb, path, params):
     found = account.get(steps[0])
     if found["object"] != kind:
         raise Refusal(f"No such {kind}: '{steps[0]}'", 404, code="resource_missing")
+    if (verb, kind) == ("POST", "subscription_schedule"):
+        releasing = steps[1:] == ["release"]
+        return account.release(found) if releasing else account.set_phases(found, params["phases"])
     return _act_on(account, found, verb, steps[1:], params)
 
 
@@ -57,7 +62,7 @@ def _act_on(account, found, verb, steps, params):
             found |= params
             return found
         case "DELETE", "subscription", []:
-            return account.cancel(found)
+            return account.cancel(found, **params)
         case "DELETE", "customer", []:
             found |= {"deleted": True, "email": None}
             return found
@@ -106,6 +111,8 @@ def _session(account, params):
         raise Refusal("The mode does not suit the price.", param="mode")
     if "discounts" in params and "allow_promotion_codes" in params:
         raise Refusal("You may only specify one of: allow_promotion_codes, discounts.")
+    if "automatic_tax" in params and params.get("customer_update", {}).get("address") != "auto":
+        raise Refusal("Automatic tax needs an address on the customer.", param="customer_update")
     total, code = price["unit_amount"] * line["quantity"], None
     for discount in params.get("discounts", ()):
         code = account.get(discount["promotion_code"])
@@ -128,7 +135,10 @@ def _update_subscription(account, subscription, params):
         raise Refusal("A canceled subscription can only update its metadata.")
     for item in params.get("items", ()):
         assert item["id"] == item_of(subscription)["id"], "this would add a second item"
-        return account.change_price(subscription, account.get(item["price"]))
+        price, end_trial = account.get(item["price"]), params.get("trial_end") == "now"
+        return account.change_price(subscription, price, params["payment_behavior"], end_trial)
+    if subscription.get("schedule"):
+        raise Refusal("The subscription is managed by a schedule. Update the schedule instead.")
     ending = params.get("cancel_at_period_end", False)
     ends_at = item_of(subscription)["current_period_end"] if ending else None
     return account.update(subscription, cancel_at_period_end=ending, cancel_at=ends_at)
@@ -171,4 +181,7 @@ _CREATE = {
     "price": _price,
     "product": _product,
     "promotion_code": _plain("promotion_code", "promo", active=True, times_redeemed=0),
+    "subscription_schedule": lambda account, params: account.schedule(
+        account.get(params["from_subscription"])
+    ),
 }

@@ -1,6 +1,6 @@
 """Saved cards, and the PaymentIntents and pages that use them."""
 
-from tests.fakes.stripe.account import Refusal
+from tests.fakes.stripe.shapes import Refusal
 
 
 def page(account, params):

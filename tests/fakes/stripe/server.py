@@ -13,8 +13,8 @@ from aiohttp import web
 
 from coinslot.local.ports import LOOPBACK
 from tests.fakes.stripe import api
-from tests.fakes.stripe.account import Account, Refusal
-from tests.fakes.stripe.shapes import render
+from tests.fakes.stripe.account import Account
+from tests.fakes.stripe.shapes import Refusal, render
 
 SECRET_KEY = "sk_test_of_the_fake"
 WEBHOOK_SECRET = "whsec_of_the_fake"
@@ -32,6 +32,7 @@ _NUMBERS = {
         "quantity",
     ),
     *("max_redemptions", "start_time", "timestamp", "trial_period_days", "unit_amount"),
+    *("start_date", "end_date"),
 }
 
 
@@ -64,6 +65,9 @@ class FakeStripe(Account):
         self.faults = []
         self.calls = []
         self._replies = {}
+        # The paths whose next write fails with a 500, and the idempotency keys that replay one.
+        self.failing_once, self._failed_keys = set(), set()
+        self._metering = set()
 
     async def __aenter__(self):
         app = web.Application()
@@ -94,7 +98,11 @@ class FakeStripe(Account):
     async def _answer(self, request):
         form = await request.text() or request.rel_url.raw_query_string
         key = request.headers.get("Idempotency-Key")
+        if key in self._failed_keys or (key and request.path in self.failing_once):
+            return await self._fail_under(key, request)
         try:
+            if request.path == "/v1/billing/meter_events":
+                await self._take_meter_event(_nested(form))
             if request.headers["Authorization"] != f"Bearer {SECRET_KEY}":
                 raise Refusal("Invalid API Key provided: sk_test_****", 401)
             assert key or request.method != "POST", "a write without an idempotency key"
@@ -109,6 +117,26 @@ class FakeStripe(Account):
         if key:
             self._replies[key] = form, reply
         return web.json_response(reply)
+
+    async def _fail_under(self, key, request):
+        response = await down(request, None)
+        if key in self._failed_keys:
+            response.headers["Idempotent-Replayed"] = "true"
+        else:
+            self.failing_once.remove(request.path)
+            self._failed_keys.add(key)
+        return response
+
+    async def _take_meter_event(self, params):
+        """It takes a moment, in which another for the same customer and meter is refused."""
+        stream = params["payload"]["stripe_customer_id"], params["event_name"]
+        if stream in self._metering:
+            raise Refusal("Too many concurrent requests.", 429, code="rate_limit")
+        self._metering.add(stream)
+        try:
+            await asyncio.sleep(0.01)
+        finally:
+            self._metering.remove(stream)
 
     def _reply(self, verb, path, params):
         expand = [step.removeprefix("data.") for step in params.pop("expand", ())]

@@ -3,6 +3,11 @@
 EMBEDDED_LINES = 10
 
 
+class Refusal(Exception):
+    def __init__(self, message, status=400, type="invalid_request_error", **fields):  # noqa: A002
+        self.status, self.error = status, {"type": type, "message": message, **fields}
+
+
 def render(account, stored, expand=()):
     shown = _copy(stored)
     kind = shown["object"]

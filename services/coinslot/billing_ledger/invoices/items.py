@@ -10,6 +10,7 @@ from coinslot.billing_ledger.invoices.store import among
 from coinslot.billing_ledger.invoices.tables import items
 from coinslot.billing_ledger.resources.store import Activity
 from coinslot.billing_ledger.resources.tables import activities, customers
+from coinslot.catalog.products import charge_step
 from coinslot.chassis.db.database import Transaction
 from coinslot.chassis.db.records import Columns, fetch_all, from_row
 
@@ -73,7 +74,9 @@ def _item_for(row: Columns) -> dict[str, object]:
     """The values of an activity's item. The row also has its customer's anchor and currency."""
     activity = from_row(Activity, row)
     change = activity.rate_minor - activity.rate_before_minor
-    proration = rules.prorate(change, row["anchored_at"], activity.occurred_at)
+    proration = rules.prorate(
+        change, row["anchored_at"], activity.occurred_at, charge_step(row["currency"])
+    )
     return proration._asdict() | {
         "user_id": activity.user_id,
         "kind": "proration",

@@ -19,11 +19,11 @@ class Proration(NamedTuple):
     ends_at: datetime
 
 
-def prorate(change_minor: int, anchor: datetime, moment: datetime) -> Proration:
-    """Rounds to the nearest unit and a half away from zero, so that a change undone nets nil."""
+def prorate(change_minor: int, anchor: datetime, moment: datetime, step: int = 1) -> Proration:
+    """Rounds to a multiple of `step`, halves away from zero, so that a change undone nets nil."""
     start, end = Period.MONTH.around(anchor, moment)
     left, whole = (end - moment) // _SECOND, (end - start) // _SECOND
-    size = (2 * abs(change_minor) * left + whole) // (2 * whole)
+    size = (2 * abs(change_minor) * left + whole * step) // (2 * whole * step) * step
     return Proration(size if change_minor > 0 else -size, end)
 
 

@@ -8,7 +8,8 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
-from coinslot.billing_ledger.ledger import store
+from coinslot.billing_ledger.ledger import persons, store
+from coinslot.billing_ledger.ledger.persons import Person
 from coinslot.billing_ledger.ledger.rules import allowances
 from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.allowances import Allowance
@@ -16,8 +17,10 @@ from coinslot.billing_ledger.ledger.rules.grants import Grant
 from coinslot.chassis.db.database import Transaction
 
 _EVER = datetime.fromtimestamp(0, UTC)
+# The name that entitlement gives to the allowance of a user's tier.
+_TIER = "tier"
 
-# It locks each user's row, in one order, and returns those for whom the version is news.
+# Locks each user's row, in id order, and returns the users for whom the version is newer.
 _ADVANCE = sa.text("""
     INSERT INTO allowance_versions AS known
     SELECT * FROM unnest(CAST(:user_ids AS uuid[]), CAST(:versions AS bigint[])) ORDER BY 1
@@ -43,6 +46,7 @@ _USED_BESIDE_ALLOWANCES = sa.text("""
 class Declaration:
     version: int
     by_unit: Mapping[str, Sequence[Allowance]]
+    person: Person
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,12 +61,42 @@ class Usage:
 async def declare(tx: Transaction, now: datetime, wanted: Mapping[UUID, Declaration]) -> None:
     versions = [declaration.version for declaration in wanted.values()]
     user_ids = list(await tx.scalars(_ADVANCE, {"user_ids": list(wanted), "versions": versions}))
-    keys = {AccountKey(*row) for row in await tx.execute(_WITH_ALLOWANCES, {"user_ids": user_ids})}
+    await persons.save(tx, {user_id: wanted[user_id].person for user_id in user_ids})
+    keys = await _accounts_with_allowances(tx, user_ids)
     keys |= {AccountKey(user_id, unit) for user_id in user_ids for unit in wanted[user_id].by_unit}
     if keys:
         async with store.accounts(tx, now, keys) as accounts:
             for key, account in accounts.items():
                 allowances.declare(account, wanted[key.user_id].by_unit.get(key.unit, ()))
+
+
+async def of_user(tx: Transaction, now: datetime, user_id: UUID) -> list[tuple[str, Grant]]:
+    """Each of a user's allowances, with its unit."""
+    keys = await _accounts_with_allowances(tx, [user_id])
+    if not keys:
+        return []
+    async with store.accounts(tx, now, keys) as accounts:
+        return [
+            (key.unit, grant)
+            for key, account in accounts.items()
+            for grant in account.grants.values()
+            if grant.allowance
+        ]
+
+
+async def inherit(
+    tx: Transaction, now: datetime, user_id: UUID, heir_id: UUID, subscription_id: str
+) -> None:
+    """Count what a user took of their tier's allowances against the account that takes it over."""
+    earlier = {
+        AccountKey(heir_id, unit): grant
+        for unit, grant in await of_user(tx, now, user_id)
+        if grant.allowance == _TIER
+    }
+    if earlier:
+        async with store.accounts(tx, now, earlier) as accounts:
+            for key, account in accounts.items():
+                allowances.inherit(account, earlier[key], subscription_id)
 
 
 async def usage(tx: Transaction, now: datetime, keys: Collection[AccountKey]) -> list[Usage]:
@@ -79,9 +113,13 @@ async def usage(tx: Transaction, now: datetime, keys: Collection[AccountKey]) ->
     return [_usage(account, beside[account.key]) for account in accounts]
 
 
+async def _accounts_with_allowances(tx: Transaction, user_ids: list[UUID]) -> set[AccountKey]:
+    return {AccountKey(*row) for row in await tx.execute(_WITH_ALLOWANCES, {"user_ids": user_ids})}
+
+
 def _period_start(account: Account) -> datetime:
     live = [grant for grant in account.grants.values() if grant.allowance and grant.amount_milli]
-    return min((allowances.period_start(grant, account.now) for grant in live), default=_EVER)
+    return min((grant.period_at(account.now)[0] for grant in live), default=_EVER)
 
 
 def _usage(account: Account, beside_milli: int) -> Usage:

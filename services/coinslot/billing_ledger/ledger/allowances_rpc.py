@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from datetime import UTC
 from uuid import UUID
 
 from coinslot.api.ledger.v1 import allowances_pb2 as pb
@@ -9,8 +10,9 @@ from coinslot.billing_ledger.ledger import allowances
 from coinslot.billing_ledger.ledger.balances import PendingCredit
 from coinslot.billing_ledger.ledger.ledger_rpc import PERIODS
 from coinslot.billing_ledger.ledger.messages import balance_message
+from coinslot.billing_ledger.ledger.persons import Person
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
-from coinslot.billing_ledger.ledger.rules.allowances import Allowance, Renewal
+from coinslot.billing_ledger.ledger.rules.allowances import Allowance, EarlierAmount, Renewal
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database
 from coinslot.chassis.errors import Invalid
@@ -52,14 +54,23 @@ def _declaration(user: pb.UserAllowances) -> allowances.Declaration:
         raise Invalid("allowances must not repeat a name within a unit.", field="allowances")
     by_unit = defaultdict(list)
     for item in user.allowances:
-        renewed_at = moment(item, "renewed_at")
-        renewal = Renewal(item.subscription_id, renewed_at) if renewed_at else None
-        by_unit[item.unit].append(
-            Allowance(
-                item.name, item.amount_milli, PERIODS[item.period], item.drains_first, renewal
-            )
-        )
-    return allowances.Declaration(user.version, by_unit)
+        by_unit[item.unit].append(_allowance(item))
+    return allowances.Declaration(
+        user.version, by_unit, Person(list(user.person_keys), user.had_trial)
+    )
+
+
+def _allowance(item: pb.Allowance) -> Allowance:
+    renewed_at = moment(item, "renewed_at")
+    return Allowance(
+        item.name,
+        item.amount_milli,
+        PERIODS[item.period],
+        item.drains_first,
+        Renewal(item.subscription_id, renewed_at, item.cuts_short) if renewed_at else None,
+        moment(item, "paid_through"),
+        [EarlierAmount(e.amount_milli, e.until.ToDatetime(UTC)) for e in item.earlier_amounts],
+    )
 
 
 def _usage(usage: allowances.Usage) -> pb.AccountUsage:

@@ -160,6 +160,7 @@ INVARIANTS = {
         WHERE g.allowance <> ''
         GROUP BY g.id
         HAVING least(g.free_milli, g.excess_milli) > 0 OR g.amount_milli + g.excess_milli <>
+            g.carried_milli +
             coalesce(sum(j.amount_milli * ((source = 'issued')::int - (target = 'lapsed')::int)), 0)
     """,
     "only a lenient charge is waived, and it makes no debt": """

@@ -69,6 +69,10 @@ grants = sa.Table(
     sa.Column("drains_first", sa.Boolean),
     sa.Column("excess_milli", sa.BigInteger),
     sa.Column("renewed_at", Timestamp),
+    sa.Column("paid_through", Timestamp),
+    sa.Column("refill_withheld", sa.Boolean),
+    sa.Column("next_amount_milli", sa.BigInteger),
+    sa.Column("carried_milli", sa.BigInteger),
     sa.Column("in_play", sa.Boolean, server_default=sa.FetchedValue()),
 )
 

@@ -84,5 +84,6 @@ class TestPurchaseRpc:
             period_end=end,
             cancel_at_period_end=True,
             lapses_at=end,
+            paid_through=end,
         )
         await self.deps.tiers.record(tx, subscription)

@@ -45,4 +45,6 @@ def subscription(found: PaidTier | None, now: datetime) -> pb.Subscription | Non
         status=found.standing_at(now),
         period_end=timestamp(found.period_end),
         cancel_at_period_end=found.cancel_at_period_end,
+        paid_through=timestamp(found.paid_through),
+        next_product=found.next_product,
     )

@@ -1,13 +1,14 @@
 """Subscriptions and bought tiers. Each change publishes the tier's whole state."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import datetime
-from uuid import UUID
+from uuid import UUID, uuid4
 
 from sqlalchemy.dialects.postgresql import insert
 
 from coinslot.api.payments.v1 import events_pb2
 from coinslot.billing_ledger import deleted_users
+from coinslot.billing_ledger.ledger import allowances
 from coinslot.billing_ledger.payments import notices
 from coinslot.billing_ledger.payments.records import PaidTier, Provider, Standing
 from coinslot.billing_ledger.payments.tables import paid_tiers
@@ -29,6 +30,26 @@ class PaidTiers:
         updated = was.updated_by(report) if was else report
         if updated == was or not updated.product:
             return
+        await self._save(tx, updated)
+
+    async def move(self, tx: Transaction, now: datetime, tier: PaidTier, heir_id: UUID) -> None:
+        """Give a deleted account's tier to the same person's new account.
+
+        What was used of its allowances still counts, so deleting an account refills nothing.
+        """
+        await tx.execute(paid_tiers.delete().filter_by(id=tier.id))
+        own = await self.find(tx, tier.provider, tier.key, heir_id)
+        moved = replace(tier, user_id=heir_id, id=uuid4())
+        if own:
+            moved = own.updated_by(moved)
+        await allowances.inherit(tx, now, tier.user_id, heir_id, str(moved.id))
+        await self._save(tx, moved)
+
+    async def bought_with(self, tx: Transaction, provider: Provider, key: str) -> PaidTier | None:
+        """The tier of a single purchase, whichever account holds it now."""
+        return next(iter(await _select(tx, provider=provider, key=key)), None)
+
+    async def _save(self, tx: Transaction, updated: PaidTier) -> None:
         row = asdict(updated)
         save = insert(paid_tiers).values(row).on_conflict_do_update(index_elements=["id"], set_=row)
         await tx.execute(save)
@@ -62,6 +83,7 @@ async def _select(tx: Transaction, **equal: object) -> list[PaidTier]:
 
 
 def _event(tier: PaidTier) -> events_pb2.PaidTierChanged:
+    limits = tier.allowance_limits
     return events_pb2.PaidTierChanged(
         id=str(tier.id),
         user_id=str(tier.user_id),
@@ -75,4 +97,13 @@ def _event(tier: PaidTier) -> events_pb2.PaidTierChanged:
         period_end=timestamp(tier.period_end),
         cancel_at_period_end=tier.cancel_at_period_end,
         lapses_at=timestamp(tier.lapses_at),
+        paid_through=timestamp(tier.paid_through),
+        restarted_at=timestamp(tier.restarted_at),
+        earlier_tiers=(
+            events_pb2.EarlierTier(tier=earlier.tier, until=timestamp(earlier.until))
+            for earlier in tier.earlier_tiers
+        ),
+        allowance_limits=None
+        if limits is None
+        else events_pb2.AllowanceLimits(amounts_milli=limits),
     )

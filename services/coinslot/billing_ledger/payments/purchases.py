@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 from uuid import UUID
 
-import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
 from coinslot.billing_ledger import deleted_users
@@ -72,12 +71,6 @@ class Purchases:
         query = purchases.select().filter_by(user_id=user_id)
         return await page.fetch(tx, _purchase, query, purchases.c.position)
 
-    async def count_sandbox(self, tx: Transaction, provider: Provider, user_id: UUID) -> int:
-        theirs = sa.select(sa.func.count()).select_from(purchases)
-        return (
-            await tx.scalar(theirs.filter_by(user_id=user_id, provider=provider, sandbox=True)) or 0
-        )
-
     async def _deliver(
         self, tx: Transaction, delivered: Purchase | None, purchase: Purchase
     ) -> None:
@@ -103,15 +96,18 @@ class Purchases:
                 )
         if tier := purchase.goods.tier:
             standing = Standing.ENDED if purchase.reversal.total else Standing.ACTIVE
+            held = await self.tiers.bought_with(tx, purchase.provider, purchase.key)
             bought = PaidTier(
                 purchase.provider,
                 purchase.key,
-                purchase.user_id,
+                held.user_id if held else purchase.user_id,
                 purchase.product,
                 tier,
                 standing,
                 renewed_at=purchase.purchased_at,
                 subscription=False,
+                paid_through=held.paid_through if held else None,
+                allowance_limits=held.allowance_limits if held else None,
             )
             await self.tiers.record(tx, bought)
 

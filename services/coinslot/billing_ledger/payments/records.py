@@ -67,7 +67,7 @@ class Goods:
 @dataclass(frozen=True)
 class Purchase:
     provider: Provider
-    # The store's id for it.
+    # The store's id for the payment.
     key: str
     user_id: UUID
     purchased_at: datetime
@@ -108,9 +108,14 @@ class Standing(StrEnum):
         return self in (Standing.ACTIVE, Standing.TRIALING)
 
 
+class EarlierTier(NamedTuple):
+    tier: str
+    until: datetime
+
+
 @dataclass(frozen=True)
 class PaidTier:
-    """The fields of `PaidTierChanged`. In a report, an empty product is one the catalog lacks."""
+    """`PaidTierChanged` explains the fields. A report has no product if the catalog lacks it."""
 
     provider: Provider
     key: str
@@ -123,6 +128,12 @@ class PaidTier:
     period_end: datetime | None = None
     cancel_at_period_end: bool = False
     lapses_at: datetime | None = None
+    paid_through: datetime | None = None
+    restarted_at: datetime | None = None
+    earlier_tiers: tuple[EarlierTier, ...] = ()
+    allowance_limits: Mapping[str, int] | None = None
+    # The product that a scheduled change leads to at `period_end`.
+    next_product: str = ""
     id: UUID = field(default_factory=uuid4)
     version: int = 1
 

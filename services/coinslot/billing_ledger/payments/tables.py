@@ -3,7 +3,9 @@
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import ARRAY, JSONB
 
+from coinslot.billing_ledger.payments.records import EarlierTier
 from coinslot.chassis.db.tables import Timestamp
+from coinslot.chassis.db.typed_json import TypedJson
 
 metadata = sa.MetaData()
 
@@ -63,6 +65,21 @@ paid_tiers = sa.Table(
     sa.Column("period_end", Timestamp),
     sa.Column("cancel_at_period_end", sa.Boolean),
     sa.Column("lapses_at", Timestamp),
+    sa.Column("paid_through", Timestamp),
+    sa.Column("restarted_at", Timestamp),
+    sa.Column("earlier_tiers", TypedJson(tuple[EarlierTier, ...])),
+    sa.Column("allowance_limits", JSONB(none_as_null=True)),
+    sa.Column("next_product", sa.Text),
+)
+
+# What each sandbox purchase or period was allowed to give, in thousandths by unit.
+sandbox_credit = sa.Table(
+    "sandbox_credit",
+    metadata,
+    sa.Column("provider", sa.Text, primary_key=True),
+    sa.Column("key", sa.Text, primary_key=True),
+    sa.Column("user_id", sa.Uuid),
+    sa.Column("credits", JSONB),
 )
 
 credit_codes = sa.Table(

@@ -24,7 +24,8 @@ from coinslot.entitlement.errors import NoSuchUser, NotOffered
 from coinslot.entitlement.members import store as members_store
 from coinslot.entitlement.tables import members, tier_grants
 from coinslot.entitlement.tiers import store
-from coinslot.entitlement.tiers.allowances import BETA, Allowances
+from coinslot.entitlement.tiers.allowance_rules import BETA
+from coinslot.entitlement.tiers.allowances import Allowances
 from coinslot.entitlement.tiers.rules import Reason, Source, TierGrant
 
 

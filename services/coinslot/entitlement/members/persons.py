@@ -38,6 +38,8 @@ async def add_keys(tx: Transaction, member: Member, new_keys: Collection[str]) -
         await _mark(tx, keys, Benefit.TRIAL)
     benefits = sorted(had | {Benefit.WELCOME})
     await store.update(tx, member.user_id, person_keys=keys, benefits=benefits)
+    # The next sync tells billing-ledger of the new keys.
+    await store.mark_changed(tx, [member.user_id])
     return first
 
 

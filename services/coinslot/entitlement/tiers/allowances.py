@@ -6,9 +6,8 @@ number of replicas may send the same version.
 """
 
 import hashlib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from datetime import datetime
-from decimal import Decimal
 from typing import Any
 from uuid import UUID
 
@@ -20,19 +19,18 @@ from coinslot.api.entitlement.v1.events_pb2 import TierChanged
 from coinslot.api.ledger.v1 import allowances_pb2 as pb
 from coinslot.api.ledger.v1.allowances_pb2_grpc import AllowanceServiceStub
 from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
-from coinslot.catalog import Catalog, milli
+from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database, Transaction
 from coinslot.chassis.events.outbox import Outbox
-from coinslot.chassis.rpc.wire import timestamp
 from coinslot.chassis.work.background import logging_failure
 from coinslot.chassis.work.wakeup import Wakeup
 from coinslot.entitlement.errors import NoSuchUser
 from coinslot.entitlement.members import store as members
+from coinslot.entitlement.members.persons import Benefit
 from coinslot.entitlement.tiers import store
-from coinslot.entitlement.tiers.rules import Entitlements, Reason, resolve
-
-TIER, BETA = "tier", "beta"
+from coinslot.entitlement.tiers.allowance_rules import allowances_of
+from coinslot.entitlement.tiers.rules import resolve
 
 # Small enough that a balance read never waits long behind a batch.
 _BATCH = 200
@@ -70,6 +68,7 @@ def catalog_digest(catalog: Catalog) -> bytes:
         "units": {"__all__": {"period"}},
         "tiers": {"__all__": {"rank", "allowances"}},
         "beta": True,
+        "upgrade_allowance": True,
     }
     return hashlib.sha256(catalog.model_dump_json(include=terms).encode()).digest()[:8]
 
@@ -148,7 +147,12 @@ class Allowances:
         grants, now = await store.grants_of(tx, locked), self._clock.now()
         resolved = {user_id: resolve(self._catalog, grants[user_id], now) for user_id in locked}
         users = {
-            user_id: pb.UserAllowances(user_id=str(user_id), allowances=self._of(entitlements))
+            user_id: pb.UserAllowances(
+                user_id=str(user_id),
+                allowances=allowances_of(self._catalog, entitlements, now),
+                person_keys=locked[user_id].person_keys,
+                had_trial=Benefit.TRIAL in locked[user_id].benefits,
+            )
             for user_id, entitlements in resolved.items()
         }
         new = {
@@ -166,24 +170,6 @@ class Allowances:
         )
         await self._outbox.publish(tx, *events)
         return {user_id: (user, resolved[user_id].lapses_at) for user_id, user in users.items()}
-
-    def _of(self, entitlements: Entitlements) -> Iterator[pb.Allowance]:
-        renewal = {}
-        if paid := entitlements.subscription:
-            renewal = {"subscription_id": str(paid.id), "renewed_at": timestamp(paid.renewed_at)}
-        yield from self._named(TIER, entitlements.terms.allowances, **renewal)
-        if self._catalog.beta and Reason.BETA in entitlements.reasons:
-            yield from self._named(BETA, self._catalog.beta.allowances, drains_first=True)
-
-    def _named(
-        self, name: str, amounts: Mapping[str, Decimal], **terms: Any
-    ) -> Iterator[pb.Allowance]:
-        for unit, amount in amounts.items():
-            if amount:
-                period: Any = f"PERIOD_{self._catalog.units[unit].period.upper()}"
-                yield pb.Allowance(
-                    name=name, unit=unit, amount_milli=milli(amount), period=period, **terms
-                )
 
 
 def _tier_events(user_id: UUID, previous: str, tier: str) -> Iterator[Message]:

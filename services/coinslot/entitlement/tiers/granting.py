@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from uuid import UUID
 
 from coinslot.api.payments.v1 import events_pb2 as payments
@@ -17,7 +17,13 @@ from coinslot.entitlement.members import store as members
 from coinslot.entitlement.members.persons import Benefit
 from coinslot.entitlement.tiers import store
 from coinslot.entitlement.tiers.allowances import Allowances
-from coinslot.entitlement.tiers.rules import Reason, Source, Standing, TierGrant, resolve
+from coinslot.entitlement.tiers.rules import (
+    Reason,
+    Source,
+    Standing,
+    TierGrant,
+    resolve,
+)
 
 log = logging.getLogger(__name__)
 
@@ -76,7 +82,7 @@ class Granting:
     async def grant(
         self, user_id: UUID, tier: str, reason: Reason, expires_at: datetime | None
     ) -> tuple[TierGrant | None, TierGrant]:
-        """The grant as it was, if there was one, and as it is."""
+        """Give a tier. Returns the same grant as it was before, if any, and as it is now."""
         async with self.database.transaction() as tx:
             await members.lock(tx, user_id)
             had = (await store.grants_of(tx, [user_id]))[user_id]
@@ -100,7 +106,7 @@ class Granting:
 
 def _bought(event: payments.PaidTierChanged, now: datetime) -> TierGrant:
     source = Source.SUBSCRIPTION if event.subscription else Source.PURCHASE
-    standing = _STANDINGS[event.standing]
+    standing, limited = _STANDINGS[event.standing], event.HasField("allowance_limits")
     return TierGrant(
         tier=event.tier,
         reason=Reason.TRIAL if standing is Standing.TRIALING else Reason(source),
@@ -114,4 +120,8 @@ def _bought(event: payments.PaidTierChanged, now: datetime) -> TierGrant:
         renewed_at=moment(event, "renewed_at"),
         period_end=moment(event, "period_end"),
         cancel_at_period_end=event.cancel_at_period_end,
+        paid_through=moment(event, "paid_through"),
+        restarted_at=moment(event, "restarted_at"),
+        earlier_tiers=tuple((one.tier, one.until.ToDatetime(UTC)) for one in event.earlier_tiers),
+        allowance_limits=dict(event.allowance_limits.amounts_milli) if limited else None,
     )

@@ -1,6 +1,6 @@
 """From a user's tier grants to what the user may do. Nothing here does I/O."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 from enum import StrEnum
@@ -42,7 +42,7 @@ _PAID = {Reason.SUBSCRIPTION, Reason.PURCHASE, Reason.ENTERPRISE_CONTRACT}
 
 @dataclass(frozen=True, slots=True)
 class TierGrant:
-    # A beta grant has none of its own: it follows the catalog.
+    # Empty for a beta grant, whose tier is the catalog's.
     tier: str
     reason: str
     standing: str = Standing.ACTIVE
@@ -56,9 +56,14 @@ class TierGrant:
     renewed_at: datetime | None = None
     period_end: datetime | None = None
     cancel_at_period_end: bool = False
+    # `PaidTierChanged` explains these. They decide the grant's allowances.
+    paid_through: datetime | None = None
+    restarted_at: datetime | None = None
+    earlier_tiers: tuple[tuple[str, datetime], ...] = ()
+    allowance_limits: Mapping[str, int] | None = None
 
     def standing_at(self, now: datetime) -> str:
-        """Time ends what is in force. A late payment stays late until the store says more."""
+        """A grant ends at `expires_at`, but stays past due until the store says more."""
         lapsed = self.expires_at and self.expires_at <= now and self.standing != Standing.PAST_DUE
         return Standing.ENDED if lapsed else self.standing
 
@@ -70,7 +75,7 @@ class TierGrant:
 class Entitlements:
     tier: str
     terms: Tier
-    # Those in force, the highest first.
+    # The grants in force, the highest first.
     grants: list[TierGrant]
     reasons: set[str]
 
@@ -88,17 +93,17 @@ class Entitlements:
 
     @property
     def lapses_at(self) -> datetime | None:
-        """When time alone next changes them."""
+        """When the next of the grants ends."""
         return min((grant.expires_at for grant in self.grants if grant.expires_at), default=None)
 
     @property
     def subscription(self) -> TierGrant | None:
-        """The one whose periods the allowances follow. With two, they still renew only once."""
+        """The highest subscription. Allowances follow its periods, and no other's."""
         return next((grant for grant in self.grants if grant.source == Source.SUBSCRIPTION), None)
 
 
 def resolve(catalog: Catalog, grants: Iterable[TierGrant], now: datetime) -> Entitlements:
-    """`grants` are the oldest first. One for a tier that the catalog lacks gives nothing."""
+    """`grants` are the oldest first. A tier that the catalog lacks gives nothing."""
     tiers, beta_tier = catalog.tiers, catalog.beta.tier if catalog.beta else ""
     named = (replace(g, tier=beta_tier) if g.reason == Reason.BETA else g for g in grants)
     in_force = [grant for grant in named if grant.tier in tiers and grant.in_force(now)]
@@ -112,7 +117,7 @@ def resolve(catalog: Catalog, grants: Iterable[TierGrant], now: datetime) -> Ent
 def subscription_to_show(
     entitlements: Entitlements, grants: Iterable[TierGrant]
 ) -> TierGrant | None:
-    """The one in force, or else one that is past due, or else the latest."""
+    """The subscription in force, else one that is past due, else the latest."""
     theirs = [grant for grant in grants if grant.source == Source.SUBSCRIPTION]
     theirs.sort(key=lambda grant: grant.standing == Standing.PAST_DUE)
     return entitlements.subscription or next(reversed(theirs), None)

@@ -47,6 +47,8 @@ async def give(
         "tier": tier,
         "created_at": now,
         "expires_at": expires_at,
+        # The trial gives one allowance, however the calendar falls.
+        "paid_through": expires_at if source is Source.TRIAL else None,
     }
     values = (sa.literal(value, tier_grants.c[name].type) for name, value in terms.items())
     rows = sa.select(members.c.user_id, *values).where(among(members.c.user_id, user_ids))
@@ -65,7 +67,7 @@ async def give(
 
 
 async def take(tx: Transaction, user_id: UUID, **where: object) -> list[TierGrant]:
-    """Delete those of a user's grants that have these values, and return them."""
+    """Delete the user's grants that have these values, and return them."""
     theirs = tier_grants.delete().filter_by(user_id=user_id, **where)
     taken = await tx.execute(theirs.returning(*_COLUMNS))
     await members_store.mark_changed(tx, [user_id])

@@ -29,7 +29,8 @@ async def test_an_upgrade_applies_now_and_a_downgrade_when_its_period_begins(mar
     now = {"purchaseDate": milliseconds(market.clock.now()), "transactionReason": "PURCHASE"}
     upgrade = apple.follow(first, "creator_monthly", days=20, **now)
     await market.notify(apple.notification("DID_CHANGE_RENEWAL_PREF", upgrade))
-    await reaches(user, "creator", WELCOME + CREATOR - 1000)
+    # The day of hobby that Apple did not refund has paid for 60 of the 1,000.
+    await reaches(user, "creator", WELCOME + CREATOR - 940)
     await market.notify(
         apple.notification("DID_CHANGE_RENEWAL_PREF", upgrade, autoRenewProductId="hobby_monthly")
     )

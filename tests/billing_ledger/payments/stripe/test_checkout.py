@@ -188,3 +188,19 @@ def test_a_listed_return_url_gets_the_session_id(typed, sent):
 def test_a_return_url_that_only_resembles_a_listed_one_is_refused(typed):
     with pytest.raises(Invalid, match="COINSLOT_STRIPE_RETURN_URLS"):
         ReturnUrls(RETURN_URLS.split(",")).check(typed, "url")
+
+
+@pytest.mark.settings(stripe_tax=True)
+async def test_checkout_collects_tax_and_products_carry_their_tax_codes(market, user):
+    session = market.stripe.get(await market.checkout(user, "creator_with_trial"))
+    assert session["automatic_tax"] == {"enabled": True}
+    assert market.stripe.get("coinslot_creator_with_trial")["tax_code"] == "txcd_10103000"
+
+
+async def test_a_500_that_stripe_stored_under_a_key_does_not_fail_the_next_try(market, user):
+    order = {"json": {"product": "gpu_10_minutes"}, "headers": {"idempotency-key": "one"}}
+    market.stripe.failing_once |= {"/v1/customers", "/v1/checkout/sessions"}
+    for _ in range(2):
+        refusal(await user.post(CHECKOUT, **order), 502)
+    assert ok(await user.post(CHECKOUT, **order)) == ok(await user.post(CHECKOUT, **order))
+    assert [len(market.stripe.lists[kind]) for kind in ("customer", "checkout.session")] == [1, 1]

@@ -49,3 +49,18 @@ async def test_a_code_works_only_for_its_products_and_until_it_expires(market, u
     ok(await order(user, "SPRING", "hobby_monthly"))
     market.clock.move_to(tomorrow)
     refusal(await order(user, "SPRING", "hobby_monthly"), 409, "CODE_EXPIRED")
+
+
+async def test_a_code_for_some_months_does_not_discount_a_whole_year(market, user):
+    admin, offer = await market.stack.sign_in_admin(), {"percent_off": 50, "months": 3}
+    yearly = offer | {"code": "YEAR", "products": ["viral_yearly"]}
+    assert "months" in refusal(await admin.post(CODES, json=yearly), 400)
+    ok(await admin.post(CODES, json=yearly | {"months": 12}))
+    ok(await order(user, "YEAR", "viral_yearly"))
+
+    ok(await admin.post(CODES, json=offer | {"code": "ANY"}))
+    scope = market.stripe.lists["coupon"][-1]["applies_to"]["products"]
+    assert "coinslot_viral_monthly" in scope
+    assert not [product for product in scope if product.endswith("yearly")]
+    assert "yearly" in refusal(await order(user, "ANY", "viral_yearly"), 400)
+    ok(await order(user, "ANY", "viral_monthly"))

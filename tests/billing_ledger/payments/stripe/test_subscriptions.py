@@ -8,19 +8,15 @@ from tests.billing_ledger.payments.market import (
     CREATOR,
     HOBBY,
     INBOX,
+    PLAN,
     WELCOME,
+    change,
     purchases,
     reaches,
     subscription,
 )
-from tests.fakes.stripe.account import item_of
+from tests.fakes.stripe.subscriptions import item_of
 from tests.stack import ok, refusal
-
-PLAN = "/api/v1/stripe/subscription"
-
-
-def change(user, product):
-    return user.post(f"{PLAN}/change", json={"product": product})
 
 
 @pytest.mark.parametrize("old_shape", [False, True])
@@ -33,10 +29,11 @@ async def test_allowances_reset_once_for_each_period_and_not_for_a_change(market
     await market.spend(user, 1000)
     await market.deliver()
 
-    market.clock.advance(days=10)
+    market.move_into(stripe.get(session["subscription"]), 1 / 3)
     assert ok(await change(user, "creator_monthly"))["subscription"]["tier"] == "creator"
     await market.deliver()
-    await reaches(user, "creator", WELCOME + CREATOR - 1000)
+    # A third of a month of hobby, and two thirds of creator.
+    await reaches(user, "creator", WELCOME + 600 + 4800 - 1000)
 
     stripe.renew(stripe.get(session["subscription"]))
     renewal = stripe.take_events()
@@ -56,13 +53,14 @@ async def test_monthly_to_yearly_is_noticed_and_still_renews_allowances_monthly(
     monthly = await market.buy(user, "hobby_monthly")
     await reaches(user, "hobby", WELCOME + HOBBY)
     await market.spend(user, 1000)
-    market.clock.advance(days=3)
+    market.move_into(monthly, 1 / 10)
     market.stripe.change_price(monthly, market.stripe.price_of("hobby_yearly"))
     await market.deliver()
     before, after = await market.tier_events(user)
     assert (after.product, after.renewed_at) == ("hobby_yearly", before.renewed_at)
     assert after.period_end.seconds == item_of(monthly)["current_period_end"]
-    await reaches(user, "hobby", WELCOME + HOBBY - 1000)
+    # The tenth of the month that was not credited has paid for 180 of the 1,000.
+    await reaches(user, "hobby", WELCOME + HOBBY - 820)
     market.clock.advance(days=40)
     await reaches(user, "hobby", WELCOME + HOBBY)
 

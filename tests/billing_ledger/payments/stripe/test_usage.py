@@ -75,3 +75,15 @@ async def test_an_event_whose_fate_is_unknown_is_counted_once(market, user, arri
         assert (await market.reconcile()).repair_count == 1
     await minutes_pass_until(market, "bool_and(sent)")
     assert reported(market) == [("coinslot_pages", "4")]
+
+
+async def test_a_backlog_of_one_customers_events_is_sent_one_at_a_time(market, user):
+    customer = market.stripe.get(await market.checkout(user, "gpu_10_minutes"))["customer"]
+    backlog = """
+        INSERT INTO stripe_meter_events (customer_id, unit, value, used_at, due_at)
+        SELECT $1, 'pages', value, $2, $2 FROM generate_series(1, 5) value
+    """
+    await market.sql(backlog, customer, market.clock.now())
+    market.clock.advance(seconds=10)
+    await eventually(lambda: len(reported(market)) == 5)
+    assert market.stripe.calls.count("POST /v1/billing/meter_events") == 5

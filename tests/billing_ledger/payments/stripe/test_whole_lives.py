@@ -6,7 +6,7 @@ import random
 import pytest
 
 from tests.billing_ledger.payments.market import CREATOR, HOBBY, WELCOME, purchases, reaches
-from tests.fakes.stripe.account import item_of
+from tests.fakes.stripe.subscriptions import item_of
 from tests.stack import ok
 
 CUSTOMERS = 4

@@ -28,7 +28,7 @@ from coinslot.api.options.v1 import options_pb2 as coinslot_dot_api_dot_options_
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\'coinslot/api/ledger/v1/allowances.proto\x12\x16\x63oinslot.api.ledger.v1\x1a\x1b\x62uf/validate/validate.proto\x1a#coinslot/api/ledger/v1/ledger.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"X\n\x14SetAllowancesRequest\x12@\n\x05users\x18\x01 \x03(\x0b\x32&.coinslot.api.ledger.v1.UserAllowancesB\t\xbaH\x06\x92\x01\x03\x10\xf4\x03\"}\n\x0eUserAllowances\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x0f\n\x07version\x18\x02 \x01(\x03\x12?\n\nallowances\x18\x03 \x03(\x0b\x32!.coinslot.api.ledger.v1.AllowanceB\x08\xbaH\x05\x92\x01\x02\x10\x64\"\x89\x02\n\tAllowance\x12\x17\n\x04name\x18\x01 \x01(\tB\t\xbaH\x06r\x04\x10\x01\x18@\x12\x15\n\x04unit\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18@\x12&\n\x0c\x61mount_milli\x18\x03 \x01(\x03\x42\x10\xbaH\r\"\x0b\x18\x80\x80\x9a\xa6\xea\xaf\xe3\x01 \x00\x12;\n\x06period\x18\x04 \x01(\x0e\x32\x1e.coinslot.api.ledger.v1.PeriodB\x0b\xbaH\x08\x82\x01\x02\x10\x01\xc8\x01\x01\x12\x14\n\x0c\x64rains_first\x18\x05 \x01(\x08\x12!\n\x0fsubscription_id\x18\x06 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12.\n\nrenewed_at\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\x17\n\x15SetAllowancesResponse\"R\n\x0fGetUsageRequest\x12$\n\x08user_ids\x18\x01 \x03(\tB\x12\xbaH\x0f\x92\x01\x0c\x08\x01\x10\xf4\x03\"\x05r\x03\xb0\x01\x01\x12\x19\n\x05units\x18\x02 \x03(\tB\n\xbaH\x07\x92\x01\x04\x08\x01\x10\x32\"J\n\x10GetUsageResponse\x12\x36\n\x08\x61\x63\x63ounts\x18\x01 \x03(\x0b\x32$.coinslot.api.ledger.v1.AccountUsage\"\xa1\x01\n\x0c\x41\x63\x63ountUsage\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x30\n\x07\x62\x61lance\x18\x02 \x01(\x0b\x32\x1f.coinslot.api.ledger.v1.Balance\x12\x12\n\nused_milli\x18\x03 \x01(\x03\x12:\n\nallowances\x18\x04 \x03(\x0b\x32&.coinslot.api.ledger.v1.AllowanceUsage\"\x90\x01\n\x0e\x41llowanceUsage\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x14\n\x0c\x61mount_milli\x18\x02 \x01(\x03\x12\x12\n\nused_milli\x18\x03 \x01(\x03\x12\x17\n\x0fremaining_milli\x18\x04 \x01(\x03\x12-\n\tresets_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp2\x99\x02\n\x10\x41llowanceService\x12\x7f\n\rSetAllowances\x12,.coinslot.api.ledger.v1.SetAllowancesRequest\x1a-.coinslot.api.ledger.v1.SetAllowancesResponse\"\x11\xc2\xf3\x18\r\"\x0b\x65ntitlement\x12p\n\x08GetUsage\x12\'.coinslot.api.ledger.v1.GetUsageRequest\x1a(.coinslot.api.ledger.v1.GetUsageResponse\"\x11\xc2\xf3\x18\r\"\x0b\x65ntitlement\x1a\x12\xc2\xf3\x18\x0e\x62illing-ledgerb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\'coinslot/api/ledger/v1/allowances.proto\x12\x16\x63oinslot.api.ledger.v1\x1a\x1b\x62uf/validate/validate.proto\x1a#coinslot/api/ledger/v1/ledger.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"X\n\x14SetAllowancesRequest\x12@\n\x05users\x18\x01 \x03(\x0b\x32&.coinslot.api.ledger.v1.UserAllowancesB\t\xbaH\x06\x92\x01\x03\x10\xf4\x03\"\xa5\x01\n\x0eUserAllowances\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x0f\n\x07version\x18\x02 \x01(\x03\x12?\n\nallowances\x18\x03 \x03(\x0b\x32!.coinslot.api.ledger.v1.AllowanceB\x08\xbaH\x05\x92\x01\x02\x10\x64\x12\x13\n\x0bperson_keys\x18\x04 \x03(\t\x12\x11\n\thad_trial\x18\x05 \x01(\x08\"\x99\x03\n\tAllowance\x12\x17\n\x04name\x18\x01 \x01(\tB\t\xbaH\x06r\x04\x10\x01\x18@\x12\x15\n\x04unit\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18@\x12&\n\x0c\x61mount_milli\x18\x03 \x01(\x03\x42\x10\xbaH\r\"\x0b\x18\x80\x80\x9a\xa6\xea\xaf\xe3\x01 \x00\x12;\n\x06period\x18\x04 \x01(\x0e\x32\x1e.coinslot.api.ledger.v1.PeriodB\x0b\xbaH\x08\x82\x01\x02\x10\x01\xc8\x01\x01\x12\x14\n\x0c\x64rains_first\x18\x05 \x01(\x08\x12!\n\x0fsubscription_id\x18\x06 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12.\n\nrenewed_at\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x30\n\x0cpaid_through\x18\x08 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x12\n\ncuts_short\x18\t \x01(\x08\x12H\n\x0f\x65\x61rlier_amounts\x18\n \x03(\x0b\x32%.coinslot.api.ledger.v1.EarlierAmountB\x08\xbaH\x05\x92\x01\x02\x10\x64\"j\n\rEarlierAmount\x12&\n\x0c\x61mount_milli\x18\x01 \x01(\x03\x42\x10\xbaH\r\"\x0b\x18\x80\x80\x9a\xa6\xea\xaf\xe3\x01(\x00\x12\x31\n\x05until\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\"\x17\n\x15SetAllowancesResponse\"R\n\x0fGetUsageRequest\x12$\n\x08user_ids\x18\x01 \x03(\tB\x12\xbaH\x0f\x92\x01\x0c\x08\x01\x10\xf4\x03\"\x05r\x03\xb0\x01\x01\x12\x19\n\x05units\x18\x02 \x03(\tB\n\xbaH\x07\x92\x01\x04\x08\x01\x10\x32\"J\n\x10GetUsageResponse\x12\x36\n\x08\x61\x63\x63ounts\x18\x01 \x03(\x0b\x32$.coinslot.api.ledger.v1.AccountUsage\"\xa1\x01\n\x0c\x41\x63\x63ountUsage\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x30\n\x07\x62\x61lance\x18\x02 \x01(\x0b\x32\x1f.coinslot.api.ledger.v1.Balance\x12\x12\n\nused_milli\x18\x03 \x01(\x03\x12:\n\nallowances\x18\x04 \x03(\x0b\x32&.coinslot.api.ledger.v1.AllowanceUsage\"\x90\x01\n\x0e\x41llowanceUsage\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x14\n\x0c\x61mount_milli\x18\x02 \x01(\x03\x12\x12\n\nused_milli\x18\x03 \x01(\x03\x12\x17\n\x0fremaining_milli\x18\x04 \x01(\x03\x12-\n\tresets_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp2\x99\x02\n\x10\x41llowanceService\x12\x7f\n\rSetAllowances\x12,.coinslot.api.ledger.v1.SetAllowancesRequest\x1a-.coinslot.api.ledger.v1.SetAllowancesResponse\"\x11\xc2\xf3\x18\r\"\x0b\x65ntitlement\x12p\n\x08GetUsage\x12\'.coinslot.api.ledger.v1.GetUsageRequest\x1a(.coinslot.api.ledger.v1.GetUsageResponse\"\x11\xc2\xf3\x18\r\"\x0b\x65ntitlement\x1a\x12\xc2\xf3\x18\x0e\x62illing-ledgerb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -51,6 +51,12 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ALLOWANCE'].fields_by_name['period']._serialized_options = b'\272H\010\202\001\002\020\001\310\001\001'
   _globals['_ALLOWANCE'].fields_by_name['subscription_id']._loaded_options = None
   _globals['_ALLOWANCE'].fields_by_name['subscription_id']._serialized_options = b'\272H\005r\003\030\310\001'
+  _globals['_ALLOWANCE'].fields_by_name['earlier_amounts']._loaded_options = None
+  _globals['_ALLOWANCE'].fields_by_name['earlier_amounts']._serialized_options = b'\272H\005\222\001\002\020d'
+  _globals['_EARLIERAMOUNT'].fields_by_name['amount_milli']._loaded_options = None
+  _globals['_EARLIERAMOUNT'].fields_by_name['amount_milli']._serialized_options = b'\272H\r\"\013\030\200\200\232\246\352\257\343\001(\000'
+  _globals['_EARLIERAMOUNT'].fields_by_name['until']._loaded_options = None
+  _globals['_EARLIERAMOUNT'].fields_by_name['until']._serialized_options = b'\272H\003\310\001\001'
   _globals['_GETUSAGEREQUEST'].fields_by_name['user_ids']._loaded_options = None
   _globals['_GETUSAGEREQUEST'].fields_by_name['user_ids']._serialized_options = b'\272H\017\222\001\014\010\001\020\364\003\"\005r\003\260\001\001'
   _globals['_GETUSAGEREQUEST'].fields_by_name['units']._loaded_options = None
@@ -63,20 +69,22 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ALLOWANCESERVICE'].methods_by_name['GetUsage']._serialized_options = b'\302\363\030\r\"\013entitlement'
   _globals['_SETALLOWANCESREQUEST']._serialized_start=205
   _globals['_SETALLOWANCESREQUEST']._serialized_end=293
-  _globals['_USERALLOWANCES']._serialized_start=295
-  _globals['_USERALLOWANCES']._serialized_end=420
-  _globals['_ALLOWANCE']._serialized_start=423
-  _globals['_ALLOWANCE']._serialized_end=688
-  _globals['_SETALLOWANCESRESPONSE']._serialized_start=690
-  _globals['_SETALLOWANCESRESPONSE']._serialized_end=713
-  _globals['_GETUSAGEREQUEST']._serialized_start=715
-  _globals['_GETUSAGEREQUEST']._serialized_end=797
-  _globals['_GETUSAGERESPONSE']._serialized_start=799
-  _globals['_GETUSAGERESPONSE']._serialized_end=873
-  _globals['_ACCOUNTUSAGE']._serialized_start=876
-  _globals['_ACCOUNTUSAGE']._serialized_end=1037
-  _globals['_ALLOWANCEUSAGE']._serialized_start=1040
-  _globals['_ALLOWANCEUSAGE']._serialized_end=1184
-  _globals['_ALLOWANCESERVICE']._serialized_start=1187
-  _globals['_ALLOWANCESERVICE']._serialized_end=1468
+  _globals['_USERALLOWANCES']._serialized_start=296
+  _globals['_USERALLOWANCES']._serialized_end=461
+  _globals['_ALLOWANCE']._serialized_start=464
+  _globals['_ALLOWANCE']._serialized_end=873
+  _globals['_EARLIERAMOUNT']._serialized_start=875
+  _globals['_EARLIERAMOUNT']._serialized_end=981
+  _globals['_SETALLOWANCESRESPONSE']._serialized_start=983
+  _globals['_SETALLOWANCESRESPONSE']._serialized_end=1006
+  _globals['_GETUSAGEREQUEST']._serialized_start=1008
+  _globals['_GETUSAGEREQUEST']._serialized_end=1090
+  _globals['_GETUSAGERESPONSE']._serialized_start=1092
+  _globals['_GETUSAGERESPONSE']._serialized_end=1166
+  _globals['_ACCOUNTUSAGE']._serialized_start=1169
+  _globals['_ACCOUNTUSAGE']._serialized_end=1330
+  _globals['_ALLOWANCEUSAGE']._serialized_start=1333
+  _globals['_ALLOWANCEUSAGE']._serialized_end=1477
+  _globals['_ALLOWANCESERVICE']._serialized_start=1480
+  _globals['_ALLOWANCESERVICE']._serialized_end=1761
 # @@protoc_insertion_point(module_scope)

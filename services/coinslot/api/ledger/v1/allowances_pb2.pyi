@@ -53,13 +53,23 @@ class UserAllowances(_message.Message):
     USER_ID_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
     ALLOWANCES_FIELD_NUMBER: _builtins.int
+    PERSON_KEYS_FIELD_NUMBER: _builtins.int
+    HAD_TRIAL_FIELD_NUMBER: _builtins.int
     user_id: _builtins.str
     """The user."""
     version: _builtins.int
     """It is ignored unless this is higher than the last."""
+    had_trial: _builtins.bool
+    """Whether the person has had a trial, on any account."""
     @_builtins.property
     def allowances(self) -> _containers.RepeatedCompositeFieldContainer[Global___Allowance]:
         """Up to 100, in any units."""
+
+    @_builtins.property
+    def person_keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Keyed hashes of what the user has proved. Accounts that share one are one person, for the
+        payment rules that apply to each person.
+        """
 
     def __init__(
         self,
@@ -67,10 +77,12 @@ class UserAllowances(_message.Message):
         user_id: _builtins.str = ...,
         version: _builtins.int = ...,
         allowances: _abc.Iterable[Global___Allowance] | None = ...,
+        person_keys: _abc.Iterable[_builtins.str] | None = ...,
+        had_trial: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowances", b"allowances", "user_id", b"user_id", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowances", b"allowances", "had_trial", b"had_trial", "person_keys", b"person_keys", "user_id", b"user_id", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -89,6 +101,9 @@ class Allowance(_message.Message):
     DRAINS_FIRST_FIELD_NUMBER: _builtins.int
     SUBSCRIPTION_ID_FIELD_NUMBER: _builtins.int
     RENEWED_AT_FIELD_NUMBER: _builtins.int
+    PAID_THROUGH_FIELD_NUMBER: _builtins.int
+    CUTS_SHORT_FIELD_NUMBER: _builtins.int
+    EARLIER_AMOUNTS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Tells it from the user's others in the unit, such as `tier` or `beta`."""
     unit: _builtins.str
@@ -101,10 +116,24 @@ class Allowance(_message.Message):
     """Whether it is spent before other renewable grants."""
     subscription_id: _builtins.str
     """The subscription whose periods it follows, if any."""
+    cuts_short: _builtins.bool
+    """Whether `renewed_at` is a plan change, at which the store gave back the unused time. Use beyond
+    the time that was kept then counts against the new period.
+    """
     @_builtins.property
     def renewed_at(self) -> _timestamp_pb2.Timestamp:
         """When that last began or renewed. Each time this moves forward the allowance starts fresh,
         unless time has already reset it for that renewal. Unset keeps its periods as they are.
+        """
+
+    @_builtins.property
+    def paid_through(self) -> _timestamp_pb2.Timestamp:
+        """It never refills at or after this, and keeps what is left. Unset is no end."""
+
+    @_builtins.property
+    def earlier_amounts(self) -> _containers.RepeatedCompositeFieldContainer[Global___EarlierAmount]:
+        """The amounts that applied before plan changes, the oldest first. The current period gives each
+        amount for the share of its time that the amount applied.
         """
 
     def __init__(
@@ -117,14 +146,45 @@ class Allowance(_message.Message):
         drains_first: _builtins.bool = ...,
         subscription_id: _builtins.str = ...,
         renewed_at: _timestamp_pb2.Timestamp | None = ...,
+        paid_through: _timestamp_pb2.Timestamp | None = ...,
+        cuts_short: _builtins.bool = ...,
+        earlier_amounts: _abc.Iterable[Global___EarlierAmount] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["renewed_at", b"renewed_at"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["paid_through", b"paid_through", "renewed_at", b"renewed_at"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount_milli", b"amount_milli", "drains_first", b"drains_first", "name", b"name", "period", b"period", "renewed_at", b"renewed_at", "subscription_id", b"subscription_id", "unit", b"unit"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount_milli", b"amount_milli", "cuts_short", b"cuts_short", "drains_first", b"drains_first", "earlier_amounts", b"earlier_amounts", "name", b"name", "paid_through", b"paid_through", "period", b"period", "renewed_at", b"renewed_at", "subscription_id", b"subscription_id", "unit", b"unit"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Allowance: _TypeAlias = Allowance  # noqa: Y015
+
+@_typing.final
+class EarlierAmount(_message.Message):
+    """An allowance's amount before a plan change."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    AMOUNT_MILLI_FIELD_NUMBER: _builtins.int
+    UNTIL_FIELD_NUMBER: _builtins.int
+    amount_milli: _builtins.int
+    """For a whole period."""
+    @_builtins.property
+    def until(self) -> _timestamp_pb2.Timestamp:
+        """When the plan changed."""
+
+    def __init__(
+        self,
+        *,
+        amount_milli: _builtins.int = ...,
+        until: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["until", b"until"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount_milli", b"amount_milli", "until", b"until"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___EarlierAmount: _TypeAlias = EarlierAmount  # noqa: Y015
 
 @_typing.final
 class SetAllowancesResponse(_message.Message):

@@ -25,23 +25,31 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n%coinslot/api/payments/v1/events.proto\x12\x18\x63oinslot.api.payments.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe9\x02\n\x0fPaidTierChanged\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07user_id\x18\x02 \x01(\t\x12\x0f\n\x07version\x18\x03 \x01(\x03\x12\x14\n\x0csubscription\x18\x04 \x01(\x08\x12\x10\n\x08provider\x18\x05 \x01(\t\x12\x0f\n\x07product\x18\x06 \x01(\t\x12\x0c\n\x04tier\x18\x07 \x01(\t\x12\x34\n\x08standing\x18\x08 \x01(\x0e\x32\".coinslot.api.payments.v1.Standing\x12.\n\nrenewed_at\x18\t \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nperiod_end\x18\n \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x1c\n\x14\x63\x61ncel_at_period_end\x18\x0b \x01(\x08\x12-\n\tlapses_at\x18\x0c \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xa6\x04\n\x0fPurchaseChanged\x12@\n\x06\x63hange\x18\x01 \x01(\x0e\x32\x30.coinslot.api.payments.v1.PurchaseChanged.Change\x12\x13\n\x0bpurchase_id\x18\x02 \x01(\t\x12\x0f\n\x07user_id\x18\x03 \x01(\t\x12\x10\n\x08provider\x18\x04 \x01(\t\x12\x12\n\nreceipt_id\x18\x05 \x01(\t\x12\x0f\n\x07product\x18\x06 \x01(\t\x12\x10\n\x08quantity\x18\x07 \x01(\r\x12R\n\rcredits_milli\x18\x08 \x03(\x0b\x32;.coinslot.api.payments.v1.PurchaseChanged.CreditsMilliEntry\x12\x0c\n\x04tier\x18\t \x01(\t\x12\x14\n\x0c\x61mount_milli\x18\n \x01(\x03\x12\x10\n\x08\x63urrency\x18\x0b \x01(\t\x12\x0f\n\x07sandbox\x18\x0c \x01(\x08\x12\x16\n\x0erefunded_milli\x18\r \x01(\x03\x12\x16\n\x0e\x66ully_refunded\x18\x0e \x01(\x08\x1a\x33\n\x11\x43reditsMilliEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x03:\x02\x38\x01\"b\n\x06\x43hange\x12\x16\n\x12\x43HANGE_UNSPECIFIED\x10\x00\x12\x0f\n\x0b\x43HANGE_PAID\x10\x01\x12\x13\n\x0f\x43HANGE_REFUNDED\x10\x02\x12\x1a\n\x16\x43HANGE_REFUND_REVERSED\x10\x03*{\n\x08Standing\x12\x18\n\x14STANDING_UNSPECIFIED\x10\x00\x12\x13\n\x0fSTANDING_ACTIVE\x10\x01\x12\x15\n\x11STANDING_TRIALING\x10\x02\x12\x15\n\x11STANDING_PAST_DUE\x10\x03\x12\x12\n\x0eSTANDING_ENDED\x10\x04\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n%coinslot/api/payments/v1/events.proto\x12\x18\x63oinslot.api.payments.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd0\x04\n\x0fPaidTierChanged\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07user_id\x18\x02 \x01(\t\x12\x0f\n\x07version\x18\x03 \x01(\x03\x12\x14\n\x0csubscription\x18\x04 \x01(\x08\x12\x10\n\x08provider\x18\x05 \x01(\t\x12\x0f\n\x07product\x18\x06 \x01(\t\x12\x0c\n\x04tier\x18\x07 \x01(\t\x12\x34\n\x08standing\x18\x08 \x01(\x0e\x32\".coinslot.api.payments.v1.Standing\x12.\n\nrenewed_at\x18\t \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nperiod_end\x18\n \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x1c\n\x14\x63\x61ncel_at_period_end\x18\x0b \x01(\x08\x12-\n\tlapses_at\x18\x0c \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x30\n\x0cpaid_through\x18\r \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x30\n\x0crestarted_at\x18\x0e \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12<\n\rearlier_tiers\x18\x0f \x03(\x0b\x32%.coinslot.api.payments.v1.EarlierTier\x12\x43\n\x10\x61llowance_limits\x18\x10 \x01(\x0b\x32).coinslot.api.payments.v1.AllowanceLimits\"F\n\x0b\x45\x61rlierTier\x12\x0c\n\x04tier\x18\x01 \x01(\t\x12)\n\x05until\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\x9a\x01\n\x0f\x41llowanceLimits\x12R\n\ramounts_milli\x18\x01 \x03(\x0b\x32;.coinslot.api.payments.v1.AllowanceLimits.AmountsMilliEntry\x1a\x33\n\x11\x41mountsMilliEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x03:\x02\x38\x01\"\xa6\x04\n\x0fPurchaseChanged\x12@\n\x06\x63hange\x18\x01 \x01(\x0e\x32\x30.coinslot.api.payments.v1.PurchaseChanged.Change\x12\x13\n\x0bpurchase_id\x18\x02 \x01(\t\x12\x0f\n\x07user_id\x18\x03 \x01(\t\x12\x10\n\x08provider\x18\x04 \x01(\t\x12\x12\n\nreceipt_id\x18\x05 \x01(\t\x12\x0f\n\x07product\x18\x06 \x01(\t\x12\x10\n\x08quantity\x18\x07 \x01(\r\x12R\n\rcredits_milli\x18\x08 \x03(\x0b\x32;.coinslot.api.payments.v1.PurchaseChanged.CreditsMilliEntry\x12\x0c\n\x04tier\x18\t \x01(\t\x12\x14\n\x0c\x61mount_milli\x18\n \x01(\x03\x12\x10\n\x08\x63urrency\x18\x0b \x01(\t\x12\x0f\n\x07sandbox\x18\x0c \x01(\x08\x12\x16\n\x0erefunded_milli\x18\r \x01(\x03\x12\x16\n\x0e\x66ully_refunded\x18\x0e \x01(\x08\x1a\x33\n\x11\x43reditsMilliEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x03:\x02\x38\x01\"b\n\x06\x43hange\x12\x16\n\x12\x43HANGE_UNSPECIFIED\x10\x00\x12\x0f\n\x0b\x43HANGE_PAID\x10\x01\x12\x13\n\x0f\x43HANGE_REFUNDED\x10\x02\x12\x1a\n\x16\x43HANGE_REFUND_REVERSED\x10\x03*{\n\x08Standing\x12\x18\n\x14STANDING_UNSPECIFIED\x10\x00\x12\x13\n\x0fSTANDING_ACTIVE\x10\x01\x12\x15\n\x11STANDING_TRIALING\x10\x02\x12\x15\n\x11STANDING_PAST_DUE\x10\x03\x12\x12\n\x0eSTANDING_ENDED\x10\x04\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'coinslot.api.payments.v1.events_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_ALLOWANCELIMITS_AMOUNTSMILLIENTRY']._loaded_options = None
+  _globals['_ALLOWANCELIMITS_AMOUNTSMILLIENTRY']._serialized_options = b'8\001'
   _globals['_PURCHASECHANGED_CREDITSMILLIENTRY']._loaded_options = None
   _globals['_PURCHASECHANGED_CREDITSMILLIENTRY']._serialized_options = b'8\001'
-  _globals['_STANDING']._serialized_start=1017
-  _globals['_STANDING']._serialized_end=1140
+  _globals['_STANDING']._serialized_start=1477
+  _globals['_STANDING']._serialized_end=1600
   _globals['_PAIDTIERCHANGED']._serialized_start=101
-  _globals['_PAIDTIERCHANGED']._serialized_end=462
-  _globals['_PURCHASECHANGED']._serialized_start=465
-  _globals['_PURCHASECHANGED']._serialized_end=1015
-  _globals['_PURCHASECHANGED_CREDITSMILLIENTRY']._serialized_start=864
-  _globals['_PURCHASECHANGED_CREDITSMILLIENTRY']._serialized_end=915
-  _globals['_PURCHASECHANGED_CHANGE']._serialized_start=917
-  _globals['_PURCHASECHANGED_CHANGE']._serialized_end=1015
+  _globals['_PAIDTIERCHANGED']._serialized_end=693
+  _globals['_EARLIERTIER']._serialized_start=695
+  _globals['_EARLIERTIER']._serialized_end=765
+  _globals['_ALLOWANCELIMITS']._serialized_start=768
+  _globals['_ALLOWANCELIMITS']._serialized_end=922
+  _globals['_ALLOWANCELIMITS_AMOUNTSMILLIENTRY']._serialized_start=871
+  _globals['_ALLOWANCELIMITS_AMOUNTSMILLIENTRY']._serialized_end=922
+  _globals['_PURCHASECHANGED']._serialized_start=925
+  _globals['_PURCHASECHANGED']._serialized_end=1475
+  _globals['_PURCHASECHANGED_CREDITSMILLIENTRY']._serialized_start=1324
+  _globals['_PURCHASECHANGED_CREDITSMILLIENTRY']._serialized_end=1375
+  _globals['_PURCHASECHANGED_CHANGE']._serialized_start=1377
+  _globals['_PURCHASECHANGED_CHANGE']._serialized_end=1475
 # @@protoc_insertion_point(module_scope)

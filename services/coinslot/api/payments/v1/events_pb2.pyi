@@ -70,6 +70,10 @@ class PaidTierChanged(_message.Message):
     PERIOD_END_FIELD_NUMBER: _builtins.int
     CANCEL_AT_PERIOD_END_FIELD_NUMBER: _builtins.int
     LAPSES_AT_FIELD_NUMBER: _builtins.int
+    PAID_THROUGH_FIELD_NUMBER: _builtins.int
+    RESTARTED_AT_FIELD_NUMBER: _builtins.int
+    EARLIER_TIERS_FIELD_NUMBER: _builtins.int
+    ALLOWANCE_LIMITS_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Its UUID, which stays the same through plan changes."""
     user_id: _builtins.str
@@ -90,8 +94,8 @@ class PaidTierChanged(_message.Message):
     """Whether it will end there."""
     @_builtins.property
     def renewed_at(self) -> _timestamp_pb2.Timestamp:
-        """The start of the last period that was begun or renewed, not merely changed. Allowances start
-        fresh once each time this moves forward, and monthly from it until it next does.
+        """The start of the last paid period that was begun or renewed, not merely changed. Allowances
+        start fresh once each time this moves forward, and monthly from it until `paid_through`.
         """
 
     @_builtins.property
@@ -101,6 +105,26 @@ class PaidTierChanged(_message.Message):
     @_builtins.property
     def lapses_at(self) -> _timestamp_pb2.Timestamp:
         """When the tier lapses if no further event comes. Unset is never."""
+
+    @_builtins.property
+    def paid_through(self) -> _timestamp_pb2.Timestamp:
+        """The end of the time whose money was paid and kept. From then until `lapses_at` the tier stays,
+        and no allowance refills. Unset is no end.
+        """
+
+    @_builtins.property
+    def restarted_at(self) -> _timestamp_pb2.Timestamp:
+        """When a plan change last cut a period short and began a whole new one, if one has since
+        `renewed_at`. Allowances count their periods from it.
+        """
+
+    @_builtins.property
+    def earlier_tiers(self) -> _containers.RepeatedCompositeFieldContainer[Global___EarlierTier]:
+        """The tiers that it had earlier in the paid period, the oldest first."""
+
+    @_builtins.property
+    def allowance_limits(self) -> Global___AllowanceLimits:
+        """Set for a sandbox subscription, whose allowances are capped."""
 
     def __init__(
         self,
@@ -117,14 +141,90 @@ class PaidTierChanged(_message.Message):
         period_end: _timestamp_pb2.Timestamp | None = ...,
         cancel_at_period_end: _builtins.bool = ...,
         lapses_at: _timestamp_pb2.Timestamp | None = ...,
+        paid_through: _timestamp_pb2.Timestamp | None = ...,
+        restarted_at: _timestamp_pb2.Timestamp | None = ...,
+        earlier_tiers: _abc.Iterable[Global___EarlierTier] | None = ...,
+        allowance_limits: Global___AllowanceLimits | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["lapses_at", b"lapses_at", "period_end", b"period_end", "renewed_at", b"renewed_at"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["allowance_limits", b"allowance_limits", "lapses_at", b"lapses_at", "paid_through", b"paid_through", "period_end", b"period_end", "renewed_at", b"renewed_at", "restarted_at", b"restarted_at"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancel_at_period_end", b"cancel_at_period_end", "id", b"id", "lapses_at", b"lapses_at", "period_end", b"period_end", "product", b"product", "provider", b"provider", "renewed_at", b"renewed_at", "standing", b"standing", "subscription", b"subscription", "tier", b"tier", "user_id", b"user_id", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["allowance_limits", b"allowance_limits", "cancel_at_period_end", b"cancel_at_period_end", "earlier_tiers", b"earlier_tiers", "id", b"id", "lapses_at", b"lapses_at", "paid_through", b"paid_through", "period_end", b"period_end", "product", b"product", "provider", b"provider", "renewed_at", b"renewed_at", "restarted_at", b"restarted_at", "standing", b"standing", "subscription", b"subscription", "tier", b"tier", "user_id", b"user_id", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___PaidTierChanged: _TypeAlias = PaidTierChanged  # noqa: Y015
+
+@_typing.final
+class EarlierTier(_message.Message):
+    """A tier that a plan change replaced."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TIER_FIELD_NUMBER: _builtins.int
+    UNTIL_FIELD_NUMBER: _builtins.int
+    tier: _builtins.str
+    """Its name in the catalog."""
+    @_builtins.property
+    def until(self) -> _timestamp_pb2.Timestamp:
+        """When the plan changed."""
+
+    def __init__(
+        self,
+        *,
+        tier: _builtins.str = ...,
+        until: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["until", b"until"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["tier", b"tier", "until", b"until"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___EarlierTier: _TypeAlias = EarlierTier  # noqa: Y015
+
+@_typing.final
+class AllowanceLimits(_message.Message):
+    """The most that a subscription's allowances may give in its current period."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class AmountsMilliEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    AMOUNTS_MILLI_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def amounts_milli(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """By unit. A unit that is left out gets nothing."""
+
+    def __init__(
+        self,
+        *,
+        amounts_milli: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amounts_milli", b"amounts_milli"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AllowanceLimits: _TypeAlias = AllowanceLimits  # noqa: Y015
 
 @_typing.final
 class PurchaseChanged(_message.Message):

@@ -198,6 +198,8 @@ class Subscription(_message.Message):
     STATUS_FIELD_NUMBER: _builtins.int
     PERIOD_END_FIELD_NUMBER: _builtins.int
     CANCEL_AT_PERIOD_END_FIELD_NUMBER: _builtins.int
+    PAID_THROUGH_FIELD_NUMBER: _builtins.int
+    NEXT_PRODUCT_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Its UUID."""
     provider: _builtins.str
@@ -210,9 +212,15 @@ class Subscription(_message.Message):
     """`active` or `trialing`, which give the tier, or else `past_due` or `ended`."""
     cancel_at_period_end: _builtins.bool
     """Whether it will end there."""
+    next_product: _builtins.str
+    """The product that it changes to at `period_end`, if such a change is scheduled."""
     @_builtins.property
     def period_end(self) -> _timestamp_pb2.Timestamp:
         """The end of the current period."""
+
+    @_builtins.property
+    def paid_through(self) -> _timestamp_pb2.Timestamp:
+        """The end of the time that is paid for. No allowance refills after it."""
 
     def __init__(
         self,
@@ -224,10 +232,12 @@ class Subscription(_message.Message):
         status: _builtins.str = ...,
         period_end: _timestamp_pb2.Timestamp | None = ...,
         cancel_at_period_end: _builtins.bool = ...,
+        paid_through: _timestamp_pb2.Timestamp | None = ...,
+        next_product: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["period_end", b"period_end"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["paid_through", b"paid_through", "period_end", b"period_end"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancel_at_period_end", b"cancel_at_period_end", "id", b"id", "period_end", b"period_end", "product", b"product", "provider", b"provider", "status", b"status", "tier", b"tier"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancel_at_period_end", b"cancel_at_period_end", "id", b"id", "next_product", b"next_product", "paid_through", b"paid_through", "period_end", b"period_end", "product", b"product", "provider", b"provider", "status", b"status", "tier", b"tier"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

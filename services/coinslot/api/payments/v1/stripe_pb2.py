@@ -27,9 +27,10 @@ from coinslot.api.options.v1 import options_pb2 as coinslot_dot_api_dot_options_
 from coinslot.api.payments.v1 import payments_pb2 as coinslot_dot_api_dot_payments_dot_v1_dot_payments__pb2
 from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.api import httpbody_pb2 as google_dot_api_dot_httpbody__pb2
+from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n%coinslot/api/payments/v1/stripe.proto\x12\x18\x63oinslot.api.payments.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\'coinslot/api/payments/v1/payments.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x19google/api/httpbody.proto\"\xaa\x01\n\x15\x43reateCheckoutRequest\x12\x18\n\x07product\x18\x01 \x01(\tB\x07\xbaH\x04r\x02\x18\x64\x12\x19\n\x08quantity\x18\x02 \x01(\rB\x07\xbaH\x04*\x02\x18\x64\x12\x1d\n\x0bsuccess_url\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xd0\x0f\x12\x1c\n\ncancel_url\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xd0\x0f\x12\x1f\n\x0epromotion_code\x18\x05 \x01(\tB\x07\xbaH\x04r\x02\x18\x64\"9\n\x16\x43reateCheckoutResponse\x12\x12\n\nsession_id\x18\x01 \x01(\t\x12\x0b\n\x03url\x18\x02 \x01(\t\"I\n\x15VerifyCheckoutRequest\x12\x30\n\nsession_id\x18\x01 \x01(\tB\x1c\xbaH\x19r\x17\x32\x15^[A-Za-z0-9_]{1,255}$\"\x9c\x01\n\x16VerifyCheckoutResponse\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x34\n\x08purchase\x18\x02 \x01(\x0b\x32\".coinslot.api.payments.v1.Purchase\x12<\n\x0csubscription\x18\x03 \x01(\x0b\x32&.coinslot.api.payments.v1.Subscription\"3\n\x13\x43reatePortalRequest\x12\x1c\n\nreturn_url\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\xd0\x0f\"#\n\x14\x43reatePortalResponse\x12\x0b\n\x03url\x18\x01 \x01(\t\"-\n\x11\x43hangePlanRequest\x12\x18\n\x07product\x18\x01 \x01(\tB\x07\xbaH\x04r\x02\x18\x64\"R\n\x12\x43hangePlanResponse\x12<\n\x0csubscription\x18\x01 \x01(\x0b\x32&.coinslot.api.payments.v1.Subscription\"\x1b\n\x19\x43\x61ncelSubscriptionRequest\"Z\n\x1a\x43\x61ncelSubscriptionResponse\x12<\n\x0csubscription\x18\x01 \x01(\x0b\x32&.coinslot.api.payments.v1.Subscription\"\x1b\n\x19ResumeSubscriptionRequest\"Z\n\x1aResumeSubscriptionResponse\x12<\n\x0csubscription\x18\x01 \x01(\x0b\x32&.coinslot.api.payments.v1.Subscription\"<\n\x15ReceiveWebhookRequest\x12#\n\x05\x65vent\x18\x01 \x01(\x0b\x32\x14.google.api.HttpBody\"\x18\n\x16ReceiveWebhookResponse2\xf1\t\n\rStripeService\x12\xa5\x01\n\x0e\x43reateCheckout\x12/.coinslot.api.payments.v1.CreateCheckoutRequest\x1a\x30.coinslot.api.payments.v1.CreateCheckoutResponse\"0\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x04\x08<\x18\x14\x82\xd3\xe4\x93\x02\x1c\"\x17/api/v1/stripe/checkout:\x01*\x12\xb6\x01\n\x0eVerifyCheckout\x12/.coinslot.api.payments.v1.VerifyCheckoutRequest\x1a\x30.coinslot.api.payments.v1.VerifyCheckoutResponse\"A\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x04\x08<\x18\x14\x82\xd3\xe4\x93\x02-\"+/api/v1/stripe/checkout/{session_id}/verify\x12\x9d\x01\n\x0c\x43reatePortal\x12-.coinslot.api.payments.v1.CreatePortalRequest\x1a..coinslot.api.payments.v1.CreatePortalResponse\".\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x04\x08<\x18\x14\x82\xd3\xe4\x93\x02\x1a\"\x15/api/v1/stripe/portal:\x01*\x12\xa4\x01\n\nChangePlan\x12+.coinslot.api.payments.v1.ChangePlanRequest\x1a,.coinslot.api.payments.v1.ChangePlanResponse\";\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x04\x08<\x18\x14\x82\xd3\xe4\x93\x02\'\"\"/api/v1/stripe/subscription/change:\x01*\x12\xb9\x01\n\x12\x43\x61ncelSubscription\x12\x33.coinslot.api.payments.v1.CancelSubscriptionRequest\x1a\x34.coinslot.api.payments.v1.CancelSubscriptionResponse\"8\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x04\x08<\x18\x14\x82\xd3\xe4\x93\x02$\"\"/api/v1/stripe/subscription/cancel\x12\xb9\x01\n\x12ResumeSubscription\x12\x33.coinslot.api.payments.v1.ResumeSubscriptionRequest\x1a\x34.coinslot.api.payments.v1.ResumeSubscriptionResponse\"8\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x04\x08<\x18\x14\x82\xd3\xe4\x93\x02$\"\"/api/v1/stripe/subscription/resume\x12\xab\x01\n\x0eReceiveWebhook\x12/.coinslot.api.payments.v1.ReceiveWebhookRequest\x1a\x30.coinslot.api.payments.v1.ReceiveWebhookResponse\"6\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x07\x10\x80\x08\x18\xc0\xa9\x07\x82\xd3\xe4\x93\x02\x1f\"\x16/api/v1/stripe/webhook:\x05\x65vent\x1a\x12\xc2\xf3\x18\x0e\x62illing-ledgerb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n%coinslot/api/payments/v1/stripe.proto\x12\x18\x63oinslot.api.payments.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\'coinslot/api/payments/v1/payments.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x19google/api/httpbody.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xaa\x01\n\x15\x43reateCheckoutRequest\x12\x18\n\x07product\x18\x01 \x01(\tB\x07\xbaH\x04r\x02\x18\x64\x12\x19\n\x08quantity\x18\x02 \x01(\rB\x07\xbaH\x04*\x02\x18\x64\x12\x1d\n\x0bsuccess_url\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xd0\x0f\x12\x1c\n\ncancel_url\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xd0\x0f\x12\x1f\n\x0epromotion_code\x18\x05 \x01(\tB\x07\xbaH\x04r\x02\x18\x64\"9\n\x16\x43reateCheckoutResponse\x12\x12\n\nsession_id\x18\x01 \x01(\t\x12\x0b\n\x03url\x18\x02 \x01(\t\"I\n\x15VerifyCheckoutRequest\x12\x30\n\nsession_id\x18\x01 \x01(\tB\x1c\xbaH\x19r\x17\x32\x15^[A-Za-z0-9_]{1,255}$\"\x9c\x01\n\x16VerifyCheckoutResponse\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x34\n\x08purchase\x18\x02 \x01(\x0b\x32\".coinslot.api.payments.v1.Purchase\x12<\n\x0csubscription\x18\x03 \x01(\x0b\x32&.coinslot.api.payments.v1.Subscription\"3\n\x13\x43reatePortalRequest\x12\x1c\n\nreturn_url\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\xd0\x0f\"#\n\x14\x43reatePortalResponse\x12\x0b\n\x03url\x18\x01 \x01(\t\"-\n\x11\x43hangePlanRequest\x12\x18\n\x07product\x18\x01 \x01(\tB\x07\xbaH\x04r\x02\x18\x64\"\xa1\x01\n\x12\x43hangePlanResponse\x12<\n\x0csubscription\x18\x01 \x01(\x0b\x32&.coinslot.api.payments.v1.Subscription\x12\x0e\n\x06status\x18\x02 \x01(\t\x12\x30\n\x0c\x65\x66\x66\x65\x63tive_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0b\n\x03url\x18\x04 \x01(\t\"\x1b\n\x19\x43\x61ncelSubscriptionRequest\"Z\n\x1a\x43\x61ncelSubscriptionResponse\x12<\n\x0csubscription\x18\x01 \x01(\x0b\x32&.coinslot.api.payments.v1.Subscription\"\x1b\n\x19ResumeSubscriptionRequest\"Z\n\x1aResumeSubscriptionResponse\x12<\n\x0csubscription\x18\x01 \x01(\x0b\x32&.coinslot.api.payments.v1.Subscription\"<\n\x15ReceiveWebhookRequest\x12#\n\x05\x65vent\x18\x01 \x01(\x0b\x32\x14.google.api.HttpBody\"\x18\n\x16ReceiveWebhookResponse2\xf1\t\n\rStripeService\x12\xa5\x01\n\x0e\x43reateCheckout\x12/.coinslot.api.payments.v1.CreateCheckoutRequest\x1a\x30.coinslot.api.payments.v1.CreateCheckoutResponse\"0\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x04\x08<\x18\x14\x82\xd3\xe4\x93\x02\x1c\"\x17/api/v1/stripe/checkout:\x01*\x12\xb6\x01\n\x0eVerifyCheckout\x12/.coinslot.api.payments.v1.VerifyCheckoutRequest\x1a\x30.coinslot.api.payments.v1.VerifyCheckoutResponse\"A\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x04\x08<\x18\x14\x82\xd3\xe4\x93\x02-\"+/api/v1/stripe/checkout/{session_id}/verify\x12\x9d\x01\n\x0c\x43reatePortal\x12-.coinslot.api.payments.v1.CreatePortalRequest\x1a..coinslot.api.payments.v1.CreatePortalResponse\".\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x04\x08<\x18\x14\x82\xd3\xe4\x93\x02\x1a\"\x15/api/v1/stripe/portal:\x01*\x12\xa4\x01\n\nChangePlan\x12+.coinslot.api.payments.v1.ChangePlanRequest\x1a,.coinslot.api.payments.v1.ChangePlanResponse\";\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x04\x08<\x18\x14\x82\xd3\xe4\x93\x02\'\"\"/api/v1/stripe/subscription/change:\x01*\x12\xb9\x01\n\x12\x43\x61ncelSubscription\x12\x33.coinslot.api.payments.v1.CancelSubscriptionRequest\x1a\x34.coinslot.api.payments.v1.CancelSubscriptionResponse\"8\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x04\x08<\x18\x14\x82\xd3\xe4\x93\x02$\"\"/api/v1/stripe/subscription/cancel\x12\xb9\x01\n\x12ResumeSubscription\x12\x33.coinslot.api.payments.v1.ResumeSubscriptionRequest\x1a\x34.coinslot.api.payments.v1.ResumeSubscriptionResponse\"8\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x04\x08<\x18\x14\x82\xd3\xe4\x93\x02$\"\"/api/v1/stripe/subscription/resume\x12\xab\x01\n\x0eReceiveWebhook\x12/.coinslot.api.payments.v1.ReceiveWebhookRequest\x1a\x30.coinslot.api.payments.v1.ReceiveWebhookResponse\"6\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x07\x10\x80\x08\x18\xc0\xa9\x07\x82\xd3\xe4\x93\x02\x1f\"\x16/api/v1/stripe/webhook:\x05\x65vent\x1a\x12\xc2\xf3\x18\x0e\x62illing-ledgerb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -68,34 +69,34 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_STRIPESERVICE'].methods_by_name['ResumeSubscription']._serialized_options = b'\302\363\030\002\020\001\312\363\030\004\010<\030\024\202\323\344\223\002$\"\"/api/v1/stripe/subscription/resume'
   _globals['_STRIPESERVICE'].methods_by_name['ReceiveWebhook']._loaded_options = None
   _globals['_STRIPESERVICE'].methods_by_name['ReceiveWebhook']._serialized_options = b'\302\363\030\002\010\001\312\363\030\007\020\200\010\030\300\251\007\202\323\344\223\002\037\"\026/api/v1/stripe/webhook:\005event'
-  _globals['_CREATECHECKOUTREQUEST']._serialized_start=234
-  _globals['_CREATECHECKOUTREQUEST']._serialized_end=404
-  _globals['_CREATECHECKOUTRESPONSE']._serialized_start=406
-  _globals['_CREATECHECKOUTRESPONSE']._serialized_end=463
-  _globals['_VERIFYCHECKOUTREQUEST']._serialized_start=465
-  _globals['_VERIFYCHECKOUTREQUEST']._serialized_end=538
-  _globals['_VERIFYCHECKOUTRESPONSE']._serialized_start=541
-  _globals['_VERIFYCHECKOUTRESPONSE']._serialized_end=697
-  _globals['_CREATEPORTALREQUEST']._serialized_start=699
-  _globals['_CREATEPORTALREQUEST']._serialized_end=750
-  _globals['_CREATEPORTALRESPONSE']._serialized_start=752
-  _globals['_CREATEPORTALRESPONSE']._serialized_end=787
-  _globals['_CHANGEPLANREQUEST']._serialized_start=789
-  _globals['_CHANGEPLANREQUEST']._serialized_end=834
-  _globals['_CHANGEPLANRESPONSE']._serialized_start=836
-  _globals['_CHANGEPLANRESPONSE']._serialized_end=918
-  _globals['_CANCELSUBSCRIPTIONREQUEST']._serialized_start=920
-  _globals['_CANCELSUBSCRIPTIONREQUEST']._serialized_end=947
-  _globals['_CANCELSUBSCRIPTIONRESPONSE']._serialized_start=949
-  _globals['_CANCELSUBSCRIPTIONRESPONSE']._serialized_end=1039
-  _globals['_RESUMESUBSCRIPTIONREQUEST']._serialized_start=1041
-  _globals['_RESUMESUBSCRIPTIONREQUEST']._serialized_end=1068
-  _globals['_RESUMESUBSCRIPTIONRESPONSE']._serialized_start=1070
-  _globals['_RESUMESUBSCRIPTIONRESPONSE']._serialized_end=1160
-  _globals['_RECEIVEWEBHOOKREQUEST']._serialized_start=1162
-  _globals['_RECEIVEWEBHOOKREQUEST']._serialized_end=1222
-  _globals['_RECEIVEWEBHOOKRESPONSE']._serialized_start=1224
-  _globals['_RECEIVEWEBHOOKRESPONSE']._serialized_end=1248
-  _globals['_STRIPESERVICE']._serialized_start=1251
-  _globals['_STRIPESERVICE']._serialized_end=2516
+  _globals['_CREATECHECKOUTREQUEST']._serialized_start=267
+  _globals['_CREATECHECKOUTREQUEST']._serialized_end=437
+  _globals['_CREATECHECKOUTRESPONSE']._serialized_start=439
+  _globals['_CREATECHECKOUTRESPONSE']._serialized_end=496
+  _globals['_VERIFYCHECKOUTREQUEST']._serialized_start=498
+  _globals['_VERIFYCHECKOUTREQUEST']._serialized_end=571
+  _globals['_VERIFYCHECKOUTRESPONSE']._serialized_start=574
+  _globals['_VERIFYCHECKOUTRESPONSE']._serialized_end=730
+  _globals['_CREATEPORTALREQUEST']._serialized_start=732
+  _globals['_CREATEPORTALREQUEST']._serialized_end=783
+  _globals['_CREATEPORTALRESPONSE']._serialized_start=785
+  _globals['_CREATEPORTALRESPONSE']._serialized_end=820
+  _globals['_CHANGEPLANREQUEST']._serialized_start=822
+  _globals['_CHANGEPLANREQUEST']._serialized_end=867
+  _globals['_CHANGEPLANRESPONSE']._serialized_start=870
+  _globals['_CHANGEPLANRESPONSE']._serialized_end=1031
+  _globals['_CANCELSUBSCRIPTIONREQUEST']._serialized_start=1033
+  _globals['_CANCELSUBSCRIPTIONREQUEST']._serialized_end=1060
+  _globals['_CANCELSUBSCRIPTIONRESPONSE']._serialized_start=1062
+  _globals['_CANCELSUBSCRIPTIONRESPONSE']._serialized_end=1152
+  _globals['_RESUMESUBSCRIPTIONREQUEST']._serialized_start=1154
+  _globals['_RESUMESUBSCRIPTIONREQUEST']._serialized_end=1181
+  _globals['_RESUMESUBSCRIPTIONRESPONSE']._serialized_start=1183
+  _globals['_RESUMESUBSCRIPTIONRESPONSE']._serialized_end=1273
+  _globals['_RECEIVEWEBHOOKREQUEST']._serialized_start=1275
+  _globals['_RECEIVEWEBHOOKREQUEST']._serialized_end=1335
+  _globals['_RECEIVEWEBHOOKRESPONSE']._serialized_start=1337
+  _globals['_RECEIVEWEBHOOKRESPONSE']._serialized_end=1361
+  _globals['_STRIPESERVICE']._serialized_start=1364
+  _globals['_STRIPESERVICE']._serialized_end=2629
 # @@protoc_insertion_point(module_scope)

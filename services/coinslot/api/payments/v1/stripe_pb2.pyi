@@ -7,6 +7,7 @@ from coinslot.api.payments.v1 import payments_pb2 as _payments_pb2
 from google.api import httpbody_pb2 as _httpbody_pb2
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf import timestamp_pb2 as _timestamp_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -210,23 +211,39 @@ Global___ChangePlanRequest: _TypeAlias = ChangePlanRequest  # noqa: Y015
 
 @_typing.final
 class ChangePlanResponse(_message.Message):
-    """The plan is changed."""
+    """The plan is changed, or will be."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     SUBSCRIPTION_FIELD_NUMBER: _builtins.int
+    STATUS_FIELD_NUMBER: _builtins.int
+    EFFECTIVE_AT_FIELD_NUMBER: _builtins.int
+    URL_FIELD_NUMBER: _builtins.int
+    status: _builtins.str
+    """`changed`; `scheduled`, for a downgrade that begins at the period's end; or
+    `authentication_required`, when the plan changes once the user has paid at `url`.
+    """
+    url: _builtins.str
+    """The page where the user confirms the payment with their bank."""
     @_builtins.property
     def subscription(self) -> _payments_pb2.Subscription:
         """As it now is."""
+
+    @_builtins.property
+    def effective_at(self) -> _timestamp_pb2.Timestamp:
+        """When a `scheduled` change begins."""
 
     def __init__(
         self,
         *,
         subscription: _payments_pb2.Subscription | None = ...,
+        status: _builtins.str = ...,
+        effective_at: _timestamp_pb2.Timestamp | None = ...,
+        url: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["subscription", b"subscription"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["effective_at", b"effective_at", "subscription", b"subscription"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["subscription", b"subscription"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["effective_at", b"effective_at", "status", b"status", "subscription", b"subscription", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

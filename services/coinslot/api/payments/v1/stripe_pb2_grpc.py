@@ -98,7 +98,8 @@ class StripeServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def ChangePlan(self, request, context):
-        """Moves the user's subscription to another product now, and settles the difference.
+        """Moves the user's subscription to another product, and settles the difference. A downgrade waits
+        for the period's end if the user has used more than they would then have paid for.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -23,7 +23,9 @@ class StripeServiceStub:
     CreatePortal: _aio.UnaryUnaryMultiCallable[_stripe_pb2.CreatePortalRequest, _stripe_pb2.CreatePortalResponse]
     """Opens Stripe's customer portal, which has the user's cards and invoices."""
     ChangePlan: _aio.UnaryUnaryMultiCallable[_stripe_pb2.ChangePlanRequest, _stripe_pb2.ChangePlanResponse]
-    """Moves the user's subscription to another product now, and settles the difference."""
+    """Moves the user's subscription to another product, and settles the difference. A downgrade waits
+    for the period's end if the user has used more than they would then have paid for.
+    """
     CancelSubscription: _aio.UnaryUnaryMultiCallable[_stripe_pb2.CancelSubscriptionRequest, _stripe_pb2.CancelSubscriptionResponse]
     """Ends the user's subscription when its paid period does."""
     ResumeSubscription: _aio.UnaryUnaryMultiCallable[_stripe_pb2.ResumeSubscriptionRequest, _stripe_pb2.ResumeSubscriptionResponse]
@@ -64,7 +66,9 @@ class StripeServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _stripe_pb2.ChangePlanRequest,
         context: _aio.ServicerContext[_stripe_pb2.ChangePlanRequest, _abc.Awaitable[_stripe_pb2.ChangePlanResponse]],
     ) -> _abc.Awaitable[_stripe_pb2.ChangePlanResponse]:
-        """Moves the user's subscription to another product now, and settles the difference."""
+        """Moves the user's subscription to another product, and settles the difference. A downgrade waits
+        for the period's end if the user has used more than they would then have paid for.
+        """
 
     @_abc_1.abstractmethod
     def CancelSubscription(

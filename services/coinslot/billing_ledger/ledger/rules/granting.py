@@ -31,7 +31,7 @@ def issue(account: Account, grant: Grant) -> None:
 def reset(account: Account, grant: Grant, cycles: int, amount_milli: int) -> None:
     account.post(EntryKind.RESET, Book.GRANT, Book.LAPSED, grant.free_milli, lot=grant.lot)
     grant.cycle += cycles
-    grant.amount_milli, grant.excess_milli = amount_milli, 0
+    grant.amount_milli, grant.excess_milli, grant.carried_milli = amount_milli, 0, 0
     account.post(EntryKind.RESET, Book.ISSUED, Book.GRANT, amount_milli, lot=grant.lot)
 
 
@@ -50,8 +50,11 @@ def settle(account: Account, now: datetime) -> None:
 def _leap(account: Account, moment: datetime) -> None:
     account.now = moment
     for grant in account.grants.values():
-        if periods := grant.turn_periods(moment):
-            _renew(account, grant, periods)
+        due_at = grant.renews_at
+        if due_at and (periods := grant.turn_periods(moment)):
+            if grant.is_paid_at(due_at):
+                _renew(account, grant, periods)
+            grant.refill_withheld = not grant.is_paid_at(moment)
         account.lapse_if_over(grant.lot, grant.free_milli)
     for hold in account.holds:
         if hold.expires_at and hold.expires_at <= moment:
@@ -65,7 +68,8 @@ def _renew(account: Account, grant: Grant, periods: int) -> None:
         added_milli = min(periods * grant.amount_milli, room_milli)
         account.post(EntryKind.GRANT, Book.ISSUED, Book.GRANT, added_milli, lot=grant.lot)
     else:
-        reset(account, grant, periods, grant.amount_milli)
+        reset(account, grant, periods, grant.whole_amount_milli)
+        grant.next_amount_milli = None
 
 
 def _check_terms(grant: Grant, now: datetime) -> None:

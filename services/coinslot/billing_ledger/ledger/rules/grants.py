@@ -9,6 +9,8 @@ from uuid import UUID, uuid4
 from coinslot.billing_ledger.ledger.rules.periods import Period
 
 _NEVER = datetime.max.replace(tzinfo=UTC)
+# A store's month and ours may differ by three days.
+_MAX_SLACK = timedelta(days=3)
 
 
 class GrantKind(StrEnum):
@@ -57,6 +59,14 @@ class Grant:
     excess_milli: int = 0
     # The last start or renewal of a subscription that it has followed.
     renewed_at: datetime | None = None
+    # The end of the time that is paid for. None is no end.
+    paid_through: datetime | None = None
+    # Whether the current period began unpaid, so that the credit left is the previous period's.
+    refill_withheld: bool = False
+    # The amount of a whole period, while `amount_milli` is prorated for this one.
+    next_amount_milli: int | None = None
+    # Use from an earlier cycle or account that counts against this cycle.
+    carried_milli: int = 0
 
     @property
     def lot(self) -> Lot:
@@ -71,6 +81,28 @@ class Grant:
     def taken_milli(self) -> int:
         """What has left an allowance in this cycle, spent or held."""
         return self.amount_milli - self.free_milli + self.excess_milli
+
+    @property
+    def whole_amount_milli(self) -> int:
+        return self.next_amount_milli or self.amount_milli
+
+    def period_at(self, moment: datetime) -> tuple[datetime, datetime]:
+        """The start and end of the period that a moment falls in."""
+        if not (self.period and self.anchor):
+            return moment, moment
+        return self.period.around(self.anchor, moment)
+
+    def is_paid_at(self, moment: datetime) -> bool:
+        """Whether the period of that moment is paid for.
+
+        A period that begins just before `paid_through` is not: it is the next payment's period,
+        and begins early only because the store counts months differently.
+        """
+        if self.paid_through is None:
+            return True
+        start, end = self.period_at(moment)
+        began_by_renewal = self.renewed_at is not None and start <= self.renewed_at
+        return began_by_renewal or start + min((end - start) / 8, _MAX_SLACK) < self.paid_through
 
     def has_expired(self, now: datetime) -> bool:
         return self.expires_at is not None and self.expires_at <= now

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
-from itertools import pairwise
 from typing import NamedTuple, Self
 from uuid import UUID
 
 from pydantic import BaseModel
 
+from coinslot.billing_ledger.payments.coverage import Start
 from coinslot.billing_ledger.payments.records import Reversal, Standing
 
 # How long a subscription that should renew keeps its tier while Apple reports nothing.
@@ -71,7 +71,8 @@ class TransactionReport(BaseModel):
 class State(NamedTuple):
     current: Sale
     standing: Standing
-    renewed_at: datetime
+    # Each period that has begun and was not refunded, or else the refunded one, with no length.
+    kept: list[tuple[Sale, Start]]
     period_end: datetime
     renews: bool
     lapses_at: datetime
@@ -100,14 +101,21 @@ def state_of(periods: Sequence[Sale], renewal: Renewal | None, now: datetime) ->
         standing = Standing.TRIALING if current.free_trial else Standing.ACTIVE
     else:
         standing = Standing.PAST_DUE if failing else Standing.ENDED
-    return State(current, standing, _renewed_at(begun), period_end, renews, lapses_at)
+    return State(current, standing, _kept(begun), period_end, renews, lapses_at)
 
 
-def _renewed_at(begun: Sequence[Sale]) -> datetime:
-    """An upgrade cuts a period short and starts another, which renews no allowance."""
-    renewed_at = begun[0].purchased_at
-    for before, sale in pairwise(begun):
-        cuts_short = before.expires_at and sale.purchased_at < before.expires_at
-        if sale.renewal or not cuts_short or sale.product_id == before.product_id:
-            renewed_at = sale.purchased_at
-    return renewed_at
+def _kept(begun: Sequence[Sale]) -> list[tuple[Sale, Start]]:
+    kept: list[tuple[Sale, Start]] = []
+    for before, sale in zip([None, *begun], begun, strict=False):
+        if not sale.reversal.part:
+            kept.append((sale, Start.RESTART if _is_upgrade(before, sale) else Start.RENEWAL))
+    refunded = begun[-1].model_copy(update={"expires_at": begun[-1].purchased_at})
+    return kept or [(refunded, Start.RENEWAL)]
+
+
+def _is_upgrade(before: Sale | None, sale: Sale) -> bool:
+    """At an upgrade Apple refunds the unused part of the paid period, and begins a new one."""
+    if before is None or before.free_trial or before.reversal.part or sale.renewal:
+        return False
+    cuts_short = before.expires_at is not None and sale.purchased_at < before.expires_at
+    return cuts_short and sale.product_id != before.product_id

@@ -45,7 +45,7 @@ class AppStoreProvider:
         )
         from coinslot.billing_ledger.providers.app_store.verifier import Verifier
 
-        processor = TransactionProcessor(deps, self.settings.app_store_sandbox_limit)
+        processor = TransactionProcessor(deps, self.settings)
 
         async def serve(host: Host) -> None:
             verifier = resources.enter_context(Verifier(self.settings))

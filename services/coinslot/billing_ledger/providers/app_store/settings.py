@@ -17,8 +17,11 @@ class AppStoreSettings(Settings):
     app_store_root_certificates: Listed[Path] = Field(default=[])
     # Whether to ask Apple if a certificate was revoked.
     app_store_online_checks: Annotated[bool, CaseBlind] = True
-    # Sandbox transactions that one user may have. With 0, App Review can't buy.
+    # Sandbox purchases that one user may make, not counting renewals. With 0, App Review can't buy.
     app_store_sandbox_limit: int = Field(default=25, ge=0)
+    # The credit that one person's sandbox purchases may give in all, as a multiple of the most that
+    # one product gives: a pack, or one period of a subscription.
+    app_store_sandbox_credit: float = Field(default=1, ge=0, le=1000)
 
     @model_validator(mode="after")
     def _app_store_is_whole(self) -> Self:

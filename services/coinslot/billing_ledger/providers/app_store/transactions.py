@@ -1,16 +1,24 @@
 """Finds each transaction's owner, and records it as a purchase or a subscription period."""
 
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from uuid import UUID
 
+import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
+from coinslot.billing_ledger import deleted_users
+from coinslot.billing_ledger.ledger import persons
+from coinslot.billing_ledger.payments.coverage import PaidPeriod, Start, coverage_of, tier_of
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies, unknown_product
 from coinslot.billing_ledger.payments.errors import PaymentRefused
 from coinslot.billing_ledger.payments.inbox import NewEntry
 from coinslot.billing_ledger.payments.records import Goods, PaidTier, Provider, Purchase, Standing
+from coinslot.billing_ledger.payments.sandbox import SandboxCredit
 from coinslot.billing_ledger.providers.app_store import facts, tables
 from coinslot.billing_ledger.providers.app_store.facts import Renewal, Sale, TransactionReport
+from coinslot.billing_ledger.providers.app_store.settings import AppStoreSettings
 from coinslot.billing_ledger.providers.app_store.verifier import Notification
 from coinslot.chassis.db.database import Transaction, advisory_lock
 
@@ -31,17 +39,20 @@ class SandboxRefused(PaymentRefused):
 
 
 class TransactionProcessor:
-    def __init__(self, deps: PaymentDependencies, sandbox_limit: int) -> None:
+    def __init__(self, deps: PaymentDependencies, settings: AppStoreSettings) -> None:
         self._deps = deps
-        self._sandbox_limit = sandbox_limit
+        self._sandbox_limit = settings.app_store_sandbox_limit
+        self._sandbox_credit = SandboxCredit(deps.catalog, settings.app_store_sandbox_credit)
         self._names = {
             (product.apple_id, bool(product.interval)): name
             for name, product in deps.catalog.products.items()
         }
 
     async def confirm(self, user_id: UUID, sale: Sale) -> tuple[Purchase | None, PaidTier | None]:
-        if sale.owner not in (None, user_id):
-            raise AnotherUsers
+        if sale.owner and sale.owner != user_id:
+            async with self._deps.database.transaction() as tx:
+                if not await deleted_users.is_deleted(tx, sale.owner):
+                    raise AnotherUsers
         ends = sale.expires_at.timestamp() if sale.expires_at else 0
         key = f"apple:{sale.key}:{user_id}:{ends:.0f}:{sale.reversal.as_of}"
         report = TransactionReport(sale=sale, claimant=user_id)
@@ -56,7 +67,7 @@ class TransactionProcessor:
     async def receive(self, notification: Notification) -> None:
         key, kind, report = notification
         async with self._deps.database.transaction() as tx:
-            sale = _merged(await _related(tx, report.sale.original_id), report)
+            sale = await _merged(tx, await _related(tx, report.sale.original_id), report)
             await self._deps.inbox.add(tx, NewEntry(key, KIND, kind, report, sale.owner, True))
 
     async def process(self, report: TransactionReport) -> None:
@@ -64,10 +75,9 @@ class TransactionProcessor:
         async with self._deps.database.transaction() as tx:
             await advisory_lock(tx, f"apple:{original_id}")
             related = await _related(tx, original_id)
-            sale = _merged(related, report)
-            if report.claimant not in (None, sale.owner):
-                raise AnotherUsers
-            related[sale.key] = sale
+            sale = related[report.sale.key] = await _merged(tx, related, report)
+            if report.claimant and sale.owner and report.claimant != sale.owner:
+                await self._restore(tx, related.values(), sale, sale.owner, report.claimant)
             # Sales that had no owner yet, such as an early refund, now get this sale's owner.
             changed = [one for one in related.values() if one is sale or not one.owner]
             known = True
@@ -83,6 +93,26 @@ class TransactionProcessor:
         if not known:
             raise unknown_product(Provider.APPLE, sale.product_id)
 
+    async def _restore(
+        self, tx: Transaction, related: Iterable[Sale], sale: Sale, owner: UUID, claimant: UUID
+    ) -> None:
+        """Move a deleted account's subscription or lifetime tier to the same person, or refuse."""
+        tiers = self._deps.tiers
+        key = sale.original_id if sale.expires_at else sale.key
+        tier = await tiers.find(tx, Provider.APPLE, key, owner)
+        if not ((tier or sale.expires_at) and await deleted_users.is_deleted(tx, owner)):
+            raise AnotherUsers
+        # If the deleted account proved no identity, Apple's signed transaction is the only proof.
+        same_person = await persons.accounts_of(tx, owner)
+        if same_person and claimant not in same_person:
+            raise AnotherUsers
+        for one in related:
+            if one.owner == owner:
+                one.owner = claimant
+                await _save(tx, one)
+        if tier:
+            await tiers.move(tx, self._deps.clock.now(), tier, claimant)
+
     async def _record_purchase(self, tx: Transaction, sale: Sale, user_id: UUID) -> bool:
         """False if its product is unknown."""
         purchases, name = self._deps.purchases, self._name_of(sale)
@@ -90,12 +120,17 @@ class TransactionProcessor:
             await purchases.record(tx, replace(delivered, reversal=sale.reversal))
             return True
         if sale.sandbox:
-            await advisory_lock(tx, f"sandbox:{user_id}")
-            if await purchases.count_sandbox(tx, Provider.APPLE, user_id) >= self._sandbox_limit:
-                raise SandboxRefused(self._sandbox_limit)
+            await self._require_sandbox_room(tx, sale, user_id)
         if not name:
             return False
         product = self._deps.catalog.products[name]
+        goods = Goods() if product.interval else Goods.of(product, sale.quantity)
+        allotted = None
+        if sale.sandbox:
+            allotted = await self._sandbox_credit.allot(
+                tx, Provider.APPLE, sale.key, user_id, name, sale.quantity
+            )
+            goods = Goods(dict(Counter(goods.credits) & Counter(allotted)), goods.tier)
         purchase = Purchase(
             Provider.APPLE,
             sale.key,
@@ -106,11 +141,30 @@ class TransactionProcessor:
             amount_milli=sale.price_milli,
             currency=sale.currency,
             sandbox=sale.sandbox,
-            goods=Goods() if product.interval else Goods.of(product, sale.quantity),
+            goods=goods,
             reversal=sale.reversal,
         )
         await purchases.record(tx, purchase)
+        tiers = self._deps.tiers
+        for_good = allotted is not None and goods.tier
+        if for_good and (tier := await tiers.bought_with(tx, Provider.APPLE, sale.key)):
+            # A lifetime tier from the sandbox gives one capped allowance, and no refill.
+            capped = replace(tier, paid_through=sale.purchased_at, allowance_limits=allotted)
+            await tiers.record(tx, capped)
         return True
+
+    async def _require_sandbox_room(self, tx: Transaction, sale: Sale, user_id: UUID) -> None:
+        """Renewals don't count: Apple makes a dozen of them by itself within an hour."""
+        await advisory_lock(tx, f"sandbox:{user_id}")
+        others = sa.select(sa.func.count()).where(
+            tables.transactions.c.user_id == user_id,
+            sa.text("key LIKE 'sandbox:%'"),
+            tables.transactions.c.key != sale.key,
+            ~tables.transactions.c.facts["renewal"].as_boolean(),
+        )
+        bought = 0 if sale.renewal else await tx.scalar(others) or 0
+        if bought >= self._sandbox_limit:
+            raise SandboxRefused(self._sandbox_limit)
 
     async def _record_subscription(
         self, tx: Transaction, periods: list[Sale], renewal: Renewal | None
@@ -120,20 +174,39 @@ class TransactionProcessor:
         holder = facts.state_of(periods, renewal, now).current.owner
         for owner in {sale.owner for sale in periods if sale.owner}:
             state = facts.state_of([sale for sale in periods if sale.owner == owner], renewal, now)
-            name = self._name_of(state.current)
+            kept, limits = await self._within_sandbox_cap(tx, state.kept)
+            paid = [
+                PaidPeriod(self._name_of(s), s.purchased_at, s.expires_at or s.purchased_at, start)
+                for s, start in kept
+            ]
+            coverage = coverage_of(self._deps.catalog, paid)
+            # A refunded period, or one over the sandbox cap, still names the plan.
+            coverage["product"] = self._name_of(state.current)
+            coverage["tier"] = tier_of(self._deps.catalog, coverage["product"])
             tier = PaidTier(
                 Provider.APPLE,
                 state.current.original_id,
                 owner,
-                name,
-                (self._deps.catalog.products[name].tier or "") if name else "",
-                state.standing if owner == holder else Standing.ENDED,
-                state.renewed_at,
+                standing=state.standing if owner == holder else Standing.ENDED,
                 period_end=state.period_end,
                 cancel_at_period_end=not state.renews,
                 lapses_at=state.lapses_at,
+                allowance_limits=limits,
+                **coverage,
             )
             await self._deps.tiers.record(tx, tier)
+
+    async def _within_sandbox_cap(
+        self, tx: Transaction, kept: list[tuple[Sale, Start]]
+    ) -> tuple[list[tuple[Sale, Start]], Mapping[str, int] | None]:
+        """The periods that refill allowances, and the most that the last of them may give."""
+        if not kept[-1][0].sandbox:
+            return kept, None
+        keys = [sale.key for sale, _ in kept]
+        allotted = await self._sandbox_credit.allotted(tx, Provider.APPLE, keys)
+        # A period from before there was a cap has no entry.
+        funded = [one for one in kept if allotted.get(one[0].key) != {}] or kept[:1]
+        return funded, allotted.get(funded[-1][0].key)
 
     async def _process_again_when_it_begins(self, tx: Transaction, sale: Sale) -> None:
         if not sale.has_begun(self._deps.clock.now()):
@@ -146,14 +219,18 @@ class TransactionProcessor:
         return self._names.get((sale.product_id, bool(sale.expires_at)), "")
 
 
-def _merged(related: dict[str, Sale], report: TransactionReport) -> Sale:
+async def _merged(tx: Transaction, related: dict[str, Sale], report: TransactionReport) -> Sale:
     """Merge a report into its stored sale. The owner is the stored one, else `appAccountToken`,
     else the subscription's latest owner, else the user who submitted it.
     """
     known = related.get(report.sale.key)
     sale = known.updated_by(report.sale) if known else report.sale.model_copy()
     owners = [one.owner for one in sorted(related.values(), key=lambda one: one.purchased_at)]
-    sale.owner = sale.owner or next(filter(None, reversed(owners)), report.claimant)
+    latest_owner = next(filter(None, reversed(owners)), None)
+    # Renewals keep the first buyer's token, even after that account is deleted.
+    if not known and sale.owner and await deleted_users.is_deleted(tx, sale.owner):
+        sale.owner = latest_owner or sale.owner
+    sale.owner = sale.owner or latest_owner or report.claimant
     return sale
 
 

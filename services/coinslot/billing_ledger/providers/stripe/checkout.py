@@ -8,12 +8,14 @@ from uuid import UUID, uuid4
 
 from stripe.params.checkout import SessionCreateParams
 
+from coinslot.billing_ledger.ledger import persons
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
 from coinslot.billing_ledger.payments.records import PaidTier, Provider, Purchase
-from coinslot.billing_ledger.providers.stripe import objects
+from coinslot.billing_ledger.providers.stripe import cancellation, objects
 from coinslot.billing_ledger.providers.stripe.client import Missing, Rejected, Stripe
 from coinslot.billing_ledger.providers.stripe.customers import Customers
-from coinslot.billing_ledger.providers.stripe.objects import Link, Object, Session
+from coinslot.billing_ledger.providers.stripe.fulfilment import Fulfilment
+from coinslot.billing_ledger.providers.stripe.objects import Link, Object, Session, Subscription
 from coinslot.billing_ledger.providers.stripe.prices import Prices
 from coinslot.billing_ledger.providers.stripe.promotions import Promotions
 from coinslot.billing_ledger.providers.stripe.return_urls import ReturnUrls, with_session_id
@@ -54,7 +56,9 @@ class Checkout:
     prices: Prices
     promotions: Promotions
     subscriptions: Subscriptions
+    fulfilment: Fulfilment
     return_urls: ReturnUrls
+    collects_tax: bool
 
     async def open(self, user_id: UUID, order: CheckoutOrder) -> Link:
         name, product = self.prices.on_sale(order.product)
@@ -71,15 +75,19 @@ class Checkout:
             ],
             "metadata": {objects.PRODUCT: name, objects.QUANTITY: str(order.quantity)},
         }
+        if self.collects_tax:
+            # Stripe needs the customer's address for that, and keeps it for renewals.
+            session["automatic_tax"] = {"enabled": True}
+            session["customer_update"] = {"address": "auto"}
         if order.promotion_code.strip():
-            code = await self.promotions.usable(order.promotion_code)
+            code = await self.promotions.usable(order.promotion_code, product)
             session["discounts"] = [{"promotion_code": code.id}]
         else:
             session["allow_promotion_codes"] = True
         customer = session["customer"] = await self.customers.ensure(user_id)
         if product.interval:
             first_time = await self._require_no_subscription(user_id, customer)
-            if first_time and product.trial_days:
+            if first_time and product.trial_days and await self._may_have_trial(user_id):
                 session["subscription_data"] = {"trial_period_days": product.trial_days}
         link = await self._create(session, f"{user_id}:{order.idempotency_key or uuid4()}")
         if product.interval:
@@ -145,9 +153,23 @@ class Checkout:
             where = other.provider.label
             raise AlreadySubscribed(f"You have a subscription in {where}. Change it there.")
         at_stripe = await self.subscriptions.of_customer(customer)
-        if not all(one.over for one in at_stripe):
-            raise AlreadySubscribed
+        for running in (one for one in at_stripe if not one.over):
+            await self._replace_if_unpaid(running)
         return not at_stripe
+
+    async def _replace_if_unpaid(self, running: Subscription) -> None:
+        """A subscription whose money went back, or never came, makes way for the new one."""
+        current = await self.fulfilment.with_reversals(running)
+        if current is None or current.subscription.over:
+            return
+        if not current.state.unpaid:
+            raise AlreadySubscribed
+        await cancellation.as_unpaid(self.stripe, current.subscription)
+        await self.subscriptions.fetch(running.id)
+
+    async def _may_have_trial(self, user_id: UUID) -> bool:
+        async with self.deps.database.transaction() as tx:
+            return await persons.may_have_trial(tx, user_id)
 
     async def _leave_one_open(self, customer: str) -> None:
         """Expire all but the newest subscription checkout, or the user could pay for two."""

@@ -1,10 +1,11 @@
-"""The way of every call to Stripe: a deadline, a retry, the breaker, a span, and our own errors.
+"""What every call to Stripe gets: a deadline, a retry, the breaker, a span, and our own errors.
 
 The SDK gives each write an idempotency key, and repeats it on the retry. A caller passes its own
 where two of our calls must count as one.
 """
 
 import asyncio
+import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any, ParamSpec, Self, TypeVar, cast
 
@@ -30,6 +31,13 @@ T = TypeVar("T", bound=Object)
 
 PAGE_SIZE = 100
 
+_SPARE_KEYS = 3
+_NEEDS_CARDHOLDER = (
+    "authentication_required",
+    "invoice_payment_intent_requires_action",
+    "subscription_payment_intent_requires_action",
+)
+
 _calls = metrics.counter("coinslot.stripe.calls", "Calls to Stripe, by operation and outcome.")
 
 
@@ -51,6 +59,14 @@ class Missing(Rejected):
 class CardDeclined(PaymentRequired):
     code = "CARD_DECLINED"
     default_detail = "The payment was declined. Update the card in the portal, and try again."
+
+
+class AuthenticationRequired(CardDeclined):
+    """The bank wants the cardholder to confirm the payment, as with 3-D Secure."""
+
+
+class _StoredFailure(UpstreamFailed):
+    """Stripe has replayed a server error that it stored under the call's idempotency key."""
 
 
 class Stripe:
@@ -79,7 +95,11 @@ class Stripe:
         self, shape: type[T], method: Callable[P, Awaitable[Any]], *args: P.args, **kwargs: P.kwargs
     ) -> T:
         """Call a method of `v1`, and read its reply as `shape`."""
-        return shape.model_validate(await self._send(method, *args, **kwargs))
+        *others, last = _attempts(args)
+        for attempt in others:
+            with contextlib.suppress(_StoredFailure):
+                return shape.model_validate(await self._send(method, *attempt, **kwargs))
+        return shape.model_validate(await self._send(method, *last, **kwargs))
 
     async def pages(
         self, shape: type[T], method: Callable[P, Awaitable[Any]], *args: P.args, **kwargs: P.kwargs
@@ -118,10 +138,29 @@ class Stripe:
             _calls.add(1, {"operation": operation, "outcome": outcome})
 
 
+def _attempts(args: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+    """A call's arguments, and then the same under spare idempotency keys.
+
+    Stripe replays a stored 500 for a day. Every replica tries the same spare keys in the same
+    order, so a repeat still counts as one call. The last resort is the SDK's own random key.
+    """
+    key = args[-1].get("idempotency_key") if args and isinstance(args[-1], dict) else None
+    if key is None:
+        return [args]
+    spare = [{"idempotency_key": f"{key}:{number}"} for number in range(1, _SPARE_KEYS + 1)]
+    return [args, *((*args[:-1], options) for options in spare), args[:-1]]
+
+
+def _is_replayed(error: stripe.StripeError) -> bool:
+    return any(name.lower() == "idempotent-replayed" for name in error.headers or ())
+
+
 def _ours(error: Exception) -> Error:
     match error:
         case TimeoutError():
             return UpstreamTimedOut("Stripe did not answer in time.")
+        case stripe.StripeError(code=code) if code in _NEEDS_CARDHOLDER:
+            return AuthenticationRequired()
         case stripe.CardError():
             return CardDeclined()
         case stripe.IdempotencyError(http_status=400):
@@ -133,5 +172,7 @@ def _ours(error: Exception) -> Error:
             return Missing(error)
         case stripe.InvalidRequestError():
             return Rejected(error)
+        case stripe.APIError() if _is_replayed(error):
+            return _StoredFailure(f"Stripe: APIError ({error.http_status}).")
     status = getattr(error, "http_status", None) or "no answer"
     return UpstreamFailed(f"Stripe: {type(error).__name__} ({status}).")

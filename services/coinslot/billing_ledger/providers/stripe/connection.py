@@ -44,8 +44,18 @@ def build_connection(
 
     async def serve(host: Host) -> None:
         promotions = Promotions(stripe, prices, deps.clock)
-        checkout = Checkout(deps, stripe, customers, prices, promotions, subscriptions, return_urls)
-        plans = Plans(stripe, customers, prices, subscriptions)
+        checkout = Checkout(
+            deps,
+            stripe,
+            customers,
+            prices,
+            promotions,
+            subscriptions,
+            fulfilment,
+            return_urls,
+            settings.stripe_tax,
+        )
+        plans = Plans(deps, stripe, customers, prices, subscriptions, fulfilment)
         events = webhook.Webhook(deps.inbox, customers, settings.stripe_webhook_secret)
         host.serve("StripeService", StripeRpc(checkout, plans, events, deps.clock))
         host.serve("PromotionService", PromotionRpc(promotions))

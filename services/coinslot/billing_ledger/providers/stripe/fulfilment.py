@@ -6,21 +6,29 @@ from uuid import UUID
 
 from coinslot.billing_ledger.payments import records
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies, unknown_product
+from coinslot.billing_ledger.payments.errors import Parked
 from coinslot.billing_ledger.payments.records import Goods, Provider, Purchase, Status
-from coinslot.billing_ledger.providers.stripe import fetch_order
-from coinslot.billing_ledger.providers.stripe.client import Missing, Stripe
+from coinslot.billing_ledger.providers.stripe import cancellation, fetch_order
+from coinslot.billing_ledger.providers.stripe.client import PAGE_SIZE, Missing, Stripe
 from coinslot.billing_ledger.providers.stripe.customer_deletion import CustomerDeletion
 from coinslot.billing_ledger.providers.stripe.customers import Customers
 from coinslot.billing_ledger.providers.stripe.objects import (
     Charge,
     Invoice,
     InvoicePayment,
+    Listing,
     Object,
     RefundOrDispute,
     Session,
+    Subscription,
     milli_of,
 )
-from coinslot.billing_ledger.providers.stripe.subscriptions import Subscriptions
+from coinslot.billing_ledger.providers.stripe.subscriptions import Fetched, Subscriptions
+
+# A dispute is in the cardholder's currency, so it can come back a little under its charge.
+_WHOLE_DISPUTE = 0.9
+# Of a customer's reversed charges, the latest that a checkout or a plan change looks at again.
+_MAX_RECHECKED = 3
 
 
 @dataclass(frozen=True)
@@ -47,26 +55,39 @@ class Fulfilment:
         owner = await self.customers.owner(charge.customer)
         if owner is None or not charge.payment_intent:
             return False
-        gone = charge.amount_refunded
-        if charge.disputed:
-            disputes = await stripe.all(
-                RefundOrDispute, stripe.v1.disputes.list_async, {"charge": charge.id}
-            )
-            gone += sum(dispute.amount for dispute in disputes if dispute.status == "lost")
-        reversal = records.Reversal(min(gone, charge.amount), charge.amount, ticket)
+        lost = await self._lost_to_disputes(charge)
 
-        # The purchase is recorded along with it, so a refund that comes first still wins.
+        # The purchase is recorded along with its reversal, so a refund that comes first still wins.
         if session := await self._session_of(charge.payment_intent):
-            return await self._record(
-                replace(await self._purchase_of(owner, session), reversal=reversal)
-            )
+            purchase = await self._purchase_of(owner, session)
+            reversal = _reversal(charge, lost, ticket, gives_tier=bool(purchase.goods.tier))
+            return await self._record(replace(purchase, reversal=reversal))
         invoice = await self._invoice_of(charge.invoice, charge.payment_intent)
         if not (invoice and invoice.subscription):
             return False
+        reversal = _reversal(charge, lost, ticket, gives_tier=True)
+        if lost:
+            await self._stop_billing(invoice.subscription, invoice.id, reversal)
         payment = await self.subscriptions.payment_of(owner, invoice)
         changed = payment is not None and await self._record(replace(payment, reversal=reversal))
-        await self.subscriptions.refresh(invoice.subscription)
+        current = await self.subscriptions.fetch(invoice.subscription)
+        if lost and current and current.state.unpaid and not current.subscription.over:
+            await cancellation.as_unpaid(stripe, current.subscription)
+            await self.subscriptions.fetch(invoice.subscription)
         return changed
+
+    async def with_reversals(self, subscription: Subscription) -> Fetched | None:
+        """Fetch a subscription after its customer's latest refunds, whose events may be late."""
+        charges = await self.stripe.call(
+            Listing[Charge],
+            self.stripe.v1.charges.list_async,
+            {"customer": subscription.customer, "limit": PAGE_SIZE},
+        )
+        reversed_ones = [one for one in charges.data if one.amount_refunded or one.disputed]
+        for charge in reversed_ones[:_MAX_RECHECKED]:
+            with contextlib.suppress(Parked):
+                await self.charge(charge)
+        return await self.subscriptions.fetch(subscription.id)
 
     async def delete_customer(self, deletion: CustomerDeletion) -> None:
         """Stop every way in which a deleted user could still be charged."""
@@ -82,6 +103,29 @@ class Fulfilment:
                     await stripe.call(Object, stripe.v1.subscriptions.cancel_async, subscription.id)
                     await self.subscriptions.refresh(subscription.id)
         await self.customers.delete(customer)
+
+    async def _lost_to_disputes(self, charge: Charge) -> int:
+        if not charge.disputed:
+            return 0
+        listing = self.stripe.v1.disputes.list_async
+        disputes = await self.stripe.all(RefundOrDispute, listing, {"charge": charge.id})
+        return sum(dispute.amount for dispute in disputes if dispute.status == "lost")
+
+    async def _stop_billing(
+        self, subscription_id: str, invoice_id: str, reversal: records.Reversal
+    ) -> None:
+        """Never bill a card again that has been charged back, unless its owner then resumes.
+
+        This comes before the reversal is recorded, so that a failure here is tried again.
+        """
+        async with self.deps.database.transaction() as tx:
+            known = await self.deps.purchases.find(tx, Provider.STRIPE, invoice_id)
+        if known and known.reversal.part >= reversal.part:
+            return
+        retrieve = self.stripe.v1.subscriptions.retrieve_async
+        subscription = await self.stripe.call(Subscription, retrieve, subscription_id)
+        if not subscription.over:
+            await cancellation.stop_billing(self.stripe, subscription)
 
     async def _record(self, purchase: Purchase) -> bool:
         async with self.deps.database.transaction() as tx:
@@ -129,3 +173,11 @@ class Fulfilment:
                 return None
             invoice_id = payments[0].invoice
         return await stripe.call(Invoice, stripe.v1.invoices.retrieve_async, invoice_id)
+
+
+def _reversal(charge: Charge, lost: int, ticket: int, *, gives_tier: bool) -> records.Reversal:
+    """Credit is taken back in proportion. A tier can't be, so a nearly whole dispute ends it."""
+    gone = min(charge.amount_refunded + lost, charge.amount)
+    if gives_tier and lost and gone >= _WHOLE_DISPUTE * charge.amount:
+        gone = charge.amount
+    return records.Reversal(gone, charge.amount, ticket)

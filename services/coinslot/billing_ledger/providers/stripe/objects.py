@@ -55,6 +55,7 @@ class Link(Object):
 class Product(Object):
     name: str
     active: bool
+    tax_code: Id | None = None
 
 
 class Price(Object):
@@ -114,10 +115,41 @@ class Subscription(Object):
     latest_invoice: Id | None = None
     invoice_status: str | None = _at("latest_invoice.status")
     invoice_attempts: int | None = _at("latest_invoice.attempt_count")
+    schedule: Id | None = None
+    cancellation_reason: str | None = _at("cancellation_details.reason")
+    cancellation_comment: str | None = _at("cancellation_details.comment")
 
     @property
     def over(self) -> bool:
         return self.status in ("canceled", "incomplete_expired")
+
+
+class PendingUpdate(Object):
+    """A subscription just after an update, which may be waiting for its invoice to be paid."""
+
+    expires_at: datetime | None = _at("pending_update.expires_at")
+    invoice_url: str | None = _at("latest_invoice.hosted_invoice_url")
+
+
+class PhaseItem(_Part):
+    price: Id
+    quantity: int | None = None
+
+
+class PhaseDiscount(_Part):
+    coupon: Id | None = None
+    discount: Id | None = None
+
+
+class Phase(_Part):
+    start_date: int
+    end_date: int
+    items: list[PhaseItem]
+    discounts: list[PhaseDiscount] = []
+
+
+class Schedule(Object):
+    phases: list[Phase]
 
 
 class Line(Object):
@@ -160,8 +192,6 @@ class Charge(Object):
 
 
 class RefundOrDispute(Object):
-    """A refund or a dispute."""
-
     charge: Id | None = None
     amount: int
     status: str | None = None
@@ -170,6 +200,7 @@ class RefundOrDispute(Object):
 class Coupon(Object):
     percent_off: float | None = None
     amount_off: int | None = None
+    duration_in_months: int | None = None
     currency: str | None = None
 
 

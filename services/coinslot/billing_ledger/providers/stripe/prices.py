@@ -1,8 +1,9 @@
 """Ties Stripe's prices to the catalog's products, and makes those that Stripe lacks."""
 
 from collections.abc import AsyncIterator
+from typing import Any
 
-from stripe.params import PriceCreateParams
+from stripe.params import PriceCreateParams, ProductCreateParams, ProductUpdateParams
 
 from coinslot.billing_ledger.errors import NotConfigured
 from coinslot.billing_ledger.providers.stripe import objects
@@ -26,6 +27,7 @@ class Prices:
     def __init__(self, stripe: Stripe, catalog: Catalog) -> None:
         self._stripe = stripe
         self._products = catalog.products
+        self._plans: dict[str, str] = {}
         self._listed = {
             price_id: name
             for name, product in catalog.products.items()
@@ -35,7 +37,7 @@ class Prices:
     def on_sale(self, typed: str, field: str = "product") -> tuple[str, Product]:
         name = typed.strip().lower()
         product = self._products.get(name)
-        if not (product and product.on_sale and (product.price or product.stripe_price_ids)):
+        if not (product and _is_sold(product)):
             raise Invalid(f"{field} must name a product that is sold through Stripe.", field=field)
         return name, product
 
@@ -43,6 +45,15 @@ class Prices:
         """The subscription that a price is for, if any. A replaced price has it in metadata."""
         name = self._listed.get(price.id, price.product_name)
         return name if name in self._products and self._products[name].interval else ""
+
+    async def plan_with_id(self, price_id: str | None) -> str:
+        """Like `plan_of`. Stripe is asked only until a price is known to be a plan's."""
+        if price_id and not self._plans.get(price_id):
+            self._plans[price_id] = self.plan_of(await self.get(price_id))
+        return self._plans.get(price_id or "", "")
+
+    def on_sale_names(self) -> list[str]:
+        return [name for name, product in self._products.items() if _is_sold(product)]
 
     async def get(self, price_id: str) -> Price:
         return await self._stripe.call(Price, self._stripe.v1.prices.retrieve_async, price_id)
@@ -58,7 +69,7 @@ class Prices:
         return price
 
     async def sync(self) -> AsyncIterator[str]:
-        """Says what it changes. A new price is for new buyers: subscribers keep theirs."""
+        """Yields a line for each change. A new price is for new buyers: subscribers keep theirs."""
         for name, product in self._products.items():
             if not (product.on_sale and product.price) or product.stripe_price_ids:
                 continue
@@ -79,16 +90,19 @@ class Prices:
 
     async def _sync_product(self, name: str, product: Product) -> str:
         call, products, product_id = self._stripe.call, self._stripe.v1.products, stripe_name(name)
+        taxed: Any = {"tax_code": product.tax_code} if product.tax_code else {}
         try:
             found = await call(objects.Product, products.retrieve_async, product_id)
         except Missing:
-            await call(Object, products.create_async, {"id": product_id, "name": product.label})
+            new: ProductCreateParams = {"id": product_id, "name": product.label}
+            await call(Object, products.create_async, new | taxed)
             return "Created"
-        if found.active and found.name == product.label:
+        # A tax code that was set in the dashboard stays, unless the catalog names one.
+        same_tax = product.tax_code in (None, found.tax_code)
+        if found.active and found.name == product.label and same_tax:
             return ""
-        await call(
-            Object, products.update_async, product_id, {"name": product.label, "active": True}
-        )
+        changes: ProductUpdateParams = {"name": product.label, "active": True}
+        await call(Object, products.update_async, product_id, changes | taxed)
         return "Updated"
 
     async def _create_price(self, name: str, product: Product, replaces: str) -> None:
@@ -105,6 +119,10 @@ class Prices:
         key = f"price:{name}:{replaces}:{product.price}:{product.currency}:{product.interval}"
         create = self._stripe.v1.prices.create_async
         await self._stripe.call(Object, create, price, {"idempotency_key": key})
+
+
+def _is_sold(product: Product) -> bool:
+    return product.on_sale and bool(product.price or product.stripe_price_ids)
 
 
 def _amount_minor(product: Product) -> int:

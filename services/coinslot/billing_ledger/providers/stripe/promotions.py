@@ -16,7 +16,7 @@ from coinslot.billing_ledger.payments.credit_codes import (
 from coinslot.billing_ledger.providers.stripe.client import Missing, Rejected, Stripe
 from coinslot.billing_ledger.providers.stripe.objects import Listing, Object, PromotionCode
 from coinslot.billing_ledger.providers.stripe.prices import Prices
-from coinslot.catalog.products import minor_units
+from coinslot.catalog.products import Product, minor_units
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import Invalid
 
@@ -41,10 +41,13 @@ class Promotions:
     prices: Prices
     clock: Clock
 
-    async def usable(self, typed: str) -> PromotionCode:
+    async def usable(self, typed: str, product: Product) -> PromotionCode:
         # An old code's name can be given to a new one, and the newest comes first.
         found = await self._named(typed)
         if code := next(filter(self.is_usable, found), None):
+            if _outlasts(product, code.coupon.duration_in_months):
+                cause = "promotion_code is for some months, and does not apply to a yearly plan."
+                raise Invalid(cause, field="promotion_code")
             return code
         if not found:
             raise NoSuchCode
@@ -113,7 +116,23 @@ class Promotions:
                 cause = f"amount_off has more decimals than {offer.currency} has."
                 raise Invalid(cause, field="amount_off")
             coupon |= {"amount_off": int(amount_minor), "currency": offer.currency}
-        if names := {self.prices.on_sale(typed, "products")[0] for typed in offer.products}:
+        if names := self._products_of(offer):
             prices = [await self.prices.current(name) for name in sorted(names)]
             coupon["applies_to"] = {"products": [price.product for price in prices]}
         return coupon
+
+    def _products_of(self, offer: Offer) -> set[str]:
+        """The products to limit the coupon to. Empty is no limit."""
+        named = offer.products or self.prices.on_sale_names()
+        products = dict(self.prices.on_sale(typed, "products") for typed in named)
+        fitting = {name for name, one in products.items() if not _outlasts(one, offer.months)}
+        if len(fitting) == len(products):
+            return fitting if offer.products else set()
+        if offer.products or not fitting:
+            raise Invalid("months must be a multiple of 12 for a yearly plan.", field="months")
+        return fitting
+
+
+def _outlasts(product: Product, months: int | None) -> bool:
+    """Stripe discounts the whole of a yearly invoice, even if the coupon ends within that year."""
+    return product.interval == "year" and bool((months or 0) % 12)

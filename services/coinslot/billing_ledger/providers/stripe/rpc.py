@@ -58,8 +58,14 @@ class StripeRpc:
         return pb.CreatePortalResponse(url=link.url)
 
     async def change_plan(self, request: pb.ChangePlanRequest, call: Call) -> pb.ChangePlanResponse:
-        changed = await self.plans.change(call.user_id, request.product)
-        return pb.ChangePlanResponse(subscription=self._shown(changed))
+        subscription, status, url = await self.plans.change(call.user_id, request.product)
+        begins_at = subscription.period_end if subscription and status == "scheduled" else None
+        return pb.ChangePlanResponse(
+            subscription=self._shown(subscription),
+            status=status,
+            effective_at=timestamp(begins_at),
+            url=url,
+        )
 
     async def cancel_subscription(
         self, _: pb.CancelSubscriptionRequest, call: Call

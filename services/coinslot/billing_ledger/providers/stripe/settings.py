@@ -39,6 +39,8 @@ class StripeSettings(Settings):
     # Where checkout and the portal may send a user back to: under one of these URLs, by default the
     # first. Unset is `COINSLOT_PUBLIC_URL`.
     stripe_return_urls: Listed[Annotated[str, AfterValidator(_has_host)]] = Field(default=[])
+    # Whether Checkout collects tax through Stripe Tax, which must be set up in the dashboard.
+    stripe_tax: Annotated[bool, CaseBlind] = False
     # The units whose use is reported as meter events.
     stripe_metered_units: Listed[Annotated[str, CaseBlind]] = Field(default=[])
 

@@ -5,6 +5,7 @@ Stripe is sent whole units. A fraction, or a refund, is carried into the user's 
 
 import asyncio
 import logging
+from collections import defaultdict
 from collections.abc import AsyncIterator, Collection
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -113,9 +114,18 @@ class Usage:
             )
         if not events:
             await self.deps.clock.sleep(_POLL_SECONDS)
-        for failure in await asyncio.gather(*map(self._send, events), return_exceptions=True):
+        queues = defaultdict(list)
+        for event in events:
+            queues[event.customer_id, event.unit].append(event)
+        sending = map(self._send_in_turn, queues.values())
+        for failure in await asyncio.gather(*sending, return_exceptions=True):
             if failure:
                 raise failure
+
+    async def _send_in_turn(self, events: list[MeterEvent]) -> None:
+        """Stripe takes one call at a time for a customer and meter, and answers others with 429."""
+        for event in events:
+            await self._send(event)
 
     async def _send(self, event: MeterEvent) -> None:
         try:

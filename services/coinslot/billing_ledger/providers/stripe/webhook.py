@@ -28,7 +28,10 @@ INTENT = "stripe.intent"
 
 MAX_AGE_SECONDS = 300
 
-_INVOICE_EVENTS = ("invoice.paid", "invoice.payment_succeeded", "invoice.payment_failed")
+_INVOICE_EVENTS = (
+    *("invoice.paid", "invoice.payment_succeeded", "invoice.payment_failed"),
+    *("invoice.voided", "invoice.marked_uncollectible"),
+)
 
 
 class _Event(BaseModel):
