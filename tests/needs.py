@@ -23,6 +23,7 @@ _BY_PATH = {
     "billing_ledger/test_against_model.py": ("auth", "billing-ledger"),
     "entitlement": (*SIGN_IN, "notifier"),
     "entitlement/test_usage.py": (*SIGN_IN, "notifier", "session-proxy"),
+    "media_worker/remote": (*SIGN_IN, "media-worker"),
     "notifier": (*SIGN_IN, "notifier", "session-proxy"),
     "server_api": SIGN_IN,
     "session_proxy": (*SIGN_IN, "session-proxy"),

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from decimal import Decimal
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from coinslot.catalog.backends import MAX_BACKENDS, Backend
 from coinslot.catalog.features import FeatureDefaults, FeatureValue
@@ -12,6 +12,7 @@ from coinslot.catalog.modules import Module, Modules, missing_units, module_warn
 from coinslot.catalog.products import Product, repeated_store_ids, store_id_warnings
 from coinslot.catalog.reserved_slots import ReservedSlots
 from coinslot.catalog.tables import Amount, Cost, Document, Mistake, Name, Table, TierName, UnitName
+from coinslot.catalog.tasks import MAX_TASKS, TaskEntry, task_warnings, with_default_storage
 from coinslot.catalog.tiers import Beta, Tier, Trial, repeated_ranks, shortfalls
 from coinslot.chassis.errors import Invalid
 
@@ -47,7 +48,13 @@ class Catalog(Table):
     beta: Beta | None = None
     products: dict[Name, Product] = Field(default={}, max_length=500)
     backends: dict[Name, Backend] = Field(default={}, max_length=MAX_BACKENDS)
+    tasks: dict[Name, TaskEntry] = Field(default={}, max_length=MAX_TASKS)
     reserved_slots: ReservedSlots = ReservedSlots()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tasks_need_storage(cls, document: Any) -> Any:
+        return with_default_storage(document)
 
     @property
     def tiers_by_rank(self) -> list[str]:
@@ -60,7 +67,7 @@ class Catalog(Table):
     @property
     def runs_jobs(self) -> bool:
         """Whether media-worker's worker role has anything to do."""
-        return Module.EDITOR in self.modules
+        return Module.EDITOR in self.modules or bool(self.tasks)
 
     @property
     def warnings(self) -> list[str]:
@@ -69,6 +76,7 @@ class Catalog(Table):
             *module_warnings(self.modules, self.units),
             *shortfalls(self.tiers, self.features),
             *store_id_warnings(self.products),
+            *task_warnings(self.tasks, self.tiers),
         ]
 
     def features_of(self, tier: str) -> dict[str, FeatureValue]:

@@ -24,6 +24,7 @@ from coinslot.media_worker.jobs.rpc import JobRpc
 from coinslot.media_worker.jobs.settlement import POLL_SECONDS, Settlement
 from coinslot.media_worker.kinds import KINDS
 from coinslot.media_worker.processing.scratch import Scratch
+from coinslot.media_worker.remote.app import serve_tasks
 from coinslot.media_worker.settings import Settings
 from coinslot.media_worker.storage.files import Files, objects_for
 from coinslot.media_worker.storage.rpc import FileRpc
@@ -50,6 +51,7 @@ async def wire(host: Host, settings: Settings) -> None:
         serve_editor(host, settings, tiers, files, scratch, admission, job_rpc)
     else:
         host.serve("JobService", job_rpc)
+    serve_tasks(host, settings, catalog.tasks, tiers, scratch, admission, job_messages)
     host.serve("AssetService", AssetRpc(assets, files, job_messages))
     host.serve("FileService", FileRpc(files.objects))
 

@@ -12,15 +12,18 @@ from coinslot.catalog import Module, load
 from coinslot.chassis.checks import Check
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import SetupError
+from coinslot.media_worker.remote.checks import task_checks
 from coinslot.media_worker.settings import Settings
 from coinslot.media_worker.storage.files import objects_for
 
 
 def checks(settings: Settings) -> Iterator[Check]:
-    if Module.EDITOR in load(settings.catalog).modules:
+    catalog = load(settings.catalog)
+    if Module.EDITOR in catalog.modules:
         yield Check("FFmpeg and Whisper", _installed)
     advice = "Check COINSLOT_STORAGE_DIR, or the COINSLOT_S3_* settings and the bucket's rights."
     yield Check("storage", partial(_storage, settings), advice)
+    yield from task_checks(catalog.tasks, settings)
 
 
 async def _installed() -> str:

@@ -6,7 +6,9 @@ from coinslot.media_worker.editor.export_job import Export
 from coinslot.media_worker.editor.imports.import_job import Import
 from coinslot.media_worker.editor.projects.previews_job import Previews
 from coinslot.media_worker.jobs.kind import JobKind, Kinds
+from coinslot.media_worker.remote.task_job import TaskJob
 
-_ALL: list[type[JobKind]] = [Previews, Analysis, Export, AssetEdit, Import]
+_LOCAL: list[type[JobKind]] = [Previews, Analysis, Export, AssetEdit, Import]
 
-KINDS: Kinds = {kind.kind: kind for kind in _ALL}
+LOCAL_KINDS = {kind.kind: kind for kind in _LOCAL}
+KINDS: Kinds = {**LOCAL_KINDS, TaskJob.kind: TaskJob}

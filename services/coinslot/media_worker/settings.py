@@ -38,7 +38,7 @@ class Settings(ServiceSettings):
     media_memory_mib: int = Field(default=4096, ge=64)
     # A child process may take ten minutes, and so many times the footage's length.
     media_time_factor: float = Field(default=20, ge=0)
-    # Jobs that one worker runs at once.
+    # The editor's jobs that one worker runs at once.
     job_slots: int = Field(default=2, ge=1, le=64)
     # How long a silent worker keeps its job.
     job_lease_seconds: float = Field(default=30, ge=3, le=3600)
@@ -46,6 +46,13 @@ class Settings(ServiceSettings):
     job_ageing_seconds: float = Field(default=120, gt=0, le=86_400)
     # The text on exports of tiers that have one.
     watermark: str = Field(default="Made with Coinslot", min_length=1, max_length=100)
+
+    # Tasks' jobs that one worker follows at once.
+    task_slots: int = Field(default=1000, ge=1, le=10_000)
+    # The most bytes of files that one task's job may make.
+    task_output_max_bytes: int = Field(default=1024**3, ge=1, le=MAX_CLIP_BYTES)
+    # Where tasks' servers reach the gateway, for webhooks and input files. Unset is the public URL.
+    task_callback_url: HttpUrl | None = None
 
     # A model's name, or a folder.
     whisper_model: str = "openai/whisper-base"
@@ -66,12 +73,16 @@ class Settings(ServiceSettings):
     import_max_bytes: int = Field(default=2 * 1024**3, ge=1, le=MAX_CLIP_BYTES)
     # The longest video that may be imported.
     import_max_seconds: int = Field(default=3600, ge=1, le=MAX_PROJECT_MS // 1000)
-    # Private networks, in CIDR form, that users' imports and own models may reach all the same.
+    # Private networks, in CIDR form, that imports, own models and tasks' output links may reach.
     allowed_networks: Listed[IPv4Network | IPv6Network] = Field(default_factory=list)
     # How much of a transcript the AI director reads in one call. Lower it for a small model.
     director_part_characters: int = Field(default=12_000, ge=50, le=1_000_000)
     # How long the AI director's model may take over one call, with its retries.
     director_timeout_seconds: float = Field(default=180, gt=0, le=3600)
+
+    @property
+    def url_for_tasks(self) -> str:
+        return self.task_callback_url or self.public_url
 
     @property
     def media_memory_bytes(self) -> int:

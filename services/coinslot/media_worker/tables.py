@@ -105,6 +105,7 @@ jobs = sa.Table(
     sa.Column("project_id", sa.Uuid),
     sa.Column("kind", sa.Text, nullable=False),
     sa.Column("mode", sa.Text, nullable=False),
+    sa.Column("task", sa.Text, nullable=False, server_default=""),
     sa.Column("status", sa.Text, nullable=False),
     sa.Column("priority", sa.SmallInteger, nullable=False),
     # The queue's order: the submission, less a head start for each level of priority.
@@ -118,6 +119,7 @@ jobs = sa.Table(
     # Thousandths, and the ids of their holds, by unit.
     sa.Column("costs", JSONB, nullable=False),
     sa.Column("holds", JSONB, nullable=False),
+    sa.Column("cancellation_costs", JSONB(none_as_null=True), server_default="{}"),
     sa.Column("settled", sa.Boolean, nullable=False),
     sa.Column("attempts", sa.SmallInteger, nullable=False),
     sa.Column("progress", sa.Double, nullable=False),
@@ -127,6 +129,27 @@ jobs = sa.Table(
     sa.Column("trace", JSONB, nullable=False),
     sa.Column("created_at", Timestamp, nullable=False),
     sa.Column("updated_at", Timestamp, nullable=False),
+)
+
+# `remote/predictions.py` explains these.
+predictions = sa.Table(
+    "predictions",
+    metadata,
+    sa.Column("job_id", sa.Uuid, primary_key=True),
+    sa.Column("task", sa.Text, nullable=False),
+    sa.Column("worker", sa.Uuid, nullable=False),
+    # When the worker's lease ends. Null once the prediction has ended.
+    sa.Column("due_at", Timestamp),
+    sa.Column("created_at", Timestamp, nullable=False),
+    sa.Column("submitted_at", Timestamp),
+    sa.Column("began_at", Timestamp),
+    sa.Column("ended_at", Timestamp),
+    sa.Column("input_digest", sa.Text),
+    sa.Column("handle", sa.Text),
+    # A webhook has come that the worker has not noticed yet.
+    sa.Column("cued", sa.Boolean, nullable=False, server_default=sa.false()),
+    sa.Column("webhook_report", JSONB(none_as_null=True)),
+    sa.Column("webhook_body_key", sa.Text),
 )
 
 assets = sa.Table(

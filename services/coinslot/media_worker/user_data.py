@@ -32,5 +32,5 @@ SECTIONS = {
     ),
     "presets": Section(tables.presets, "id kind name settings"),
     # A job's spec is left out, because it can hold a model's key or a signed URL.
-    "jobs": Section(tables.jobs, "id project_id kind mode status costs error_code created_at"),
+    "jobs": Section(tables.jobs, "id project_id kind task mode status costs error_code created_at"),
 }

@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from typing import Any
 from uuid import UUID
 
 import sqlalchemy as sa
@@ -14,7 +16,7 @@ from coinslot.chassis.db.database import Database, Transaction
 from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Invalid
 from coinslot.media_worker import limits
-from coinslot.media_worker.assets import media, store
+from coinslot.media_worker.assets import media, store, unprobed
 from coinslot.media_worker.assets.edit_job import AssetEdit, Operation
 from coinslot.media_worker.assets.inputs import Input
 from coinslot.media_worker.assets.store import Asset
@@ -28,6 +30,7 @@ from coinslot.media_worker.errors import (
 from coinslot.media_worker.jobs.admission import Admission, NewJob, Submission
 from coinslot.media_worker.jobs.fingerprint import RequestContent
 from coinslot.media_worker.jobs.store import Job
+from coinslot.media_worker.processing.sandbox import Sandbox
 from coinslot.media_worker.processing.scratch import Scratch
 from coinslot.media_worker.processing.spans import check_span
 from coinslot.media_worker.storage.files import LINK_LIFE, Files
@@ -90,17 +93,14 @@ class Assets:
         objects, user_id = self.files.objects, asset.user_id
         await self._check_size(asset, upload_key)
         async with self.database.transaction() as tx:
-            key = copy = await self.files.register(tx, user_id, None)
+            copy = await self.files.register(tx, user_id, None)
         await objects.copy(upload_key, copy)
         kept = False
         try:
             await self._check_size(asset, copy)
             async with self._probes, self.scratch.sandbox(_PROBE_SECONDS) as sandbox:
-                path = await objects.fetch(copy, sandbox.folder)
-                made = await media.from_upload(sandbox, path)
-                if made.source.path != path:
-                    key = await self.files.store(user_id, None, made.source.path)
-                thumbnail_key = await self.files.store(user_id, None, made.thumbnail)
+                content = await self._examine(user_id, copy, sandbox)
+            key = content["file_key"]
             # From here on a failure may have committed, so the copy is left to the sweeper.
             kept = key == copy
             async with self.database.transaction() as tx:
@@ -108,13 +108,26 @@ class Assets:
                     kept = False
                     return
                 await self.files.keep(tx, key, counted_bytes=asset.size_bytes)
-                await self.files.keep(tx, thumbnail_key)
+                if thumbnail_key := content.get("thumbnail_key"):
+                    await self.files.keep(tx, thumbnail_key)
                 await self.files.discard(tx, files.c.key == asset.upload_key)
-                content = store.content(made.source.footage, key, thumbnail_key)
                 await tx.execute(assets.update().values(content).where(assets.c.id == asset.id))
         finally:
             if not kept:
                 await objects.remove(copy)
+
+    async def _examine(self, user_id: UUID, key: str, sandbox: Sandbox) -> dict[str, Any]:
+        """The columns that make the asset ready. Its file may be stored again, under a new key."""
+        path = await self.files.objects.fetch(key, sandbox.folder)
+        if not unprobed.can_probe():
+            kind, suffix = await asyncio.to_thread(unprobed.identify, path)
+            named = await asyncio.to_thread(shutil.copyfile, path, sandbox.folder / f"file{suffix}")
+            return {"kind": kind, "file_key": await self.files.store(user_id, None, named)}
+        made = await media.from_upload(sandbox, path)
+        if made.source.path != path:
+            key = await self.files.store(user_id, None, made.source.path)
+        thumbnail_key = await self.files.store(user_id, None, made.thumbnail)
+        return store.content(made.source.footage, key, thumbnail_key)
 
     async def _check_size(self, asset: Asset, key: str) -> None:
         if (size_bytes := await self.files.objects.size(key)) != asset.size_bytes:

@@ -27,6 +27,7 @@ class Asset:
     # None if a job made the asset.
     upload_key: str | None
     # Until the upload is confirmed, the kind is empty and there is no footage and no file.
+    # A server without the media packages confirms an upload with no footage and no thumbnail.
     kind: AssetKind
     duration_ms: int
     footage: Footage | None
@@ -60,6 +61,13 @@ async def ready(tx: Transaction, user_id: UUID, ids: Collection[UUID | None]) ->
     return await fetch_all(tx, asset_of, _ready(user_id).where(assets.c.id.in_(wanted)))
 
 
+async def file_keys(tx: Transaction, user_id: UUID, ids: Collection[UUID]) -> dict[UUID, str]:
+    """Those of the confirmed assets, probed or not."""
+    c = assets.c
+    query = sa.select(c.id, c.file_key).where(owned_by(user_id), c.id.in_(ids))
+    return {asset_id: key for asset_id, key in (await tx.execute(query) if ids else ()) if key}
+
+
 async def newest(tx: Transaction, user_id: UUID, count: int) -> Sequence[Asset]:
     return await fetch_all(
         tx, asset_of, _ready(user_id).order_by(assets.c.position.desc()).limit(count)
@@ -67,7 +75,7 @@ async def newest(tx: Transaction, user_id: UUID, count: int) -> Sequence[Asset]:
 
 
 def _ready(user_id: UUID) -> Any:
-    return sa.select(assets).where(owned_by(user_id), assets.c.file_key.is_not(None))
+    return sa.select(assets).where(owned_by(user_id), assets.c.footage.is_not(None))
 
 
 async def check_room(tx: Transaction, user_id: UUID) -> None:

@@ -32,7 +32,7 @@ from coinslot.chassis.work.background import logging_failure
 from coinslot.media_worker.errors import LimitReached, UnitNotInCatalog
 from coinslot.media_worker.jobs import store
 from coinslot.media_worker.jobs.fingerprint import RequestContent
-from coinslot.media_worker.jobs.kind import JobKind
+from coinslot.media_worker.jobs.kind import JobSpec
 from coinslot.media_worker.jobs.queue import Queue
 from coinslot.media_worker.jobs.settlement import Settlement
 from coinslot.media_worker.jobs.store import HIDDEN, OPEN, SUMMARY, Job, Status
@@ -48,10 +48,11 @@ _NOTHING_HELD = (AccountSuspended, Conflict, Invalid, NotFound, PaymentRequired)
 
 @dataclass(frozen=True)
 class NewJob:
-    spec: JobKind
-    # Thousandths by unit, on top of the one `jobs` that every submission costs.
+    spec: JobSpec
+    # Thousandths by unit. Unless the job is a task's, it costs one of `jobs` as well.
     costs: Mapping[str, int] = field(default_factory=dict)
     mode: str = ""
+    task: str = ""
 
 
 # Called with the job's project locked, and not at all for a repeated request.
@@ -94,6 +95,7 @@ class Admission:
             if job is None:
                 await self._check_room(tx, user_id)
                 new = await plan(tx)
+                costs = {unit: milli for unit, milli in new.costs.items() if milli}
                 job = await self.queue.add(
                     tx,
                     user_id,
@@ -102,7 +104,8 @@ class Admission:
                     priority,
                     fingerprint=content.fingerprint(project_id),
                     mode=new.mode,
-                    costs={unit: milli for unit, milli in new.costs.items() if milli} | _ONE_JOB,
+                    task=new.task,
+                    costs=costs if new.task else costs | _ONE_JOB,
                     idempotency_key=key or None,
                 )
         if not content.matches(project_id, job.fingerprint):
@@ -166,7 +169,7 @@ class Admission:
             unit=unit,
             amount_milli=job.costs[unit],
             ttl_seconds=_HOLD_SECONDS,
-            reason=f"Video {job.kind}".replace("_", " "),
+            reason=f"Task {job.task}" if job.task else f"Video {job.kind}".replace("_", " "),
             reference=str(job.id),
             idempotency_key=f"job:{job.id}:{unit}",
         )

@@ -36,11 +36,12 @@ class Attempt:
     clock: Clock
 
 
-class JobKind(Protocol):
+class JobSpec(Protocol):
     """A kind is a frozen dataclass that inherits from this class. An instance is one job's spec.
 
     The spec is stored as JSON at submission, and holds all that the worker may know of the user's
     tier. Queued jobs outlive an upgrade, so never rename a field, and give a new one a default.
+    A stored job whose kind is not listed any more gets the defaults here.
     """
 
     # Stored on the job, and shown to apps.
@@ -48,6 +49,20 @@ class JobKind(Protocol):
     # True if the service starts these jobs by itself. They then send the user no notification,
     # and don't count towards the user's limit of open jobs.
     automatic: ClassVar[bool] = False
+
+    @staticmethod
+    def reply_fields(_result: Result, _files: Files, /) -> Mapping[str, Any]:
+        """The fields that a completed job's result adds to the `Job` message."""
+        return {}
+
+    @staticmethod
+    def notification_body(_result: Result, /) -> str:
+        """The text below "Your ... is ready"."""
+        return ""
+
+
+class JobKind(JobSpec, Protocol):
+    """A kind that runs in the worker itself, in one of its `job_slots`."""
 
     async def run(self, attempt: Attempt) -> SaveResult:
         """Do the work, and leave every change that a user could see to the returned function.
@@ -58,13 +73,7 @@ class JobKind(Protocol):
 
     @staticmethod
     def reply_fields(result: Result, _files: Files, /) -> Mapping[str, Any]:
-        """The fields that a completed job's result adds to the `Job` message."""
         return result
 
-    @staticmethod
-    def notification_body(_result: Result, /) -> str:
-        """The text below "Your ... is ready"."""
-        return ""
 
-
-Kinds: TypeAlias = Mapping[str, type[JobKind]]
+Kinds: TypeAlias = Mapping[str, type[JobSpec]]

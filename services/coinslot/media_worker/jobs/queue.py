@@ -8,40 +8,40 @@ A user never sees a pending or abandoned job: its credit is still being held, or
 """
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import timedelta
-from typing import Any
+from typing import Any, TypeVar
 from uuid import UUID, uuid4
 
 import sqlalchemy as sa
-from google.protobuf.message import Message
 from pydantic import TypeAdapter
 
-from coinslot.api.media.v1.events_pb2 import JobEnded, JobQueued
-from coinslot.api.notifier.v1.events_pb2 import NoticeIssued
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database, Transaction, after_commit
 from coinslot.chassis.db.leases import Lease
-from coinslot.chassis.db.records import Columns, fetch_all, fetch_one, from_row
+from coinslot.chassis.db.records import fetch_all, fetch_one
 from coinslot.chassis.errors import Error, Invalid, NotFound
 from coinslot.chassis.events.outbox import Outbox
 from coinslot.chassis.telemetry import logs, metrics, tracing
 from coinslot.chassis.work.wakeup import Wakeup
 from coinslot.media_worker.errors import LimitReached, WorkerLost
-from coinslot.media_worker.jobs.kind import JobKind, Kinds, Result
+from coinslot.media_worker.jobs.events import events_of
+from coinslot.media_worker.jobs.kind import JobSpec, Kinds, Result
 from coinslot.media_worker.jobs.store import (
     ENDED,
-    HIDDEN,
     OPEN,
     SUMMARY,
     Job,
     Status,
     Which,
     lock_project,
+    with_spec,
 )
 from coinslot.media_worker.limits import MAX_ATTEMPTS
 from coinslot.media_worker.settings import Settings
 from coinslot.media_worker.tables import jobs
+
+S = TypeVar("S", bound=JobSpec)
 
 # Longer than a submission can take.
 _PENDING_LIFE = timedelta(minutes=1)
@@ -73,11 +73,12 @@ class Queue:
         tx: Transaction,
         user_id: UUID,
         project_id: UUID | None,
-        spec: JobKind,
+        spec: JobSpec,
         priority: int,
         *,
         fingerprint: str,
         mode: str = "",
+        task: str = "",
         costs: Mapping[str, int] | None = None,
         idempotency_key: str | None = None,
     ) -> Job:
@@ -89,6 +90,7 @@ class Queue:
             project_id=project_id,
             kind=spec.kind,
             mode=mode,
+            task=task,
             status=Status.PENDING if costs else Status.QUEUED,
             priority=priority,
             turn_at=now - priority * self._ageing,
@@ -109,7 +111,7 @@ class Queue:
             updated_at=now,
         )
         job = await fetch_one(tx, Job, insert.returning(*SUMMARY))
-        await self._outbox.publish(tx, *self._events(job))
+        await self._outbox.publish(tx, *events_of(job, self.kinds))
         return job
 
     async def admit(self, tx: Transaction, job_id: UUID, holds: Mapping[str, str]) -> None:
@@ -124,24 +126,29 @@ class Queue:
         await self.abandon(tx, which)
         await self._change(tx, which & jobs.c.status.in_(OPEN), status=Status.CANCELLED)
 
-    async def claim(self) -> tuple[Job, object] | None:
+    async def claim(self, kinds: Collection[str]) -> tuple[Job, object] | None:
         """Start the job whose turn it is, and return it with its stored spec."""
+        async with self._database.transaction() as tx:
+            claimed = await self._start(tx, (jobs.c.task == "") & jobs.c.kind.in_(kinds), 1)
+        return claimed[0] if claimed else None
+
+    async def claim_for_task(self, tx: Transaction, task: str, limit: int) -> list[UUID]:
+        """These jobs have no heartbeat, and are never retried: their predictions are leased."""
+        return [job.id for job, _ in await self._start(tx, jobs.c.task == task, limit)]
+
+    async def _start(self, tx: Transaction, which: Which, limit: int) -> list[tuple[Job, object]]:
         now = self._clock.now()
         started = {"status": Status.RUNNING, "attempts": jobs.c.attempts + 1, "updated_at": now}
-        queued = jobs.c.status == Status.QUEUED
-        async with self._database.transaction() as tx:
-            claimed = await self._lease.claim(tx, _with_spec, now, queued, limit=1, values=started)
-            if not claimed:
-                return None
-            [(job, spec)] = claimed
-            await self._outbox.publish(tx, *self._events(job))
-        if job.attempts == 1:
-            _waited.record((now - job.created_at).total_seconds(), {"priority": job.priority})
-        return job, spec
+        queued = which & (jobs.c.status == Status.QUEUED)
+        claimed = await self._lease.claim(tx, with_spec, now, queued, limit=limit, values=started)
+        await self._publish(tx, [job for job, _ in claimed])
+        for job, _ in claimed:
+            if job.attempts == 1:
+                _waited.record((now - job.created_at).total_seconds(), {"priority": job.priority})
+        return claimed
 
-    def spec_of(self, job: Job, stored: object) -> JobKind:
-        spec: JobKind = _adapter(self.kinds[job.kind]).validate_python(stored)
-        return spec
+    async def report_progress(self, tx: Transaction, job: Job, progress: float) -> None:
+        await self._change(tx, _attempt(job), progress=progress)
 
     async def heartbeat(self, job: Job, progress: float | None) -> bool:
         """Renew the lease, and pass on any new progress. False if the job is no longer ours."""
@@ -165,6 +172,19 @@ class Queue:
         async with self._database.transaction() as tx:
             await self._fail(tx, job, error)
 
+    async def give_up(self, tx: Transaction, job_ids: Collection[UUID], error: Error) -> None:
+        """Fail jobs for good, whether they have started or not."""
+        live = jobs.c.id.in_(job_ids) & jobs.c.status.in_((Status.QUEUED, Status.RUNNING))
+        await self._change(tx, live, **_failure(error))
+
+    async def price_cancellation(
+        self, tx: Transaction, job_ids: Collection[UUID], costs: Mapping[str, int]
+    ) -> None:
+        """Let cancelled jobs be settled that were waiting to learn their cost."""
+        unpriced = jobs.c.id.in_(job_ids), jobs.c.cancellation_costs.is_(None)
+        await tx.execute(jobs.update().values(cancellation_costs=costs).where(*unpriced))
+        after_commit(tx, self.unsettled.wake)
+
     async def hand_back(self, job: Job) -> None:
         """Requeue the job of a worker that is stopping. It does not count as an attempt."""
         again = {"attempts": job.attempts - 1, "progress": 0, "due_at": self._clock.now()}
@@ -173,7 +193,8 @@ class Queue:
 
     async def reclaim(self) -> None:
         """Fail the attempts whose heartbeats have stopped."""
-        now, running = self._clock.now(), ~jobs.c.settled & (jobs.c.status == Status.RUNNING)
+        now = self._clock.now()
+        running = ~jobs.c.settled & (jobs.c.status == Status.RUNNING) & (jobs.c.task == "")
         async with self._database.transaction() as tx:
             for job in await self._lease.claim(
                 tx, Job, now, running, limit=_RECLAIM_BATCH, returning=SUMMARY
@@ -181,14 +202,8 @@ class Queue:
                 await self._fail(tx, job, WorkerLost())
 
     async def _fail(self, tx: Transaction, job: Job, error: Error) -> None:
-        # These errors are about the job's input: the user gets the detail, and no retry would help.
-        hopeless = isinstance(error, Invalid | NotFound | LimitReached)
-        values: dict[str, Any] = {
-            "status": Status.FAILED,
-            "error_code": error.code,
-            "last_error": error.detail if hopeless else error.default_detail,
-        }
-        if not hopeless and job.attempts < MAX_ATTEMPTS:
+        values = _failure(error)
+        if not _is_about_input(error) and job.attempts < MAX_ATTEMPTS:
             due_at = self._clock.now() + timedelta(seconds=_BACKOFF_SECONDS[job.attempts - 1])
             values |= {"status": Status.QUEUED, "due_at": due_at, "progress": 0}
         await self._change(tx, _attempt(job), **values)
@@ -196,45 +211,19 @@ class Queue:
     async def _change(self, tx: Transaction, which: Which, **values: Any) -> Sequence[Job]:
         update = jobs.update().values(updated_at=self._clock.now(), **values).where(which)
         changed = await fetch_all(tx, Job, update.returning(*SUMMARY))
-        await self._outbox.publish(tx, *(event for job in changed for event in self._events(job)))
+        await self._publish(tx, changed)
         if changed and values.get("status") in ENDED:
             after_commit(tx, self.unsettled.wake)
             after_commit(tx, lambda: _count(changed))
         return changed
 
-    def _events(self, job: Job) -> Iterator[Message]:
-        if job.status in HIDDEN:
-            return
-        if job.status == Status.QUEUED:
-            yield JobQueued(job_id=str(job.id))
-        elif job.status in ENDED:
-            yield JobEnded(
-                job_id=str(job.id),
-                user_id=str(job.user_id),
-                kind=job.kind,
-                status=job.status,
-                error_code=job.error_code if job.status == Status.FAILED else "",
-            )
-        notice = NoticeIssued(user_id=str(job.user_id), type="job.updated")
-        shown = (
-            "kind",
-            "status",
-            "progress",
-            "attempts",
-            "last_error",
-            "error_code",
-            "correlation_id",
-        )
-        notice.data.update({name: getattr(job, name) for name in shown})
-        notice.data.update({"id": str(job.id), "project_id": str(job.project_id or "")})
-        notice.data["updated_at"] = job.updated_at.isoformat().replace("+00:00", "Z")
-        name, kind = job.kind.replace("_", " "), self.kinds[job.kind]
-        if not kind.automatic and job.status == Status.COMPLETED:
-            notice.title = f"Your {name} is ready"
-            notice.body = kind.notification_body(job.result or {})
-        elif not kind.automatic and job.status == Status.FAILED:
-            notice.title, notice.body = f"Your {name} failed", f"{job.last_error} It cost nothing."
-        yield notice
+    async def _publish(self, tx: Transaction, changed: Sequence[Job]) -> None:
+        await self._outbox.publish(tx, *(e for job in changed for e in events_of(job, self.kinds)))
+
+
+def parse_spec(kind: type[S], stored: object) -> S:
+    spec: S = _adapter(kind).validate_python(stored)
+    return spec
 
 
 @functools.cache
@@ -242,8 +231,14 @@ def _adapter(kind: Any) -> TypeAdapter[Any]:
     return TypeAdapter(kind)
 
 
-def _with_spec(row: Columns) -> tuple[Job, object]:
-    return from_row(Job, row), row["spec"]
+def _is_about_input(error: Error) -> bool:
+    """Then the user gets the error's detail, and no retry would help."""
+    return isinstance(error, Invalid | NotFound | LimitReached)
+
+
+def _failure(error: Error) -> dict[str, Any]:
+    detail = error.detail if _is_about_input(error) else error.default_detail
+    return {"status": Status.FAILED, "error_code": error.code, "last_error": detail}
 
 
 def _attempt(job: Job) -> Which:

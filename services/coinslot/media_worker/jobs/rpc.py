@@ -23,7 +23,7 @@ class JobRpc:
             UUID(request.project_id) if request.project_id else None,
             choice(request, "kind", self.messages.kinds),
         )
-        return pb.ListJobsResponse(jobs=map(self.messages.of, found), next_cursor=cursor)
+        return pb.ListJobsResponse(jobs=map(self.messages.listed, found), next_cursor=cursor)
 
     async def get_job(self, request: pb.GetJobRequest, call: Call) -> pb.Job:
         return self.messages.of(await self.jobs.get(call.user_id, UUID(request.job_id)))

@@ -1,4 +1,4 @@
-"""Charges for jobs that completed, and gives back what was held for the others.
+"""Charges what jobs that have ended cost, and gives back the rest of what was held for them.
 
 A job's last status is committed first, and the ledger's calls can be repeated. So whichever
 process dies when, there is one result and one charge.
@@ -34,7 +34,8 @@ class Settlement:
     ledger: LedgerServiceStub
 
     async def catch_up(self) -> None:
-        query = sa.select(*SUMMARY).where(~jobs.c.settled, jobs.c.status.in_(ENDED))
+        priced = (jobs.c.status != Status.CANCELLED) | jobs.c.cancellation_costs.is_not(None)
+        query = sa.select(*SUMMARY).where(~jobs.c.settled, jobs.c.status.in_(ENDED), priced)
         async with self.database.transaction() as tx:
             ended = await fetch_all(tx, Job, query.order_by(jobs.c.updated_at).limit(_BATCH))
         for job in ended:
@@ -42,8 +43,9 @@ class Settlement:
                 await self.settle(job)
 
     async def settle(self, job: Job) -> None:
-        costs = job.costs if job.status == Status.COMPLETED else None
-        await self.end_holds(job.user_id, job.holds, costs)
+        if job.charges is None:
+            return
+        await self.end_holds(job.user_id, job.holds, job.charges)
         async with self.database.transaction() as tx:
             await tx.execute(jobs.update().values(settled=True).where(jobs.c.id == job.id))
 
@@ -52,7 +54,7 @@ class Settlement:
     ) -> None:
         for unit, hold_id in holds.items():
             try:
-                if costs:
+                if costs and costs.get(unit):
                     await self.ledger.CaptureHold(
                         CaptureHoldRequest(
                             user_id=str(user_id), hold_id=hold_id, amount_milli=costs[unit]

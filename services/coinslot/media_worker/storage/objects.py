@@ -4,6 +4,9 @@ from datetime import datetime
 from pathlib import Path
 from typing import Protocol
 
+UNKNOWN_TYPE = "application/octet-stream"
+
+# A file is served as one of these or as bytes. List no type that can run script, such as SVG.
 _TYPES = {
     ".mp4": "video/mp4",
     ".jpg": "image/jpeg",
@@ -11,11 +14,28 @@ _TYPES = {
     ".png": "image/png",
     ".m4a": "audio/mp4",
     ".mov": "video/quicktime",
+    ".webm": "video/webm",
+    ".webp": "image/webp",
+    ".gif": "image/gif",
+    ".avif": "image/avif",
+    ".heic": "image/heic",
+    ".mp3": "audio/mpeg",
+    ".wav": "audio/wav",
+    ".ogg": "audio/ogg",
+    ".flac": "audio/flac",
+    ".glb": "model/gltf-binary",
+    ".zip": "application/zip",
 }
+_SUFFIXES = {kind: suffix for suffix, kind in _TYPES.items()} | {"image/jpg": ".jpg"}
 
 
 def content_type(key: str) -> str:
-    return _TYPES.get(Path(key).suffix, "application/octet-stream")
+    return _TYPES.get(Path(key).suffix, UNKNOWN_TYPE)
+
+
+def suffix_for(media_type: str) -> str:
+    """Empty for a type that is served as bytes."""
+    return _SUFFIXES.get(media_type.replace("/x-", "/"), "")
 
 
 class Objects(Protocol):

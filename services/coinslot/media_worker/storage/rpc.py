@@ -72,6 +72,9 @@ class FileRpc:
                 # A key's content never changes.
                 "cache-control": "private, max-age=3600, immutable",
                 "etag": f'"{link.key}"',
+                # A model or a user chose these bytes, and they are served from our own origin.
+                "x-content-type-options": "nosniff",
+                "content-security-policy": "sandbox",
             }
             for start in part[::_PIECE_BYTES]:
                 count = min(_PIECE_BYTES, part.stop - start)

@@ -1,4 +1,4 @@
-"""JetStream hands each `JobQueued` to one worker that has a free slot.
+"""JetStream hands each event about a queued job to one worker that has a free slot.
 
 That worker starts whichever job's turn it is, which the database decides: a stream can't reorder
 what it holds as jobs age. Idle workers also look by themselves, so a lost event loses no job.
@@ -9,7 +9,7 @@ import contextlib
 
 from nats.js.api import ConsumerConfig, DeliverPolicy
 
-from coinslot.api.media.v1.events_pb2 import JobQueued
+from coinslot.api.media.v1.events_pb2 import JobQueued, TaskJobQueued
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.events.bus import STREAM, Bus, subject_of
 from coinslot.chassis.work.wakeup import Wakeup
@@ -22,10 +22,14 @@ _FETCHES_PER_SUBSCRIPTION = 3
 
 
 class JobSignals:
-    def __init__(self, bus: Bus, clock: Clock) -> None:
+    def __init__(self, bus: Bus, clock: Clock, event: type[JobQueued | TaskJobQueued]) -> None:
+        self._event = event
         self._bus = bus
         self._wanted = asyncio.Event()
         self._arrived = Wakeup(clock)
+
+    def wake(self) -> None:
+        self._arrived.wake()
 
     async def wait(self) -> None:
         self._wanted.set()
@@ -38,8 +42,8 @@ class JobSignals:
         with self._bus.outages_as_unavailable():
             jetstream = await self._bus.jetstream()
             subscription = await jetstream.pull_subscribe(
-                subject_of(JobQueued),
-                durable="media-worker_JobQueued",
+                subject_of(self._event),
+                durable=f"media-worker_{self._event.DESCRIPTOR.name}",
                 stream=STREAM,
                 config=ConsumerConfig(deliver_policy=DeliverPolicy.NEW),
             )

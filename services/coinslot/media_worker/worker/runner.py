@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from opentelemetry.trace import SpanKind
 
@@ -11,8 +11,8 @@ from coinslot.chassis.errors import Error
 from coinslot.chassis.telemetry import logs, tracing
 from coinslot.chassis.work.background import Background, logging_failure
 from coinslot.media_worker.errors import ChildFailed
-from coinslot.media_worker.jobs.kind import Attempt
-from coinslot.media_worker.jobs.queue import Queue
+from coinslot.media_worker.jobs.kind import Attempt, JobKind
+from coinslot.media_worker.jobs.queue import Queue, parse_spec
 from coinslot.media_worker.jobs.store import Job
 from coinslot.media_worker.processing.sandbox import Progress
 from coinslot.media_worker.worker.job_signals import JobSignals
@@ -32,6 +32,7 @@ class Runner:
         self,
         database: Database,
         queue: Queue,
+        kinds: Mapping[str, type[JobKind]],
         new_attempt: Callable[[Job, Progress], Attempt],
         signals: JobSignals,
         background: Background,
@@ -39,6 +40,7 @@ class Runner:
     ) -> None:
         self._database = database
         self._queue = queue
+        self._kinds = kinds
         self._new_attempt = new_attempt
         self._signals = signals
         self._background = background
@@ -47,7 +49,7 @@ class Runner:
     async def start_next(self) -> None:
         await self._slots.acquire()
         try:
-            while not (claimed := await self._queue.claim()):
+            while not (claimed := await self._queue.claim(self._kinds)):
                 await self._signals.wait()
         except BaseException:
             self._slots.release()
@@ -106,7 +108,8 @@ class Runner:
 
     async def _work(self, job: Job, spec: object, progress: Progress) -> None:
         with tracing.span(f"{job.kind}.pipeline", attributes={"job_id": str(job.id)}):
-            save = await self._queue.spec_of(job, spec).run(self._new_attempt(job, progress))
+            attempt = self._new_attempt(job, progress)
+            save = await parse_spec(self._kinds[job.kind], spec).run(attempt)
         async with self._database.transaction() as tx:
             if not await self._queue.lock_attempt(tx, job):
                 raise Superseded

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"coinslot/api/media/v1/events.proto\x12\x15\x63oinslot.api.media.v1\"\x1b\n\tJobQueued\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"]\n\x08JobEnded\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x0f\n\x07user_id\x18\x02 \x01(\t\x12\x0c\n\x04kind\x18\x03 \x01(\t\x12\x0e\n\x06status\x18\x04 \x01(\t\x12\x12\n\nerror_code\x18\x05 \x01(\tb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"coinslot/api/media/v1/events.proto\x12\x15\x63oinslot.api.media.v1\"\x1b\n\tJobQueued\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"\x1f\n\rTaskJobQueued\x12\x0e\n\x06job_id\x18\x01 \x01(\t\"k\n\x08JobEnded\x12\x0e\n\x06job_id\x18\x01 \x01(\t\x12\x0f\n\x07user_id\x18\x02 \x01(\t\x12\x0c\n\x04kind\x18\x03 \x01(\t\x12\x0e\n\x06status\x18\x04 \x01(\t\x12\x12\n\nerror_code\x18\x05 \x01(\t\x12\x0c\n\x04task\x18\x06 \x01(\tb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,6 +33,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_JOBQUEUED']._serialized_start=61
   _globals['_JOBQUEUED']._serialized_end=88
-  _globals['_JOBENDED']._serialized_start=90
-  _globals['_JOBENDED']._serialized_end=183
+  _globals['_TASKJOBQUEUED']._serialized_start=90
+  _globals['_TASKJOBQUEUED']._serialized_end=121
+  _globals['_JOBENDED']._serialized_start=123
+  _globals['_JOBENDED']._serialized_end=230
 # @@protoc_insertion_point(module_scope)

@@ -39,6 +39,28 @@ class JobQueued(_message.Message):
 Global___JobQueued: _TypeAlias = JobQueued  # noqa: Y015
 
 @_typing.final
+class TaskJobQueued(_message.Message):
+    """Event: a task's job is waiting. One worker gets it, and fills the tasks' free slots."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    JOB_ID_FIELD_NUMBER: _builtins.int
+    job_id: _builtins.str
+    """The job."""
+    def __init__(
+        self,
+        *,
+        job_id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["job_id", b"job_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TaskJobQueued: _TypeAlias = TaskJobQueued  # noqa: Y015
+
+@_typing.final
 class JobEnded(_message.Message):
     """Event: a job is over, and will not be tried again."""
 
@@ -49,6 +71,7 @@ class JobEnded(_message.Message):
     KIND_FIELD_NUMBER: _builtins.int
     STATUS_FIELD_NUMBER: _builtins.int
     ERROR_CODE_FIELD_NUMBER: _builtins.int
+    TASK_FIELD_NUMBER: _builtins.int
     job_id: _builtins.str
     """The job."""
     user_id: _builtins.str
@@ -59,6 +82,8 @@ class JobEnded(_message.Message):
     """`completed`, `failed` or `cancelled`."""
     error_code: _builtins.str
     """Why it failed, if it did."""
+    task: _builtins.str
+    """The task's name, if the kind is `task`."""
     def __init__(
         self,
         *,
@@ -67,10 +92,11 @@ class JobEnded(_message.Message):
         kind: _builtins.str = ...,
         status: _builtins.str = ...,
         error_code: _builtins.str = ...,
+        task: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["error_code", b"error_code", "job_id", b"job_id", "kind", b"kind", "status", b"status", "user_id", b"user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["error_code", b"error_code", "job_id", b"job_id", "kind", b"kind", "status", b"status", "task", b"task", "user_id", b"user_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,0 +1,1 @@
+"""The kinds of server that can run a task."""
