@@ -140,6 +140,9 @@ async def test_credentials_limits_and_signing_keys(stack, root):
     assert "2999-01-31 00:00:00" in listed
     await admin("credentials", "revoke", listed.splitlines()[1].split()[0])
     assert (await as_json("credentials", "list"))["credentials"] == []
+    for scopes in (["--scope", "usage", "--scope", "Grants"], ["--scope", "usage, grants"]):
+        issued = await as_json("credentials", "issue", "shop", *scopes)
+        assert issued["key"]["scopes"] == ["usage", "grants"]
 
     limit = ["--route", "GET /credits/balance", "--tier", "free"]
     await admin("rate-limits", "set", 30, *limit)

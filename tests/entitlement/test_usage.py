@@ -117,8 +117,8 @@ async def test_a_session_spends_the_allowance_first_and_its_402_says_when_more_c
 async def test_the_guides_example_meters_pages(stack, user, admin):
     example = {}
     exec(re.search(r"```python\n(.*?)```", GUIDE.read_text(), re.DOTALL)[1], example)
-    rpcs = re.findall(r"--rpc (\S+)", GUIDE.read_text())
-    issued = ok(await admin.post("/api/v1/admin/credentials", json={"name": "docs", "rpcs": rpcs}))
+    asked = {"name": "docs", "scopes": re.findall(r"--scope (\S+)", GUIDE.read_text())}
+    issued = ok(await admin.post("/api/v1/admin/credentials", json=asked))
     token = ok(await stack.http.post("/auth/token", json={"api_key": issued["api_key"]}))["token"]
     stored = []
 
@@ -133,8 +133,10 @@ async def test_the_guides_example_meters_pages(stack, user, admin):
         await asyncio.to_thread(accept, "a", 300, lambda: stored.append("a"))
     with pytest.raises(OSError):  # noqa: PT011
         await asyncio.to_thread(accept, "b", 100, full_disk)
+    with pytest.raises(grpc.RpcError, match="was released"):
+        await asyncio.to_thread(accept, "b", 100, lambda: stored.append("b"))
     with pytest.raises(example["OutOfPages"], match="needs 201 pages; you have 200"):
         await asyncio.to_thread(accept, "c", 201, lambda: stored.append("c"))
 
-    assert set(stored) == {"a"}
+    assert stored == ["a"]
     assert (await usage(user, "pages")).items() >= {"used": 300, "held": 0}.items()

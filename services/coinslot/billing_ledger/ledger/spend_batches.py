@@ -28,8 +28,16 @@ from coinslot.chassis.work.batcher import Batcher
 # A reply, a refusal, or None for a spend that was left undone.
 Outcome = Message | Error | None
 
-# Under PostgreSQL's `deadlock_timeout`, so that in a deadlock it is the batch that gives way.
-_SHORT_LOCK_TIMEOUT = sa.text("SET LOCAL lock_timeout = '200ms'")
+# The lock time-out is under PostgreSQL's `deadlock_timeout`, so in a deadlock the batch gives way.
+# Every statement of a batch finds rows by key. The other settings plan each just once, as lookups
+# in an index: left alone, the planner scans a table for as long as it believes the table is small.
+_BATCH_SETTINGS = sa.text("""
+    SELECT set_config('lock_timeout', '200ms', true),
+           set_config('plan_cache_mode', 'force_generic_plan', true),
+           set_config('enable_seqscan', 'off', true),
+           set_config('enable_hashjoin', 'off', true),
+           set_config('enable_mergejoin', 'off', true)
+""")
 _UNITS_OF_CHARGES = sa.select(*tables.charges.c["id", "user_id", "unit"]).where(
     tables.charges.c.id == sa.any_(array_of(tables.charges.c.id))
 )
@@ -59,7 +67,7 @@ class SpendBatches:
     async def try_all(self, spends: Sequence[Spend[Any]]) -> list[Outcome]:
         try:
             async with self._database.transaction() as tx:
-                await tx.execute(_SHORT_LOCK_TIMEOUT)
+                await tx.execute(_BATCH_SETTINGS)
                 return await self._apply_all(tx, spends, wait=False)
         except (Error, sa.exc.DBAPIError):
             return [None] * len(spends)
