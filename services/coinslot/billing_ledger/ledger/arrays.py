@@ -7,6 +7,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import ARRAY, Insert, insert
 
 Parameters = dict[str, Any]
+Query = sa.Select[*tuple[Any, ...]]
 
 
 def array_of(column: sa.Column[Any]) -> sa.BindParameter[Sequence[Any]]:
@@ -19,10 +20,18 @@ def arrays(names: Iterable[str], rows: Iterable[Sequence[Any]]) -> Parameters:
     return {f"all_{name}": column for name, column in zip(names, columns, strict=True)}
 
 
-def unnest(table: sa.Table, *names: str) -> sa.TableValuedAlias:
-    """The rows that `arrays` carries, as a table with these of `table`'s columns."""
-    parameters = (array_of(table.c[name]) for name in names)
-    return sa.func.unnest(*parameters).table_valued(*names).render_derived()
+def for_each_key(query: Query, *key: sa.Column[Any]) -> Query:
+    """The query's rows for each value of these columns that `arrays` carries.
+
+    It is one index lookup for each. Given a plain join, the planner scans the whole table for as
+    long as it believes that the table is small.
+    """
+    arrays_of_key = sa.func.unnest(*map(array_of, key))
+    asked = arrays_of_key.table_valued(*(column.name for column in key)).render_derived()
+    matching = query.where(*(column == asked.c[column.name] for column in key))
+    # The offset keeps the planner from turning this back into a plain join.
+    found = matching.offset(sa.literal_column("0")).lateral()
+    return sa.select(found).select_from(asked.join(found, sa.true()))
 
 
 def insert_arrays(table: sa.Table, *names: str) -> Insert:

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from google.protobuf.message import Message
 from sqlalchemy.dialects.postgresql import insert
 
-from coinslot.billing_ledger.ledger.arrays import arrays, insert_arrays, unnest
+from coinslot.billing_ledger.ledger.arrays import arrays, for_each_key, insert_arrays
 from coinslot.billing_ledger.ledger.tables import receipts
 from coinslot.chassis.db.database import Transaction
 from coinslot.chassis.errors import KeyReused
@@ -18,9 +18,7 @@ from coinslot.chassis.errors import KeyReused
 R = TypeVar("R", bound=Message)
 
 _KEY = ("user_id", "key")
-_READ = sa.select(*receipts.c[*_KEY, "request_digest", "reply"]).where(
-    sa.tuple_(*receipts.c[_KEY]).in_(unnest(receipts, *_KEY).select())
-)
+_READ = for_each_key(sa.select(*receipts.c[*_KEY, "request_digest", "reply"]), *receipts.c[_KEY])
 _KEEP_NEW = insert_arrays(receipts).on_conflict_do_nothing()
 
 

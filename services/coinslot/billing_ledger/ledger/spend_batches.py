@@ -15,7 +15,7 @@ from google.protobuf.message import Message
 
 from coinslot.billing_ledger import deleted_users
 from coinslot.billing_ledger.ledger import store, tables
-from coinslot.billing_ledger.ledger.arrays import array_of
+from coinslot.billing_ledger.ledger.arrays import for_each_key
 from coinslot.billing_ledger.ledger.idempotency import R, Receipts
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.billing_ledger.ledger.rules.errors import NoSuch, TotalTooLarge
@@ -29,17 +29,13 @@ from coinslot.chassis.work.batcher import Batcher
 Outcome = Message | Error | None
 
 # The lock time-out is under PostgreSQL's `deadlock_timeout`, so in a deadlock the batch gives way.
-# Every statement of a batch finds rows by key. The other settings plan each just once, as lookups
-# in an index: left alone, the planner scans a table for as long as it believes the table is small.
+# Its statements find rows by key, so one plan serves a batch of any size.
 _BATCH_SETTINGS = sa.text("""
     SELECT set_config('lock_timeout', '200ms', true),
-           set_config('plan_cache_mode', 'force_generic_plan', true),
-           set_config('enable_seqscan', 'off', true),
-           set_config('enable_hashjoin', 'off', true),
-           set_config('enable_mergejoin', 'off', true)
+           set_config('plan_cache_mode', 'force_generic_plan', true)
 """)
-_UNITS_OF_CHARGES = sa.select(*tables.charges.c["id", "user_id", "unit"]).where(
-    tables.charges.c.id == sa.any_(array_of(tables.charges.c.id))
+_UNITS_OF_CHARGES = for_each_key(
+    sa.select(*tables.charges.c["id", "user_id", "unit"]), tables.charges.c.id
 )
 
 

@@ -15,10 +15,9 @@ from sqlalchemy.dialects.postgresql import Insert
 from coinslot.billing_ledger.ledger import tables
 from coinslot.billing_ledger.ledger.arrays import (
     Parameters,
-    array_of,
     arrays,
+    for_each_key,
     insert_arrays,
-    unnest,
 )
 from coinslot.billing_ledger.ledger.low_credit import LowCredit
 from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Balance
@@ -46,10 +45,9 @@ def _select_needed(table: sa.Table, kind: type[T]) -> sa.CompoundSelect[*tuple[A
     """The rows in play of some accounts, and some more by id, the oldest first."""
     names = ("position", "user_id", "unit", *(field.name for field in fields(kind)))
     rows = sa.select(*(table.c[name] for name in names))
-    keys = unnest(table, *AccountKey._fields)
-    theirs = rows.join(keys, (keys.c.user_id == table.c.user_id) & (keys.c.unit == table.c.unit))
-    named = rows.where(table.c.id == sa.any_(array_of(table.c.id)), ~table.c.in_play)
-    return sa.union_all(theirs.where(table.c.in_play), named).order_by("position")
+    theirs = for_each_key(rows.where(table.c.in_play), table.c.user_id, table.c.unit)
+    named = for_each_key(rows.where(~table.c.in_play), table.c.id)
+    return sa.union_all(theirs, named).order_by("position")
 
 
 # It makes the rows that are missing, and locks the others without writing to them.
@@ -59,10 +57,9 @@ _LOCK = insert_arrays(tables.accounts, "user_id", "unit").on_conflict_do_update(
     where=sa.false(),
 )
 _KEY_COLUMNS = tables.accounts.c[AccountKey._fields]
-_EXISTING = sa.select(*_KEY_COLUMNS).where(
-    sa.tuple_(*_KEY_COLUMNS).in_(unnest(tables.accounts, *AccountKey._fields).select())
-)
-_TRY_LOCK = _EXISTING.with_for_update(key_share=True, skip_locked=True)
+_KEYS = sa.select(*_KEY_COLUMNS)
+_EXISTING = for_each_key(_KEYS, *_KEY_COLUMNS)
+_TRY_LOCK = for_each_key(_KEYS.with_for_update(key_share=True, skip_locked=True), *_KEY_COLUMNS)
 _LOAD = {
     Grant: _select_needed(tables.grants, Grant),
     Charge: _select_needed(tables.charges, Charge),
@@ -151,7 +148,7 @@ async def settle_accounts(
 async def _load(
     tx: Transaction, kind: type[T], keys: Collection[AccountKey], ids: Iterable[UUID]
 ) -> dict[AccountKey, list[T]]:
-    parameters = _key_arrays(keys) | {"all_id": list(ids)}
+    parameters = _key_arrays(keys) | {"all_id": list(set(ids))}
     found = defaultdict(list)
     for _, user_id, unit, *values in await tx.execute(_LOAD[kind], parameters):
         found[AccountKey(user_id, unit)].append(kind(*values))
