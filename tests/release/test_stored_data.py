@@ -5,6 +5,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from coinslot.chassis.db.database import Database
 from coinslot.local import postgres
 from coinslot.local.supervisor import Supervisor
 from tests.clock import eventually
@@ -102,9 +103,18 @@ async def check_credentials(deployment, facts):
 
 
 async def check_renewals(deployment, facts):
-    """Each subscriber has used 500 s of their allowance, and a paid renewal fills it again."""
+    """Each subscriber has used 500 s of their allowance, and only a paid renewal refills it."""
     stripe, apple = deployment.stripe, deployment.apple
-    stripe.renew(stripe.get(facts["stripe_subscription"]))
+    unsynced = "SELECT FROM members WHERE due_at <= $1"
+
+    async def synced():
+        async with Database(deployment.replica.settings["database_url"], "entitlement") as database:
+            return not await database.fetch(unsynced, deployment.clock.now())
+
+    await eventually(synced)
+    invoice = stripe.renew(stripe.get(facts["stripe_subscription"]), draft=True)
+    await reaches(deployment, "stripe_subscriber", 600 + 7200 - 500)
+    stripe.collect(invoice)
     for event in stripe.take_events():
         ok(await post_event(deployment.replica.http, event))
     renewal = apple.follow(facts["apple_subscription"], transactionId="1", webOrderLineItemId="2")

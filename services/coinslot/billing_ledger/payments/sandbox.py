@@ -28,15 +28,27 @@ class SandboxCredit:
             self._cap |= Counter({unit: round(multiple * each) for unit, each in given.items()})
 
     async def allot(
-        self, tx: Transaction, provider: Provider, key: str, user_id: UUID, name: str, quantity: int
+        self,
+        tx: Transaction,
+        provider: Provider,
+        key: str,
+        user_id: UUID,
+        name: str,
+        quantity: int,
+        *,
+        renewal: bool = False,
     ) -> Mapping[str, int]:
-        """Count a new purchase or period against the cap, and return what it may give by unit."""
+        """Count a new purchase or period against the cap, and return what it may give by unit.
+
+        A renewal gets all or nothing, because a part would replace what is left with less.
+        """
         accounts = await persons.accounts_of(tx, user_id) or {user_id}
         await advisory_lock(tx, f"sandbox_credit:{min(accounts)}")
         theirs = sa.select(sandbox_credit.c.credits).where(sandbox_credit.c.user_id.in_(accounts))
         had = sum(map(Counter[str], await tx.scalars(theirs)), Counter[str]())
         wanted = self._given_by(self._catalog.products[name], quantity)
-        allotted = dict(wanted & (self._cap - had))
+        left = self._cap - had
+        allotted = {} if renewal and not wanted <= left else dict(wanted & left)
         row = {"provider": provider, "key": key, "user_id": user_id, "credits": allotted}
         await tx.execute(sandbox_credit.insert(), row)
         return allotted

@@ -2,6 +2,8 @@
 
 from datetime import timedelta
 
+import pytest
+
 from tests.billing_ledger.payments.market import CREATOR, HOBBY, VIRAL, credit
 from tests.fakes.app_store import milliseconds
 from tests.stack import ok, refusal
@@ -104,3 +106,18 @@ async def test_sandbox_packs_succeed_and_are_capped_for_the_person(market, apple
     ok(await market.submit(user, apple.buy("studio_pack", user)))
     assert await market.state(user) == ("hobby", 7200)
     assert (await market.reconcile()).problems == []
+
+
+@pytest.mark.settings(app_store_sandbox_limit=1, app_store_sandbox_credit=0.125)
+async def test_sandbox_renewals_refill_up_to_the_cap_and_then_keep_what_is_left(market, apple):
+    user, left = await market.without_credit(), []
+    period = apple.subscribe("hobby_monthly", user, environment="Sandbox")
+    for _ in range(4):
+        period["expiresDate"] = period["purchaseDate"] + 300_000
+        ok(await market.submit(user, period))
+        left.append((await market.state(user))[1])
+        await market.spend(user, 100)
+        market.clock.advance(minutes=5)
+        period = apple.follow(period)
+    # An eighth of 28,800 is two periods of hobby.
+    assert left == [HOBBY, HOBBY, HOBBY - 100, HOBBY - 200]

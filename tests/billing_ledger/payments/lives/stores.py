@@ -13,7 +13,8 @@ from tests.fakes.app_store import milliseconds
 from tests.fakes.stripe.subscriptions import item_of
 from tests.stack import ok
 
-PLANS = ("hobby_monthly", "hobby_yearly", "creator_monthly", "viral_monthly", "viral_yearly")
+# Mostly monthly, so that a short life has renewals.
+PLANS = (*2 * ("hobby_monthly", "creator_monthly", "viral_monthly"), "hobby_yearly", "viral_yearly")
 
 
 def tier_of(plan):
@@ -69,7 +70,7 @@ class Stripe(Store):
             return [self.renew, self.renew, self.fail_to_renew, self.renew_slowly]
         if self.running["status"] == "trialing":
             return [self.wait]
-        moves = [self.wait, self.wait, self.change, self.change, self.refund_a_little]
+        moves = [*5 * [self.wait], self.change, self.change, self.refund_a_little]
         # The model follows a reversal back by one payment in the same billing period, no further.
         single = invoice["billing_reason"] != "subscription_update" or self.credited
         return moves + ([self.refund, self.dispute] if single and "_intent" in invoice else [])
@@ -177,7 +178,7 @@ class Apple(Store):
             return [self.renew, self.renew, self.fail_to_renew, self.expire]
         if "offerDiscountType" in self.last:
             return [self.wait]
-        return [self.wait, self.wait, self.upgrade, self.upgrade, self.refund]
+        return [*6 * [self.wait], self.upgrade, self.refund]
 
     def notifications(self):
         taken, self._sent = self._sent, []

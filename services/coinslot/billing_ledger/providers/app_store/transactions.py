@@ -128,7 +128,7 @@ class TransactionProcessor:
         allotted = None
         if sale.sandbox:
             allotted = await self._sandbox_credit.allot(
-                tx, Provider.APPLE, sale.key, user_id, name, sale.quantity
+                tx, Provider.APPLE, sale.key, user_id, name, sale.quantity, renewal=sale.renewal
             )
             goods = Goods(dict(Counter(goods.credits) & Counter(allotted)), goods.tier)
         purchase = Purchase(
