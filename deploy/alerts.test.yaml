@@ -282,3 +282,22 @@ tests:
       - expr: count(ALERTS{alertname="CoinslotWebhooksFailing", alertstate="firing"})
         eval_time: 40m
         exp_samples: []
+  - name: CoinslotBackendFailing fires when a small backend fails beside a busy one
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_proxy_calls_total{backend="photo", ending="failed"}', values: 0+5x30}
+      - {series: 'coinslot_proxy_calls_total{backend="photo", ending="completed"}', values: 0+5x30}
+      - {series: 'coinslot_proxy_calls_total{backend="chat", ending="completed"}', values: 0+900x30}
+    promql_expr_test:
+      - expr: count by (backend) (ALERTS{alertname="CoinslotBackendFailing", alertstate="firing"})
+        eval_time: 12m
+        exp_samples: [{labels: '{backend="photo"}', value: 1}]
+  - name: CoinslotBackendFailing is quiet when users hang up
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_proxy_calls_total{backend="chat", ending="failed"}', values: 0+1x30}
+      - {series: 'coinslot_proxy_calls_total{backend="chat", ending="hung_up"}', values: 0+50x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotBackendFailing", alertstate="firing"})
+        eval_time: 12m
+        exp_samples: []

@@ -110,3 +110,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Your server is not accepting webhooks.
+      - alert: CoinslotBackendFailing
+        expr: >-
+          sum by (backend) (rate(coinslot_proxy_calls_total{ending="failed"}[5m]))
+          / sum by (backend) (rate(coinslot_proxy_calls_total[5m])) > 0.2
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Over 20% of calls to the backend {{ $labels.backend }} fail.

@@ -8,6 +8,7 @@ _SCALAR = {"type": ["string", "number", "boolean"]}
 _TEXTS = {"type": "object", "additionalProperties": {"type": "string"}}
 _GIVEN = {"type": "string", "minLength": 1}
 _QUANTITIES = {"type": "object", "additionalProperties": {"type": ["string", "number"]}}
+_OPTIONAL_SECRETS = ("backends", "tls", "files")
 _TYPES = {bool: "boolean", int: "integer", str: "string", list: "array"}
 
 
@@ -32,7 +33,7 @@ def values_schema(values: Json, settings: dict[str, str], required: list[str]) -
         "image.repository": _GIVEN,
         "image.pullPolicy": {"enum": ["Always", "IfNotPresent", "Never"]},
         "service.type": {"enum": ["ClusterIP", "NodePort", "LoadBalancer"]},
-        **{f"secrets.{n}": _GIVEN for n in values["secrets"] if n not in ("tls", "files")},
+        **{f"secrets.{n}": _GIVEN for n in values["secrets"] if n not in _OPTIONAL_SECRETS},
         "settings": _closed({n: _SCALAR | {"description": d} for n, d in settings.items()})
         | {"required": required},
         "otel": _closed({}) | {"patternProperties": {"^OTEL_": _SCALAR}},

@@ -209,3 +209,17 @@ def test_only_the_notifier_gets_the_egress_for_webhooks():
     rule = {"ports": [{"port": 8080}]}
     policies = of_kind(render({"networkPolicy": {"webhooks": [rule]}}), "NetworkPolicy")
     assert [name for name, p in policies.items() if rule in p["spec"]["egress"]] == ["notifier"]
+
+
+def test_only_the_components_that_call_backends_get_their_keys_and_their_egress():
+    rule = {"ports": [{"port": 8080}]}
+    objects = render({"secrets": {"backends": "gpu-keys"}, "networkPolicy": {"backends": [rule]}})
+    policies = of_kind(objects, "NetworkPolicy")
+    keys = [{"secretRef": {"name": "gpu-keys"}}]
+    with_egress = {name for name, p in policies.items() if rule in p["spec"]["egress"]}
+    with_keys = {
+        n for n, pod in pods(objects).items() if pod["containers"][0].get("envFrom") == keys
+    }
+    assert with_egress == with_keys
+    assert "session-proxy" in with_keys
+    assert not with_keys & {"gateway", "auth", "billing-ledger", "entitlement", "notifier"}

@@ -54,6 +54,7 @@ async def test_the_guide_leads_from_nothing_to_a_charge(embedded, tmp_path):
         "PATH": f"{embedded}:{os.environ['PATH']}",
         "XDG_CONFIG_HOME": str(tmp_path),
     }
+    start = start.replace("cd shop", f"cd shop && sed -i s/:9000/:{backend_port}/ catalog.toml")
     backend = backend.replace(" &", f" {backend_port} & wait")
 
     async with terminal(f"{start} --port {port}", tmp_path, env) as first:
@@ -71,6 +72,6 @@ async def test_the_guide_leads_from_nothing_to_a_charge(embedded, tmp_path):
 
     promised = re.findall(r"^# (.*)", "\n".join(steps), re.MULTILINE)
     printed = map(parsed, output.splitlines())
-    assert promised[-1] == "116"
+    assert promised[-1] == "112"
     # `in` moves along the iterator, so the order counts.
     assert all(parsed(line) in printed for line in promised), output

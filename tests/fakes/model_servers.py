@@ -265,12 +265,14 @@ class ModelServer:
 
 @asynccontextmanager
 async def serving(server):
-    """Serves anything that has a `handle`, and sets its `origin`. A hang-up cancels the handler."""
+    """Serves anything that has a `handle`, and gives it `origin` and `stop`."""
     app = web.Application(client_max_size=2**26)
     app.router.add_route("*", "/{path:.*}", server.handle)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.01, handler_cancellation=True)
     await runner.setup()
-    await web.TCPSite(runner, LOOPBACK, 0).start()
+    site = web.TCPSite(runner, LOOPBACK, 0)
+    await site.start()
+    server.stop = site.stop
     server.origin = f"http://{LOOPBACK}:{runner.addresses[0][1]}"
     try:
         yield server

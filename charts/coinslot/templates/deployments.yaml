@@ -55,6 +55,9 @@ spec:
           image: {{ include "coinslot.image" $ }}{{ if $c.media }}-media{{ end }}
           command: {{ concat (list "coinslot" "serve" $c.service) ($c.args | default list) | toJson }}
           env: {{- include "coinslot.env" (list $ $c) | nindent 12 }}
+          {{- if and $c.backends $.Values.secrets.backends }}
+          envFrom: [{secretRef: {name: {{ $.Values.secrets.backends | quote }}}}]
+          {{- end }}
           ports:
             - {name: grpc, containerPort: 50051}
             - {name: probes, containerPort: 50052}

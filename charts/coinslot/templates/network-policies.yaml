@@ -73,6 +73,7 @@ spec:
     {{- if $c.service }}{{ $rules = concat $rules $policy.database $policy.nats }}{{ end }}
     {{- if $c.outside }}{{ $rules = concat $rules $policy.outside }}{{ end }}
     {{- if eq $c.name "notifier" }}{{ $rules = concat $rules ($policy.webhooks | default list) }}{{ end }}
+    {{- if $c.backends }}{{ $rules = concat $rules ($policy.backends | default list) }}{{ end }}
     {{- range $rules }}
     - {{ toJson . }}
     {{- end }}

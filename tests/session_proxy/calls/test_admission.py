@@ -230,7 +230,7 @@ async def test_an_unlimited_allowance_and_enforcement_off_let_calls_through(stac
 @pytest.mark.parametrize("backend_keys", ["max_calls = 1\nmax_queued = 1\nmax_calls_per_user = 2"])
 async def test_a_full_backend_queues_by_priority_and_a_user_has_a_cap(stack, app, servers):
     pro = await App.signed_in(stack, 4000)
-    await give(await stack.sign_in_admin(), pro.user, "pro")
+    await give(await stack.sign_in_admin(), pro.user, "pro", reason="enterprise_contract")
     servers.photo.open.clear()
     first = asyncio.create_task(app.user.post("/proxy/photo/upscale"))
     await eventually(lambda: servers.photo.served)

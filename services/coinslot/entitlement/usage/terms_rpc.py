@@ -25,6 +25,6 @@ class TermsRpc:
             return pb.Terms()
         return pb.Terms(
             tier=terms.entitlements.tier,
-            priority=terms.entitlements.terms.priority,
+            priority=terms.entitlements.priority,
             lenient_units=[u for u in metering.catalog.units if metering.is_lenient(terms, u)],
         )

@@ -12,8 +12,8 @@ FIRST_BYTE = metrics.meter.create_histogram(
     description="How long a backend takes to begin a 2xx reply.",
     explicit_bucket_boundaries_advisory=(0.05, 0.2, 0.5, 1, 3, 10, 30, 120),
 )
-_CALLS = metrics.meter.create_counter(
-    "coinslot.proxy.calls", description="Admitted calls, by backend and by how they ended."
+_CALLS = metrics.counter(
+    "coinslot.proxy.calls", "Admitted calls, by backend and by how they ended."
 )
 _CHARGED = metrics.meter.create_counter(
     "coinslot.proxy.charged", description="Whole units charged, by backend and model or route."

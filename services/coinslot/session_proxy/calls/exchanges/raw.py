@@ -20,6 +20,7 @@ from coinslot.session_proxy.calls.exchanges.interface import (
 # No other header reaches the app: it could set a cookie, name the backend or steer the gateway.
 _PASSED_HEADERS = ("content-disposition", "content-language", "content-range", "etag")
 _MAX_HEADER_LENGTH = 1000
+_FREE = (Ending.REFUSED, Ending.BUSY, Ending.FAILED)
 
 
 def content_type_of(headers: Mapping[str, str]) -> str:
@@ -68,7 +69,7 @@ class FixedPriceExchange(_RawExchange):
         self.least_milli = self.most_milli = price_milli
 
     def cost(self, ending: Ending, seconds: float) -> Cost:
-        return Cost(self.most_milli if self._answered and ending is not Ending.FAILED else 0)
+        return Cost(self.most_milli if self._answered and ending not in _FREE else 0)
 
 
 class TimedExchange(_RawExchange):
@@ -91,8 +92,7 @@ class TimedExchange(_RawExchange):
     def cost(self, ending: Ending, seconds: float) -> Cost:
         # A backend that stayed silent for all of `max_seconds` has failed like any other.
         silent = ending is Ending.OUT_OF_TIME and not self._answered
-        free = silent or ending in (Ending.REFUSED, Ending.BUSY, Ending.FAILED)
-        return Cost(0 if free else self._price(seconds))
+        return Cost(0 if silent or ending in _FREE else self._price(seconds))
 
     def _price(self, seconds: float) -> int:
         return math.ceil(Decimal(str(seconds)) * self._milli_a_second)

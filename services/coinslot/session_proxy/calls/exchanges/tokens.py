@@ -1,9 +1,11 @@
 """An exchange with a language model, priced by the tokens that the backend reports."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from decimal import Decimal
 from enum import Enum, auto
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from pydantic_core import from_json, to_json
 
@@ -56,29 +58,34 @@ class ModelRequest:
     model: Model
     target: str
     body: Json
-    reader: ReplyReader
+    headers: Mapping[str, str]
     most_input_tokens: int
     # What the input is taken to be if the backend never says.
     estimated_input: Usage
-    # The field that caps each output, and the cap that the app and the catalog allow.
-    cap_field: str | None = None
-    cap: int = 0
-    least_cap: int = LEAST_OUTPUT_TOKENS
-    outputs: int = 1
-    headers: Mapping[str, str] = field(default_factory=dict)
 
-    def worst_case(self, cap: int) -> Usage:
-        return Usage(input=self.most_input_tokens, output=cap * self.outputs)
+
+class Cap(NamedTuple):
+    """The bound on a model's output."""
+
+    # The request field that carries it.
+    field: str
+    # For each output: the most that the app and the catalog allow, and the least that is of use.
+    tokens: int
+    least_tokens: int = LEAST_OUTPUT_TOKENS
+    outputs: int = 1
+
+
+NO_OUTPUT = Cap("", 0)
 
 
 class TokenExchange(Exchange):
-    def __init__(self, asked: ModelRequest) -> None:
+    def __init__(self, asked: ModelRequest, cap: Cap, reader: ReplyReader) -> None:
         self.name, self.requires = asked.name, asked.model.requires
-        least = asked.worst_case(min(asked.cap, asked.least_cap))
-        self.least_milli = least.price_milli(asked.model)
-        self.most_milli = asked.worst_case(asked.cap).price_milli(asked.model)
         self._asked = asked
-        self._cap = asked.cap
+        self._cap = cap
+        self._reader = reader
+        self.least_milli = math.ceil(self._worst_case_milli(min(cap.tokens, cap.least_tokens)))
+        self.most_milli = math.ceil(self._worst_case_milli(cap.tokens))
         self._tally = Tally()
         self._streaming = False
         self._whole: Json = {}
@@ -87,21 +94,22 @@ class TokenExchange(Exchange):
         self._end: bytes | None = None
 
     def request(self, budget_milli: int) -> BackendRequest:
-        asked = self._asked
+        asked, cap = self._asked, self._cap
         if budget_milli < self.most_milli:
-            for_output = budget_milli - asked.worst_case(0).exact_milli(asked.model)
-            self._cap = int(for_output / Usage(output=asked.outputs).exact_milli(asked.model))
-        body = asked.body | {asked.cap_field: self._cap} if asked.cap_field else asked.body
+            for_input = self._worst_case_milli(0)
+            for_a_token = self._worst_case_milli(1) - for_input
+            cap = self._cap = cap._replace(tokens=int((budget_milli - for_input) / for_a_token))
+        body = asked.body | {cap.field: cap.tokens} if cap.field else asked.body
         headers = {**asked.headers, "content-type": JSON}
         return BackendRequest("POST", asked.target, to_json(body), headers)
 
     async def relay(self, response: BackendReply, reply: AppReply) -> None:
         self._streaming = response.headers.get("content-type", "").lower().startswith(EVENTS)
-        headers = {"coinslot-max-output-tokens": str(self._cap)} if self._cap else {}
+        headers = {"coinslot-max-output-tokens": str(self._cap.tokens)} if self._cap.field else {}
         reply.describe(200, EVENTS if self._streaming else JSON, headers)
         if not self._streaming:
             self._whole = self._parsed(await response.whole())
-            self._asked.reader.read_whole(self._whole, self._tally)
+            self._reader.read_whole(self._whole, self._tally)
             self._tally.finished = True
             return
         await self._relay_events(response, reply)
@@ -118,7 +126,7 @@ class TokenExchange(Exchange):
         if (
             tally.finished
             and tally.reported
-            and (asked.outputs == 1 or tally.reported.output >= tally.output_seen)
+            and (self._cap.outputs == 1 or tally.reported.output >= tally.output_seen)
         ):
             return Cost(tally.reported.price_milli(asked.model))
         left_a_stream = self._streaming and ending is Ending.HUNG_UP
@@ -135,14 +143,18 @@ class TokenExchange(Exchange):
             self._kept[1]["coinslot"] = receipt
         return (self._take_kept() or b": coinslot %b\n\n" % to_json(receipt)) + (self._end or b"")
 
+    def _worst_case_milli(self, cap_tokens: int) -> Decimal:
+        usage = Usage(input=self._asked.most_input_tokens, output=cap_tokens * self._cap.outputs)
+        return usage.exact_milli(self._asked.model)
+
     async def _relay_events(self, response: BackendReply, reply: AppReply) -> None:
         parser = EventParser()
         async for piece in response.pieces():
             await self._relay(parser.feed(piece), reply)
             if self._end is not None:
                 return
-            if self._tally.output_seen > _OVERRUN * self._cap * self._asked.outputs:
-                raise UpstreamFailed(f"{self._asked.cap_field} was ignored; see cap_field")
+            if self._tally.output_seen > _OVERRUN * self._cap.tokens * self._cap.outputs:
+                raise UpstreamFailed(f"{self._cap.field} was ignored; see cap_field")
         # A server may leave out the blank line after its last event.
         await self._relay(parser.feed(b"\n\n"), reply)
 
@@ -167,7 +179,7 @@ class TokenExchange(Exchange):
             self._end = event.encoded()
             return b""
         message = self._parsed(event.data)
-        step = self._asked.reader.read_event(message, tally)
+        step = self._reader.read_event(message, tally)
         if step is Step.DROP:
             return b""
         if step is Step.END:

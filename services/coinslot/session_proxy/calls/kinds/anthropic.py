@@ -8,10 +8,7 @@ from coinslot.session_proxy.calls.errors import NoSuchRoute
 from coinslot.session_proxy.calls.exchanges.interface import BackendRequest, Exchange, Json
 from coinslot.session_proxy.calls.exchanges.tokens import (
     LEAST_OUTPUT_TOKENS,
-    ModelRequest,
-    Step,
-    TokenExchange,
-)
+    Cap, Step)
 from coinslot.session_proxy.calls.exchanges.usage import Tally, Usage, count_at, fewest_tokens
 from coinslot.session_proxy.calls.kinds import model_list
 from coinslot.session_proxy.calls.kinds.interface import Fetch
@@ -54,21 +51,11 @@ class AnthropicKind:
         body.check_content(body.fields.get("system"), _CONTENT)
         for message in body.objects("messages"):
             body.check_content(message.get("content"), _CONTENT)
-        asked = ModelRequest(
-            body.name,
-            body.model,
-            f"{self._root}/messages",
-            body.fields,
-            _MessageReader(),
-            body.most_input_tokens(),
-            body.estimated_input("messages"),
-            cap_field="max_tokens",
-            cap=body.take_cap("max_tokens"),
-            # The backend refuses a cap that leaves nothing after the thinking.
-            least_cap=count_at(body.fields, "thinking", "budget_tokens") + LEAST_OUTPUT_TOKENS,
-            headers={_VERSION: request.headers.get(_VERSION, _DEFAULT_VERSION)},
-        )
-        return TokenExchange(asked)
+        # The backend refuses a cap that leaves nothing after the thinking.
+        least = count_at(body.fields, "thinking", "budget_tokens") + LEAST_OUTPUT_TOKENS
+        cap = Cap("max_tokens", body.take_cap("max_tokens"), least)
+        version = {_VERSION: request.headers.get(_VERSION, _DEFAULT_VERSION)}
+        return body.exchange(f"{self._root}/messages", _MessageReader(), "messages", cap, version)
 
     async def check(self, fetch: Fetch) -> str:
         target = f"{self._root}/models?limit=1000"

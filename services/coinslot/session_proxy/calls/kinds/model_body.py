@@ -10,6 +10,7 @@ from coinslot.catalog.backends import Model
 from coinslot.chassis.errors import Invalid
 from coinslot.session_proxy.calls.errors import NoSuchModel, Unpriced
 from coinslot.session_proxy.calls.exchanges.interface import Json
+from coinslot.session_proxy.calls.exchanges.tokens import NO_OUTPUT, Cap, ModelRequest, ReplyReader, TokenExchange
 from coinslot.session_proxy.calls.exchanges.usage import Usage, fewest_tokens
 
 # The most outputs, or images, that one call may ask for.
@@ -120,17 +121,36 @@ class ModelBody:
             self.check_content(part.get("content"), types)
             self.check_content(part.get("output"), types)
 
-    def most_input_tokens(self, *, chat: bool = True) -> int:
+    def exchange(
+        self,
+        target: str,
+        reader: ReplyReader,
+        prompt_key: str,
+        cap: Cap | None = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> TokenExchange:
+        """Call it last, because it measures the fields. Only embeddings have no `cap`."""
+        asked = ModelRequest(
+            self.name,
+            self.model,
+            target,
+            self.fields,
+            headers or {},
+            most_input_tokens=self._most_input_tokens() + (_TEMPLATE_TOKENS if cap else 0),
+            estimated_input=self._estimated_input(prompt_key),
+        )
+        return TokenExchange(asked, cap or NO_OUTPUT, reader)
+
+    def _most_input_tokens(self) -> int:
         """No token is shorter than a byte, so the body's size bounds its text."""
         return (
             len(to_json(self.fields))
             - self._image_bytes
             + self._images * self.model.max_image_tokens
-            + (_TEMPLATE_TOKENS if chat else 0)
             + (_TOOL_TOKENS if self.fields.get("tools") else 0)
         )
 
-    def estimated_input(self, key: str) -> Usage:
+    def _estimated_input(self, key: str) -> Usage:
         """A low estimate, in which all but the last message under `key` was cached."""
         prompt = self.fields.get(key)
         is_chat = isinstance(prompt, list) and prompt and isinstance(prompt[-1], dict)

@@ -23,14 +23,15 @@ class ChoicesReader:
         _report(usage, "prompt", "completion", tally)
         choices = event.get("choices")
         if not (choices and isinstance(choices, list)):
-            return Step.KEEP if usage and self._shows_usage else Step.DROP if usage else Step.RELAY
-        written = fewest_tokens(choices)
-        tally.output_seen += written
+            if not usage:
+                return Step.RELAY
+            return Step.KEEP if self._shows_usage else Step.DROP
+        tally.output_seen += fewest_tokens(choices)
         self._unfinished -= sum(
             isinstance(c, dict) and bool(c.get("finish_reason")) for c in choices
         )
         tally.finished = self._unfinished <= 0
-        return Step.KEEP if tally.finished and not written else Step.RELAY
+        return Step.KEEP if tally.finished else Step.RELAY
 
 
 class ResponseReader:

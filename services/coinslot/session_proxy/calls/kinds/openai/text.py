@@ -7,7 +7,7 @@ from coinslot.chassis.errors import Invalid
 from coinslot.session_proxy.calls.app_request import AppRequest
 from coinslot.session_proxy.calls.errors import Unpriced
 from coinslot.session_proxy.calls.exchanges.interface import Exchange, Json
-from coinslot.session_proxy.calls.exchanges.tokens import ModelRequest, TokenExchange
+from coinslot.session_proxy.calls.exchanges.tokens import Cap
 from coinslot.session_proxy.calls.kinds.model_body import ModelBody, json_object
 from coinslot.session_proxy.calls.kinds.openai.readers import ChoicesReader, ResponseReader
 
@@ -83,57 +83,27 @@ async def response(request: AppRequest, backend: Backend) -> Exchange:
     body.check_content(body.fields.get("instructions"), {})
     # All users share the backend's key, so none may leave anything behind there.
     body.fields["store"] = False
-    asked = ModelRequest(
-        body.name,
-        body.model,
-        "/responses",
-        body.fields,
-        ResponseReader(),
-        body.most_input_tokens(),
-        body.estimated_input("input"),
-        cap_field="max_output_tokens",
-        cap=body.take_cap("max_output_tokens"),
-    )
-    return TokenExchange(asked)
+    cap = Cap("max_output_tokens", body.take_cap("max_output_tokens"))
+    return body.exchange("/responses", ResponseReader(), "input", cap)
 
 
 async def embedding(request: AppRequest, backend: Backend) -> Exchange:
     body = ModelBody(json_object(await request.whole()), backend.models, _EMBEDDING_FIELDS)
     body.require_price(body.model.input_per_million, "embeddings")
     _prompts(body, "input")
-    asked = ModelRequest(
-        body.name,
-        body.model,
-        "/embeddings",
-        body.fields,
-        ChoicesReader(),
-        body.most_input_tokens(chat=False),
-        body.estimated_input("input"),
-    )
-    return TokenExchange(asked)
+    return body.exchange("/embeddings", ChoicesReader(), "input")
 
 
 def _choices(
-    given: Json, body: ModelBody, target: str, input_key: str, cap_field: str, prompts: int = 1
+    given: Json, body: ModelBody, target: str, prompt_key: str, cap_field: str, prompts: int = 1
 ) -> Exchange:
     body.require_price(body.model.output_per_million, "text")
     outputs, options = body.outputs(prompts), given.get("stream_options")
     if body.fields.get("stream"):
         body.fields["stream_options"] = {"include_usage": True}
     shows_usage = isinstance(options, dict) and bool(options.get("include_usage"))
-    asked = ModelRequest(
-        body.name,
-        body.model,
-        target,
-        body.fields,
-        ChoicesReader(outputs, shows_usage),
-        body.most_input_tokens(),
-        body.estimated_input(input_key),
-        cap_field=cap_field,
-        cap=body.take_cap(*_CAPS),
-        outputs=outputs,
-    )
-    return TokenExchange(asked)
+    cap = Cap(cap_field, body.take_cap(*_CAPS), outputs=outputs)
+    return body.exchange(target, ChoicesReader(outputs, shows_usage), prompt_key, cap)
 
 
 def _chat_cap_field(backend: Backend) -> str:
