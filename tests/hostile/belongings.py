@@ -23,7 +23,9 @@ _FIELDS = {
 
 
 def kind_in_path(template, name):
-    return re.search(rf"([\w-]+)/\{{{name}\}}", template)[1]
+    """The word before the variable, if there is one."""
+    found = re.search(rf"([\w-]+)/\{{{name}\}}", template)
+    return found and found[1]
 
 
 def kind_of_field(template, name):

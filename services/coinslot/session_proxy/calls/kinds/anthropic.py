@@ -6,9 +6,7 @@ from coinslot.catalog.backends import Backend
 from coinslot.session_proxy.calls.app_request import AppRequest
 from coinslot.session_proxy.calls.errors import NoSuchRoute
 from coinslot.session_proxy.calls.exchanges.interface import BackendRequest, Exchange, Json
-from coinslot.session_proxy.calls.exchanges.tokens import (
-    LEAST_OUTPUT_TOKENS,
-    Cap, Step)
+from coinslot.session_proxy.calls.exchanges.tokens import LEAST_OUTPUT_TOKENS, Cap, Step
 from coinslot.session_proxy.calls.exchanges.usage import Tally, Usage, count_at, fewest_tokens
 from coinslot.session_proxy.calls.kinds import model_list
 from coinslot.session_proxy.calls.kinds.interface import Fetch

@@ -10,7 +10,13 @@ from coinslot.catalog.backends import Model
 from coinslot.chassis.errors import Invalid
 from coinslot.session_proxy.calls.errors import NoSuchModel, Unpriced
 from coinslot.session_proxy.calls.exchanges.interface import Json
-from coinslot.session_proxy.calls.exchanges.tokens import NO_OUTPUT, Cap, ModelRequest, ReplyReader, TokenExchange
+from coinslot.session_proxy.calls.exchanges.tokens import (
+    NO_OUTPUT,
+    Cap,
+    ModelRequest,
+    ReplyReader,
+    TokenExchange,
+)
 from coinslot.session_proxy.calls.exchanges.usage import Usage, fewest_tokens
 
 # The most outputs, or images, that one call may ask for.
