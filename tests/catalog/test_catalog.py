@@ -39,6 +39,8 @@ def test_a_file_saved_on_windows_reads_like_a_clean_one(tmp_path, encoding):
         ('tier = "hobby"', "", "products.hobby_monthly: .*credits or a tier"),
         ('tier = "hobby"', "credits = { jobs = 1 }", "products.hobby_monthly: .*not credits"),
         ('apple_id = "hobby_yearly"', 'apple_id = "hobby_monthly"', "has the id hobby_monthly"),
+        ('google_id = "hobby:yearly"', 'google_id = "hobby:monthly"', "has the id hobby:monthly"),
+        ('google_id = "studio_pack"', 'google_id = "studio:pack"', "needs an interval"),
     ],
 )
 def test_a_mistake_names_its_key(tmp_path, right, wrong, named):

@@ -46,7 +46,9 @@ class Product(Table):
     # A product that is no longer sold stays listed here for those who have it.
     on_sale: bool = True
     apple_id: StoreId | None = None
-    # The rest is for Stripe. The App Store keeps its own prices and trials.
+    # A subscription's is `PRODUCT:BASE_PLAN`, or `PRODUCT` alone for any of its base plans.
+    google_id: StoreId | None = None
+    # The rest is for Stripe. The App Store and Google Play keep their own prices and trials.
     price: Decimal | None = Field(default=None, gt=0, lt=10**8)
     currency: Currency = "usd"
     trial_days: int = Field(default=0, strict=True, ge=0, le=730)
@@ -61,17 +63,21 @@ class Product(Table):
             yield Mistake("", "a subscription gives a tier and its allowances, not credits")
         if self.trial_days and not self.interval:
             yield Mistake("", "trial_days needs an interval")
+        if ":" in (self.google_id or "") and not self.interval:
+            yield Mistake("", "google_id names a base plan, which needs an interval")
         if self.price and self.price * minor_units(self.currency) % 1:
             yield Mistake("", f"price has more decimals than {self.currency} has")
 
 
 def repeated_store_ids(document: Document) -> Iterator[Mistake]:
-    for name, other, store_id in repeats(document, "products", "apple_id", "stripe_price_ids"):
-        yield Mistake(f"products.{name}", f"{other} has the id {store_id} too")
+    for keys in (("apple_id", "stripe_price_ids"), ("google_id",)):
+        for name, other, store_id in repeats(document, "products", *keys):
+            yield Mistake(f"products.{name}", f"{other} has the id {store_id} too")
 
 
 def store_id_warnings(products: Mapping[str, Product]) -> Iterator[str]:
     for name, product in products.items():
-        for store_id in filter(None, (product.apple_id, *product.stripe_price_ids)):
+        store_ids = (product.apple_id, product.google_id, *product.stripe_price_ids)
+        for store_id in filter(None, store_ids):
             if invisible := invisible_in(store_id):
                 yield f"products.{name}: the id {store_id} has {invisible}, so it matches no sale."

@@ -14,13 +14,15 @@ from coinslot.catalog.products import Product
 class Provider(StrEnum):
     STRIPE = "stripe"
     APPLE = "apple"
+    GOOGLE = "google"
     CODE = "code"
     TEST = "test"
 
     @property
     def label(self) -> str:
         """The provider's name in a sentence that a user reads."""
-        return "the App Store" if self is Provider.APPLE else self.title()
+        labels = {Provider.APPLE: "the App Store", Provider.GOOGLE: "Google Play"}
+        return labels.get(self, self.title())
 
 
 class Status(StrEnum):

@@ -33,6 +33,7 @@ class PaymentsRpc:
                 currency=product.currency,
                 trial_days=product.trial_days,
                 apple_id=product.apple_id or "",
+                google_id=product.google_id or "",
             )
             for name, product in self.deps.catalog.products.items()
             if product.on_sale

@@ -253,7 +253,7 @@ class Subscription(_message.Message):
     id: _builtins.str
     """Its UUID."""
     provider: _builtins.str
-    """`stripe` or `apple`."""
+    """`stripe`, `apple` or `google`."""
     product: _builtins.str
     """The product's name in the catalog."""
     tier: _builtins.str

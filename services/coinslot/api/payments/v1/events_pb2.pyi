@@ -83,7 +83,7 @@ class PaidTierChanged(_message.Message):
     subscription: _builtins.bool
     """Whether it is a subscription, and not a single purchase."""
     provider: _builtins.str
-    """`stripe` or `apple`."""
+    """`stripe`, `apple` or `google`."""
     product: _builtins.str
     """The product's name in the catalog."""
     tier: _builtins.str

@@ -54,6 +54,7 @@ class Product(_message.Message):
     CURRENCY_FIELD_NUMBER: _builtins.int
     TRIAL_DAYS_FIELD_NUMBER: _builtins.int
     APPLE_ID_FIELD_NUMBER: _builtins.int
+    GOOGLE_ID_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Its name in the catalog."""
     label: _builtins.str
@@ -70,6 +71,8 @@ class Product(_message.Message):
     """Free days at the start of a user's first Stripe subscription."""
     apple_id: _builtins.str
     """Its product id in the App Store, if it is sold there."""
+    google_id: _builtins.str
+    """Its product id in Google Play, if it is sold there. A subscription may add `:BASE_PLAN`."""
     @_builtins.property
     def credits(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """The credit that it gives, by unit. It never expires."""
@@ -86,10 +89,11 @@ class Product(_message.Message):
         currency: _builtins.str = ...,
         trial_days: _builtins.int = ...,
         apple_id: _builtins.str = ...,
+        google_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["apple_id", b"apple_id", "credits", b"credits", "currency", b"currency", "interval", b"interval", "label", b"label", "name", b"name", "price", b"price", "tier", b"tier", "trial_days", b"trial_days"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["apple_id", b"apple_id", "credits", b"credits", "currency", b"currency", "google_id", b"google_id", "interval", b"interval", "label", b"label", "name", b"name", "price", b"price", "tier", b"tier", "trial_days", b"trial_days"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -136,7 +140,7 @@ class Purchase(_message.Message):
     id: _builtins.str
     """Its UUID. The credit history names it as the `reference`."""
     provider: _builtins.str
-    """`stripe`, `apple`, or `code` for a credit code."""
+    """`stripe`, `apple`, `google`, or `code` for a credit code."""
     product: _builtins.str
     """The product's name in the catalog. Empty for a code, or a price that the catalog lacks."""
     quantity: _builtins.int
@@ -203,7 +207,7 @@ class Subscription(_message.Message):
     id: _builtins.str
     """Its UUID."""
     provider: _builtins.str
-    """`stripe` or `apple`. It can be changed only there."""
+    """`stripe`, `apple` or `google`. It can be changed only there."""
     product: _builtins.str
     """The product's name in the catalog."""
     tier: _builtins.str
@@ -274,7 +278,7 @@ class ListProductsResponse(_message.Message):
 
     @_builtins.property
     def providers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Which of `stripe` and `apple` this deployment takes money through."""
+        """What this deployment takes money through, such as `stripe`, `apple` and `google`."""
 
     def __init__(
         self,
