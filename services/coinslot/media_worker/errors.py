@@ -13,10 +13,25 @@ from coinslot.chassis.errors import (
 
 
 class NoSuch(NotFound):
+    # Written out, because the OpenAPI document lists every code.
+    codes = (
+        "ANALYSIS_NOT_FOUND",
+        "ASSET_NOT_FOUND",
+        "CAPTION_NOT_FOUND",
+        "CLIP_NOT_FOUND",
+        "DRAFT_NOT_FOUND",
+        "EDIT_NOT_FOUND",
+        "JOB_NOT_FOUND",
+        "MODEL_NOT_FOUND",
+        "PRESET_NOT_FOUND",
+        "PROJECT_NOT_FOUND",
+    )
+
     def __init__(self, thing: str, things: str = "") -> None:
         things = things or f"{thing}s"
         super().__init__(f"{thing}_id is not one of your {things}.", field=f"{thing}_id")
-        self.code = f"{thing.upper()}_NOT_FOUND"
+        if (code := f"{thing.upper()}_NOT_FOUND") in self.codes:
+            self.code = code
 
 
 class TierLimitReached(Forbidden):
