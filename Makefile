@@ -5,6 +5,8 @@ INSTALLED := .venv/.installed
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 TEST_PROGRAMS := $(BIN)/promtool $(BIN)/espeak-ng
+NPM := npm --prefix clients/typescript --loglevel error
+NODE_MODULES := clients/typescript/node_modules/.package-lock.json
 WANTED := --no-deps --requirement requirements.lock --editable .
 
 # The stack is many Python processes. Without their cache, each takes three times as long to start.
@@ -36,21 +38,23 @@ test-short: setup $(TEST_PROGRAMS) ## Run every test but the long ones (ARGS="-k
 	$(PYTEST) -m "not long" $(ARGS)
 
 # A file's long tests share processes that are slow to start, so each file stays on one worker.
-test-long: setup $(TEST_PROGRAMS) ## Run the long tests: real processes, chaos, fuzzing, installs
+test-long: setup $(TEST_PROGRAMS) $(NODE_MODULES) ## Run the long tests: real processes, chaos, fuzzing, installs
 	$(PYTEST) --dist loadfile --no-loadscope-reorder -m long $(ARGS)
 
-lint: setup ## Run ruff, mypy, import-linter and buf
+lint: setup $(NODE_MODULES) ## Run ruff, mypy, import-linter, buf, Biome and tsc
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/buf format --diff --exit-code
 	$(BIN)/python -m scripts.protos lint
+	$(NPM) run lint
 
-format: setup ## Format Python and protos
+format: setup $(NODE_MODULES) ## Format Python, protos and TypeScript
 	$(BIN)/ruff check --fix-only --quiet
 	$(BIN)/ruff format
 	$(BIN)/buf format --write
+	$(NPM) run format
 
 protos: setup ## Regenerate services/coinslot/api from protos/
 	$(BIN)/python -m scripts.protos generate
@@ -83,6 +87,10 @@ $(INSTALLED): pyproject.toml requirements.lock
 	@$(BIN)/uv pip install --quiet --native-tls --python $(BIN)/python $(WANTED) 2>/dev/null \
 		|| $(PIP) --no-compile $(WANTED)
 	@touch $@
+
+$(NODE_MODULES): clients/typescript/package-lock.json
+	@command -v npm >/dev/null || { echo "The TypeScript client needs Node 20 or later, with npm."; exit 1; }
+	$(NPM) ci --no-audit --no-fund
 
 # Programs that only tests need, from the distribution. They are unpacked here, and not installed.
 $(BIN)/promtool: | $(INSTALLED)

@@ -21,6 +21,7 @@ _BY_PATH = {
     "billing_ledger/payments": (*SIGN_IN, "notifier"),
     "billing_ledger/payments/stripe/test_webhook.py": (*SIGN_IN, "notifier", "session-proxy"),
     "billing_ledger/test_against_model.py": ("auth", "billing-ledger"),
+    "clients": (*SIGN_IN, "notifier"),
     "entitlement": (*SIGN_IN, "notifier"),
     "entitlement/test_usage.py": (*SIGN_IN, "notifier", "session-proxy"),
     "media_worker/remote": (*SIGN_IN, "media-worker"),

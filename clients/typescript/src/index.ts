@@ -1,0 +1,10 @@
+export type { ConnectionOptions } from "./connection.js";
+export * from "./errors.js";
+export type { EventOptions, UserEvent } from "./events.js";
+export type { components, operations, paths } from "./generated/openapi.js";
+export type { Hold, HoldOptions } from "./holds.js";
+export type { RunOptions, WaitOptions } from "./jobs.js";
+export type { Body, CallOptions, ErrorCode, Job, Reply, Route, Schemas } from "./routes.js";
+export { Server } from "./server.js";
+export type { TokenStore, Tokens } from "./tokens.js";
+export { User, type UserOptions } from "./user.js";
