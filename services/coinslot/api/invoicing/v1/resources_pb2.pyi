@@ -128,7 +128,7 @@ class Activity(_message.Message):
     plan: _builtins.str
     """The name of the plan from then on."""
     status: _builtins.str
-    """The status from then on."""
+    """The status from then on: `pending`, `active`, `inactive` or `suspended`."""
     @_builtins.property
     def rate(self) -> _money_pb2.Money:
         """What a month cost from then on."""

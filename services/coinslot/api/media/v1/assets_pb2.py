@@ -29,7 +29,7 @@ from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"coinslot/api/media/v1/assets.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a coinslot/api/media/v1/jobs.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x87\x02\n\x05\x41sset\x12\n\n\x02id\x18\x01 \x01(\t\x12\x10\n\x08\x66ilename\x18\x02 \x01(\t\x12\x13\n\x0b\x64\x65scription\x18\x03 \x01(\t\x12\x0e\n\x06status\x18\x04 \x01(\t\x12\x0c\n\x04kind\x18\x05 \x01(\t\x12\x12\n\nsize_bytes\x18\x06 \x01(\x01\x12\x13\n\x0b\x64uration_ms\x18\x07 \x01(\r\x12\r\n\x05width\x18\x08 \x01(\r\x12\x0e\n\x06height\x18\t \x01(\r\x12\x11\n\thas_audio\x18\n \x01(\x08\x12\x0b\n\x03url\x18\x0b \x01(\t\x12\x15\n\rthumbnail_url\x18\x0c \x01(\t\x12.\n\ncreated_at\x18\r \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"r\n\x12\x43reateAssetRequest\x12\x1a\n\x08\x66ilename\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\xff\x01\x12!\n\nsize_bytes\x18\x02 \x01(\x03\x42\r\xbaH\n\"\x08\x18\x80\x80\x80\x80\x10 \x00\x12\x1d\n\x0b\x64\x65scription\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03\"\x8d\x01\n\x13\x43reateAssetResponse\x12+\n\x05\x61sset\x18\x01 \x01(\x0b\x32\x1c.coinslot.api.media.v1.Asset\x12\x12\n\nupload_url\x18\x02 \x01(\t\x12\x35\n\x11upload_expires_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"1\n\x13\x43onfirmAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\\\n\x11ListAssetsRequest\x12\x15\n\x04kind\x18\x01 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\x17\n\x05limit\x18\x02 \x01(\rB\x08\xbaH\x05*\x03\x18\xc8\x01\x12\x17\n\x06\x63ursor\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18@\"W\n\x12ListAssetsResponse\x12,\n\x06\x61ssets\x18\x01 \x03(\x0b\x32\x1c.coinslot.api.media.v1.Asset\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"-\n\x0fGetAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x92\x01\n\x12UpdateAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1f\n\x08\x66ilename\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xff\x01H\x00\x88\x01\x01\x12\"\n\x0b\x64\x65scription\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03H\x01\x88\x01\x01\x42\x0b\n\t_filenameB\x0e\n\x0c_description\"0\n\x12\x44\x65leteAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x15\n\x13\x44\x65leteAssetResponse\"|\n\x10\x45\x64itAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\toperation\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\x10\n\x08start_ms\x18\x03 \x01(\x05\x12\x13\n\x06\x65nd_ms\x18\x04 \x01(\x05H\x00\x88\x01\x01\x42\t\n\x07_end_ms2\xde\x07\n\x0c\x41ssetService\x12\x85\x01\n\x0b\x43reateAsset\x12).coinslot.api.media.v1.CreateAssetRequest\x1a*.coinslot.api.media.v1.CreateAssetResponse\"\x1f\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x13\"\x0e/api/v1/assets:\x01*\x12\x93\x01\n\x0c\x43onfirmAsset\x12*.coinslot.api.media.v1.ConfirmAssetRequest\x1a\x1c.coinslot.api.media.v1.Asset\"9\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x03\x08\xd8\x04\x82\xd3\xe4\x93\x02&\"!/api/v1/assets/{asset_id}/confirm:\x01*\x12\x7f\n\nListAssets\x12(.coinslot.api.media.v1.ListAssetsRequest\x1a).coinslot.api.media.v1.ListAssetsResponse\"\x1c\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x10\x12\x0e/api/v1/assets\x12y\n\x08GetAsset\x12&.coinslot.api.media.v1.GetAssetRequest\x1a\x1c.coinslot.api.media.v1.Asset\"\'\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1b\x12\x19/api/v1/assets/{asset_id}\x12\x82\x01\n\x0bUpdateAsset\x12).coinslot.api.media.v1.UpdateAssetRequest\x1a\x1c.coinslot.api.media.v1.Asset\"*\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1e\x32\x19/api/v1/assets/{asset_id}:\x01*\x12\x8d\x01\n\x0b\x44\x65leteAsset\x12).coinslot.api.media.v1.DeleteAssetRequest\x1a*.coinslot.api.media.v1.DeleteAssetResponse\"\'\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1b*\x19/api/v1/assets/{asset_id}\x12\x8c\x01\n\tEditAsset\x12\'.coinslot.api.media.v1.EditAssetRequest\x1a\x1a.coinslot.api.media.v1.Job\":\xc2\xf3\x18\x02\x10\x01\x92\xf4\x18\x06\x65\x64itor\x82\xd3\xe4\x93\x02$\"\x1f/api/v1/assets/{asset_id}/edits:\x01*\x1a\x10\xc2\xf3\x18\x0cmedia-workerb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"coinslot/api/media/v1/assets.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a coinslot/api/media/v1/jobs.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x87\x02\n\x05\x41sset\x12\n\n\x02id\x18\x01 \x01(\t\x12\x10\n\x08\x66ilename\x18\x02 \x01(\t\x12\x13\n\x0b\x64\x65scription\x18\x03 \x01(\t\x12\x0e\n\x06status\x18\x04 \x01(\t\x12\x0c\n\x04kind\x18\x05 \x01(\t\x12\x12\n\nsize_bytes\x18\x06 \x01(\x01\x12\x13\n\x0b\x64uration_ms\x18\x07 \x01(\r\x12\r\n\x05width\x18\x08 \x01(\r\x12\x0e\n\x06height\x18\t \x01(\r\x12\x11\n\thas_audio\x18\n \x01(\x08\x12\x0b\n\x03url\x18\x0b \x01(\t\x12\x15\n\rthumbnail_url\x18\x0c \x01(\t\x12.\n\ncreated_at\x18\r \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"r\n\x12\x43reateAssetRequest\x12\x1a\n\x08\x66ilename\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\xff\x01\x12!\n\nsize_bytes\x18\x02 \x01(\x03\x42\r\xbaH\n\"\x08\x18\x80\x80\x80\x80\x10 \x00\x12\x1d\n\x0b\x64\x65scription\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03\"\x9d\x01\n\x13\x43reateAssetResponse\x12\x33\n\x05\x61sset\x18\x01 \x01(\x0b\x32\x1c.coinslot.api.media.v1.AssetB\x06\xbaH\x03\xc8\x01\x01\x12\x12\n\nupload_url\x18\x02 \x01(\t\x12=\n\x11upload_expires_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\"1\n\x13\x43onfirmAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\\\n\x11ListAssetsRequest\x12\x15\n\x04kind\x18\x01 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\x17\n\x05limit\x18\x02 \x01(\rB\x08\xbaH\x05*\x03\x18\xc8\x01\x12\x17\n\x06\x63ursor\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18@\"W\n\x12ListAssetsResponse\x12,\n\x06\x61ssets\x18\x01 \x03(\x0b\x32\x1c.coinslot.api.media.v1.Asset\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"-\n\x0fGetAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x92\x01\n\x12UpdateAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1f\n\x08\x66ilename\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xff\x01H\x00\x88\x01\x01\x12\"\n\x0b\x64\x65scription\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03H\x01\x88\x01\x01\x42\x0b\n\t_filenameB\x0e\n\x0c_description\"0\n\x12\x44\x65leteAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x15\n\x13\x44\x65leteAssetResponse\"|\n\x10\x45\x64itAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\toperation\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\x10\n\x08start_ms\x18\x03 \x01(\x05\x12\x13\n\x06\x65nd_ms\x18\x04 \x01(\x05H\x00\x88\x01\x01\x42\t\n\x07_end_ms2\xde\x07\n\x0c\x41ssetService\x12\x85\x01\n\x0b\x43reateAsset\x12).coinslot.api.media.v1.CreateAssetRequest\x1a*.coinslot.api.media.v1.CreateAssetResponse\"\x1f\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x13\"\x0e/api/v1/assets:\x01*\x12\x93\x01\n\x0c\x43onfirmAsset\x12*.coinslot.api.media.v1.ConfirmAssetRequest\x1a\x1c.coinslot.api.media.v1.Asset\"9\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x03\x08\xd8\x04\x82\xd3\xe4\x93\x02&\"!/api/v1/assets/{asset_id}/confirm:\x01*\x12\x7f\n\nListAssets\x12(.coinslot.api.media.v1.ListAssetsRequest\x1a).coinslot.api.media.v1.ListAssetsResponse\"\x1c\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x10\x12\x0e/api/v1/assets\x12y\n\x08GetAsset\x12&.coinslot.api.media.v1.GetAssetRequest\x1a\x1c.coinslot.api.media.v1.Asset\"\'\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1b\x12\x19/api/v1/assets/{asset_id}\x12\x82\x01\n\x0bUpdateAsset\x12).coinslot.api.media.v1.UpdateAssetRequest\x1a\x1c.coinslot.api.media.v1.Asset\"*\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1e\x32\x19/api/v1/assets/{asset_id}:\x01*\x12\x8d\x01\n\x0b\x44\x65leteAsset\x12).coinslot.api.media.v1.DeleteAssetRequest\x1a*.coinslot.api.media.v1.DeleteAssetResponse\"\'\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1b*\x19/api/v1/assets/{asset_id}\x12\x8c\x01\n\tEditAsset\x12\'.coinslot.api.media.v1.EditAssetRequest\x1a\x1a.coinslot.api.media.v1.Job\":\xc2\xf3\x18\x02\x10\x01\x92\xf4\x18\x06\x65\x64itor\x82\xd3\xe4\x93\x02$\"\x1f/api/v1/assets/{asset_id}/edits:\x01*\x1a\x10\xc2\xf3\x18\x0cmedia-workerb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -42,6 +42,10 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CREATEASSETREQUEST'].fields_by_name['size_bytes']._serialized_options = b'\272H\n\"\010\030\200\200\200\200\020 \000'
   _globals['_CREATEASSETREQUEST'].fields_by_name['description']._loaded_options = None
   _globals['_CREATEASSETREQUEST'].fields_by_name['description']._serialized_options = b'\272H\005r\003\030\364\003'
+  _globals['_CREATEASSETRESPONSE'].fields_by_name['asset']._loaded_options = None
+  _globals['_CREATEASSETRESPONSE'].fields_by_name['asset']._serialized_options = b'\272H\003\310\001\001'
+  _globals['_CREATEASSETRESPONSE'].fields_by_name['upload_expires_at']._loaded_options = None
+  _globals['_CREATEASSETRESPONSE'].fields_by_name['upload_expires_at']._serialized_options = b'\272H\003\310\001\001'
   _globals['_CONFIRMASSETREQUEST'].fields_by_name['asset_id']._loaded_options = None
   _globals['_CONFIRMASSETREQUEST'].fields_by_name['asset_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_LISTASSETSREQUEST'].fields_by_name['kind']._loaded_options = None
@@ -85,23 +89,23 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CREATEASSETREQUEST']._serialized_start=492
   _globals['_CREATEASSETREQUEST']._serialized_end=606
   _globals['_CREATEASSETRESPONSE']._serialized_start=609
-  _globals['_CREATEASSETRESPONSE']._serialized_end=750
-  _globals['_CONFIRMASSETREQUEST']._serialized_start=752
-  _globals['_CONFIRMASSETREQUEST']._serialized_end=801
-  _globals['_LISTASSETSREQUEST']._serialized_start=803
-  _globals['_LISTASSETSREQUEST']._serialized_end=895
-  _globals['_LISTASSETSRESPONSE']._serialized_start=897
-  _globals['_LISTASSETSRESPONSE']._serialized_end=984
-  _globals['_GETASSETREQUEST']._serialized_start=986
-  _globals['_GETASSETREQUEST']._serialized_end=1031
-  _globals['_UPDATEASSETREQUEST']._serialized_start=1034
-  _globals['_UPDATEASSETREQUEST']._serialized_end=1180
-  _globals['_DELETEASSETREQUEST']._serialized_start=1182
-  _globals['_DELETEASSETREQUEST']._serialized_end=1230
-  _globals['_DELETEASSETRESPONSE']._serialized_start=1232
-  _globals['_DELETEASSETRESPONSE']._serialized_end=1253
-  _globals['_EDITASSETREQUEST']._serialized_start=1255
-  _globals['_EDITASSETREQUEST']._serialized_end=1379
-  _globals['_ASSETSERVICE']._serialized_start=1382
-  _globals['_ASSETSERVICE']._serialized_end=2372
+  _globals['_CREATEASSETRESPONSE']._serialized_end=766
+  _globals['_CONFIRMASSETREQUEST']._serialized_start=768
+  _globals['_CONFIRMASSETREQUEST']._serialized_end=817
+  _globals['_LISTASSETSREQUEST']._serialized_start=819
+  _globals['_LISTASSETSREQUEST']._serialized_end=911
+  _globals['_LISTASSETSRESPONSE']._serialized_start=913
+  _globals['_LISTASSETSRESPONSE']._serialized_end=1000
+  _globals['_GETASSETREQUEST']._serialized_start=1002
+  _globals['_GETASSETREQUEST']._serialized_end=1047
+  _globals['_UPDATEASSETREQUEST']._serialized_start=1050
+  _globals['_UPDATEASSETREQUEST']._serialized_end=1196
+  _globals['_DELETEASSETREQUEST']._serialized_start=1198
+  _globals['_DELETEASSETREQUEST']._serialized_end=1246
+  _globals['_DELETEASSETRESPONSE']._serialized_start=1248
+  _globals['_DELETEASSETRESPONSE']._serialized_end=1269
+  _globals['_EDITASSETREQUEST']._serialized_start=1271
+  _globals['_EDITASSETREQUEST']._serialized_end=1395
+  _globals['_ASSETSERVICE']._serialized_start=1398
+  _globals['_ASSETSERVICE']._serialized_end=2388
 # @@protoc_insertion_point(module_scope)

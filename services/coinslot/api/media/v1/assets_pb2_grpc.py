@@ -122,6 +122,7 @@ class AssetServiceServicer:
 
     def EditAsset(self, request, context):
         """Starts a job that makes a new asset from a part of this one, or from its sound.
+        An `Idempotency-Key` makes a repeat harmless.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -32,7 +32,9 @@ class AssetServiceStub:
     DeleteAsset: _aio.UnaryUnaryMultiCallable[_assets_pb2.DeleteAssetRequest, _assets_pb2.DeleteAssetResponse]
     """Deletes an asset, and the edits that place it."""
     EditAsset: _aio.UnaryUnaryMultiCallable[_assets_pb2.EditAssetRequest, _jobs_pb2.Job]
-    """Starts a job that makes a new asset from a part of this one, or from its sound."""
+    """Starts a job that makes a new asset from a part of this one, or from its sound.
+    An `Idempotency-Key` makes a repeat harmless.
+    """
 
 class AssetServiceServicer(metaclass=_abc_1.ABCMeta):
     """A user's library of images, video and audio, to place in any of their projects."""
@@ -93,6 +95,8 @@ class AssetServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _assets_pb2.EditAssetRequest,
         context: _aio.ServicerContext[_assets_pb2.EditAssetRequest, _abc.Awaitable[_jobs_pb2.Job]],
     ) -> _abc.Awaitable[_jobs_pb2.Job]:
-        """Starts a job that makes a new asset from a part of this one, or from its sound."""
+        """Starts a job that makes a new asset from a part of this one, or from its sound.
+        An `Idempotency-Key` makes a repeat harmless.
+        """
 
 def add_AssetServiceServicer_to_server(servicer: AssetServiceServicer, server: _aio.Server) -> None: ...

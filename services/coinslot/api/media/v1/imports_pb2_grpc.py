@@ -54,6 +54,7 @@ class ImportServiceServicer:
 
     def ImportClip(self, request, context):
         """Starts a job that adds the video after the project's clips.
+        An `Idempotency-Key` makes a repeat harmless.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -61,6 +62,7 @@ class ImportServiceServicer:
 
     def ImportAsset(self, request, context):
         """Starts a job that adds the video to the user's assets.
+        An `Idempotency-Key` makes a repeat harmless.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

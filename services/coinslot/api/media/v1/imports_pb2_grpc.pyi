@@ -18,9 +18,13 @@ class ImportServiceStub:
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     ImportClip: _aio.UnaryUnaryMultiCallable[_imports_pb2.ImportClipRequest, _jobs_pb2.Job]
-    """Starts a job that adds the video after the project's clips."""
+    """Starts a job that adds the video after the project's clips.
+    An `Idempotency-Key` makes a repeat harmless.
+    """
     ImportAsset: _aio.UnaryUnaryMultiCallable[_imports_pb2.ImportAssetRequest, _jobs_pb2.Job]
-    """Starts a job that adds the video to the user's assets."""
+    """Starts a job that adds the video to the user's assets.
+    An `Idempotency-Key` makes a repeat harmless.
+    """
 
 class ImportServiceServicer(metaclass=_abc_1.ABCMeta):
     """Downloads one video by its URL. These jobs take their turn as they come, whatever the tier."""
@@ -31,7 +35,9 @@ class ImportServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _imports_pb2.ImportClipRequest,
         context: _aio.ServicerContext[_imports_pb2.ImportClipRequest, _abc.Awaitable[_jobs_pb2.Job]],
     ) -> _abc.Awaitable[_jobs_pb2.Job]:
-        """Starts a job that adds the video after the project's clips."""
+        """Starts a job that adds the video after the project's clips.
+        An `Idempotency-Key` makes a repeat harmless.
+        """
 
     @_abc_1.abstractmethod
     def ImportAsset(
@@ -39,6 +45,8 @@ class ImportServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _imports_pb2.ImportAssetRequest,
         context: _aio.ServicerContext[_imports_pb2.ImportAssetRequest, _abc.Awaitable[_jobs_pb2.Job]],
     ) -> _abc.Awaitable[_jobs_pb2.Job]:
-        """Starts a job that adds the video to the user's assets."""
+        """Starts a job that adds the video to the user's assets.
+        An `Idempotency-Key` makes a repeat harmless.
+        """
 
 def add_ImportServiceServicer_to_server(servicer: ImportServiceServicer, server: _aio.Server) -> None: ...

@@ -83,6 +83,7 @@ class JobServiceServicer:
     def StartAnalysis(self, request, context):
         """Transcribes the project and proposes edits. Its cost is held now, and charged only if it
         completes. Its edits and captions replace those of the analysis before.
+        An `Idempotency-Key` makes a repeat harmless.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -90,6 +91,7 @@ class JobServiceServicer:
 
     def StartExport(self, request, context):
         """Renders the project, as it is now, to an MP4.
+        An `Idempotency-Key` makes a repeat harmless.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

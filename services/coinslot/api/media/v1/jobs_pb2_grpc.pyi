@@ -23,9 +23,12 @@ class JobServiceStub:
     StartAnalysis: _aio.UnaryUnaryMultiCallable[_jobs_pb2.AnalysisRequest, _jobs_pb2.Job]
     """Transcribes the project and proposes edits. Its cost is held now, and charged only if it
     completes. Its edits and captions replace those of the analysis before.
+    An `Idempotency-Key` makes a repeat harmless.
     """
     StartExport: _aio.UnaryUnaryMultiCallable[_jobs_pb2.StartExportRequest, _jobs_pb2.Job]
-    """Renders the project, as it is now, to an MP4."""
+    """Renders the project, as it is now, to an MP4.
+    An `Idempotency-Key` makes a repeat harmless.
+    """
     ListJobs: _aio.UnaryUnaryMultiCallable[_jobs_pb2.ListJobsRequest, _jobs_pb2.ListJobsResponse]
     """The user's jobs, newest first."""
     GetJob: _aio.UnaryUnaryMultiCallable[_jobs_pb2.GetJobRequest, _jobs_pb2.Job]
@@ -56,6 +59,7 @@ class JobServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _abc.Awaitable[_jobs_pb2.Job]:
         """Transcribes the project and proposes edits. Its cost is held now, and charged only if it
         completes. Its edits and captions replace those of the analysis before.
+        An `Idempotency-Key` makes a repeat harmless.
         """
 
     @_abc_1.abstractmethod
@@ -64,7 +68,9 @@ class JobServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _jobs_pb2.StartExportRequest,
         context: _aio.ServicerContext[_jobs_pb2.StartExportRequest, _abc.Awaitable[_jobs_pb2.Job]],
     ) -> _abc.Awaitable[_jobs_pb2.Job]:
-        """Renders the project, as it is now, to an MP4."""
+        """Renders the project, as it is now, to an MP4.
+        An `Idempotency-Key` makes a repeat harmless.
+        """
 
     @_abc_1.abstractmethod
     def ListJobs(

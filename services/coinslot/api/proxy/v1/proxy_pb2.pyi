@@ -32,7 +32,7 @@ class ProxyRequest(_message.Message):
     """The path at the backend, such as `chat/completions`. It may have slashes."""
     @_builtins.property
     def body(self) -> _httpbody_pb2.HttpBody:
-        """The next bytes of the body."""
+        """The next bytes of the body. A request may have an `Idempotency-Key`, whose repeat is a 409."""
 
     def __init__(
         self,

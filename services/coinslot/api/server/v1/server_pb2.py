@@ -30,7 +30,7 @@ from google.protobuf import struct_pb2 as google_dot_protobuf_dot_struct__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#coinslot/api/server/v1/server.proto\x12\x16\x63oinslot.api.server.v1\x1a\x1b\x62uf/validate/validate.proto\x1a$coinslot/api/ledger/v1/credits.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"+\n\x0eGetUserRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x9b\x01\n\x0fGetUserResponse\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12\x0c\n\x04tier\x18\x03 \x01(\t\x12)\n\x08\x66\x65\x61tures\x18\x04 \x01(\x0b\x32\x17.google.protobuf.Struct\x12/\n\x07\x63redits\x18\x05 \x03(\x0b\x32\x1e.coinslot.api.ledger.v1.Credit\"\xc2\x01\n\x0bHoldRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x18\n\x04unit\x18\x02 \x01(\tB\n\xbaH\x07r\x02\x18@\xc8\x01\x01\x12\x1b\n\x06\x61mount\x18\x03 \x01(\x01\x42\x06\xbaH\x03\xc8\x01\x01H\x00\x88\x01\x01\x12\x1f\n\x0bttl_seconds\x18\x04 \x01(\rB\n\xbaH\x07*\x05\x18\x80\x9a\x9e\x01\x12\x18\n\x06reason\x18\x05 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x1b\n\treference\x18\x06 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x42\t\n\x07_amount\"\xa0\x01\n\x0cHoldResponse\x12\x0f\n\x07hold_id\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12\x10\n\x08replayed\x18\x03 \x01(\x08\x12.\n\nexpires_at\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\x06\x63redit\x18\x05 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.Credit\"f\n\x0e\x43\x61ptureRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x19\n\x07hold_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x13\n\x06\x61mount\x18\x03 \x01(\x01H\x00\x88\x01\x01\x42\t\n\x07_amount\"\x84\x01\n\x0f\x43\x61ptureResponse\x12\x0f\n\x07hold_id\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12\x11\n\tcharge_id\x18\x03 \x01(\t\x12\x0e\n\x06\x61mount\x18\x04 \x01(\x01\x12.\n\x06\x63redit\x18\x05 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.Credit\"F\n\x0eReleaseRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x19\n\x07hold_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"a\n\x0fReleaseResponse\x12\x0f\n\x07hold_id\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12.\n\x06\x63redit\x18\x03 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.Credit\"\xa3\x01\n\rChargeRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x18\n\x04unit\x18\x02 \x01(\tB\n\xbaH\x07r\x02\x18@\xc8\x01\x01\x12\x1b\n\x06\x61mount\x18\x03 \x01(\x01\x42\x06\xbaH\x03\xc8\x01\x01H\x00\x88\x01\x01\x12\x18\n\x06reason\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x1b\n\treference\x18\x05 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x42\t\n\x07_amount\"S\n\x0e\x43hargeResponse\x12\x11\n\tcharge_id\x18\x01 \x01(\t\x12.\n\x06\x63redit\x18\x02 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.Credit\"\x81\x01\n\rRefundRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1b\n\tcharge_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x13\n\x06\x61mount\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x18\n\x06reason\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x42\t\n\x07_amount\"R\n\x0eRefundResponse\x12\x10\n\x08refunded\x18\x01 \x01(\x01\x12.\n\x06\x63redit\x18\x02 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.Credit\"\xd2\x01\n\x0cGrantRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x18\n\x04unit\x18\x02 \x01(\tB\n\xbaH\x07r\x02\x18@\xc8\x01\x01\x12\x1b\n\x06\x61mount\x18\x03 \x01(\x01\x42\x06\xbaH\x03\xc8\x01\x01H\x00\x88\x01\x01\x12\x18\n\x06reason\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x1b\n\treference\x18\x05 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12.\n\nexpires_at\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\t\n\x07_amount\"Q\n\rGrantResponse\x12\x10\n\x08grant_id\x18\x01 \x01(\t\x12.\n\x06\x63redit\x18\x02 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.Credit2\xba\t\n\rServerService\x12\x98\x01\n\x07GetUser\x12&.coinslot.api.server.v1.GetUserRequest\x1a\'.coinslot.api.server.v1.GetUserResponse\"<\xc2\xf3\x18\n\"\x08operator\xca\xf3\x18\x04\x18\xc0\xcf$\x82\xd3\xe4\x93\x02 \x12\x1e/api/v1/server/users/{user_id}\x12\x98\x01\n\x04Hold\x12#.coinslot.api.server.v1.HoldRequest\x1a$.coinslot.api.server.v1.HoldResponse\"E\xc2\xf3\x18\n\"\x08operator\xca\xf3\x18\x04\x18\xc0\xcf$\x82\xd3\xe4\x93\x02)\"$/api/v1/server/users/{user_id}/holds:\x01*\x12\xb3\x01\n\x07\x43\x61pture\x12&.coinslot.api.server.v1.CaptureRequest\x1a\'.coinslot.api.server.v1.CaptureResponse\"W\xc2\xf3\x18\n\"\x08operator\xca\xf3\x18\x04\x18\xc0\xcf$\x82\xd3\xe4\x93\x02;\"6/api/v1/server/users/{user_id}/holds/{hold_id}/capture:\x01*\x12\xb3\x01\n\x07Release\x12&.coinslot.api.server.v1.ReleaseRequest\x1a\'.coinslot.api.server.v1.ReleaseResponse\"W\xc2\xf3\x18\n\"\x08operator\xca\xf3\x18\x04\x18\xc0\xcf$\x82\xd3\xe4\x93\x02;\"6/api/v1/server/users/{user_id}/holds/{hold_id}/release:\x01*\x12\xa0\x01\n\x06\x43harge\x12%.coinslot.api.server.v1.ChargeRequest\x1a&.coinslot.api.server.v1.ChargeResponse\"G\xc2\xf3\x18\n\"\x08operator\xca\xf3\x18\x04\x18\xc0\xcf$\x82\xd3\xe4\x93\x02+\"&/api/v1/server/users/{user_id}/charges:\x01*\x12\xb3\x01\n\x06Refund\x12%.coinslot.api.server.v1.RefundRequest\x1a&.coinslot.api.server.v1.RefundResponse\"Z\xc2\xf3\x18\n\"\x08operator\xca\xf3\x18\x04\x18\xc0\xcf$\x82\xd3\xe4\x93\x02>\"9/api/v1/server/users/{user_id}/charges/{charge_id}/refund:\x01*\x12\x9c\x01\n\x05Grant\x12$.coinslot.api.server.v1.GrantRequest\x1a%.coinslot.api.server.v1.GrantResponse\"F\xc2\xf3\x18\n\"\x08operator\xca\xf3\x18\x04\x18\xc0\xcf$\x82\xd3\xe4\x93\x02*\"%/api/v1/server/users/{user_id}/grants:\x01*\x1a\x0f\xc2\xf3\x18\x0b\x65ntitlementb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#coinslot/api/server/v1/server.proto\x12\x16\x63oinslot.api.server.v1\x1a\x1b\x62uf/validate/validate.proto\x1a$coinslot/api/ledger/v1/credits.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"+\n\x0eGetUserRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\xa3\x01\n\x0fGetUserResponse\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12\x0c\n\x04tier\x18\x03 \x01(\t\x12\x31\n\x08\x66\x65\x61tures\x18\x04 \x01(\x0b\x32\x17.google.protobuf.StructB\x06\xbaH\x03\xc8\x01\x01\x12/\n\x07\x63redits\x18\x05 \x03(\x0b\x32\x1e.coinslot.api.ledger.v1.Credit\"\xc2\x01\n\x0bHoldRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x18\n\x04unit\x18\x02 \x01(\tB\n\xbaH\x07r\x02\x18@\xc8\x01\x01\x12\x1b\n\x06\x61mount\x18\x03 \x01(\x01\x42\x06\xbaH\x03\xc8\x01\x01H\x00\x88\x01\x01\x12\x1f\n\x0bttl_seconds\x18\x04 \x01(\rB\n\xbaH\x07*\x05\x18\x80\x9a\x9e\x01\x12\x18\n\x06reason\x18\x05 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x1b\n\treference\x18\x06 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x42\t\n\x07_amount\"\xb0\x01\n\x0cHoldResponse\x12\x0f\n\x07hold_id\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12\x10\n\x08replayed\x18\x03 \x01(\x08\x12\x36\n\nexpires_at\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\x12\x36\n\x06\x63redit\x18\x05 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.CreditB\x06\xbaH\x03\xc8\x01\x01\"f\n\x0e\x43\x61ptureRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x19\n\x07hold_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x13\n\x06\x61mount\x18\x03 \x01(\x01H\x00\x88\x01\x01\x42\t\n\x07_amount\"\x8c\x01\n\x0f\x43\x61ptureResponse\x12\x0f\n\x07hold_id\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12\x11\n\tcharge_id\x18\x03 \x01(\t\x12\x0e\n\x06\x61mount\x18\x04 \x01(\x01\x12\x36\n\x06\x63redit\x18\x05 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.CreditB\x06\xbaH\x03\xc8\x01\x01\"F\n\x0eReleaseRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x19\n\x07hold_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"i\n\x0fReleaseResponse\x12\x0f\n\x07hold_id\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12\x36\n\x06\x63redit\x18\x03 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.CreditB\x06\xbaH\x03\xc8\x01\x01\"\xa3\x01\n\rChargeRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x18\n\x04unit\x18\x02 \x01(\tB\n\xbaH\x07r\x02\x18@\xc8\x01\x01\x12\x1b\n\x06\x61mount\x18\x03 \x01(\x01\x42\x06\xbaH\x03\xc8\x01\x01H\x00\x88\x01\x01\x12\x18\n\x06reason\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x1b\n\treference\x18\x05 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x42\t\n\x07_amount\"[\n\x0e\x43hargeResponse\x12\x11\n\tcharge_id\x18\x01 \x01(\t\x12\x36\n\x06\x63redit\x18\x02 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.CreditB\x06\xbaH\x03\xc8\x01\x01\"\x81\x01\n\rRefundRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1b\n\tcharge_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x13\n\x06\x61mount\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x18\n\x06reason\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x42\t\n\x07_amount\"Z\n\x0eRefundResponse\x12\x10\n\x08refunded\x18\x01 \x01(\x01\x12\x36\n\x06\x63redit\x18\x02 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.CreditB\x06\xbaH\x03\xc8\x01\x01\"\xd2\x01\n\x0cGrantRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x18\n\x04unit\x18\x02 \x01(\tB\n\xbaH\x07r\x02\x18@\xc8\x01\x01\x12\x1b\n\x06\x61mount\x18\x03 \x01(\x01\x42\x06\xbaH\x03\xc8\x01\x01H\x00\x88\x01\x01\x12\x18\n\x06reason\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x1b\n\treference\x18\x05 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12.\n\nexpires_at\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\t\n\x07_amount\"Y\n\rGrantResponse\x12\x10\n\x08grant_id\x18\x01 \x01(\t\x12\x36\n\x06\x63redit\x18\x02 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.CreditB\x06\xbaH\x03\xc8\x01\x01\x32\xba\t\n\rServerService\x12\x98\x01\n\x07GetUser\x12&.coinslot.api.server.v1.GetUserRequest\x1a\'.coinslot.api.server.v1.GetUserResponse\"<\xc2\xf3\x18\n\"\x08operator\xca\xf3\x18\x04\x18\xc0\xcf$\x82\xd3\xe4\x93\x02 \x12\x1e/api/v1/server/users/{user_id}\x12\x98\x01\n\x04Hold\x12#.coinslot.api.server.v1.HoldRequest\x1a$.coinslot.api.server.v1.HoldResponse\"E\xc2\xf3\x18\n\"\x08operator\xca\xf3\x18\x04\x18\xc0\xcf$\x82\xd3\xe4\x93\x02)\"$/api/v1/server/users/{user_id}/holds:\x01*\x12\xb3\x01\n\x07\x43\x61pture\x12&.coinslot.api.server.v1.CaptureRequest\x1a\'.coinslot.api.server.v1.CaptureResponse\"W\xc2\xf3\x18\n\"\x08operator\xca\xf3\x18\x04\x18\xc0\xcf$\x82\xd3\xe4\x93\x02;\"6/api/v1/server/users/{user_id}/holds/{hold_id}/capture:\x01*\x12\xb3\x01\n\x07Release\x12&.coinslot.api.server.v1.ReleaseRequest\x1a\'.coinslot.api.server.v1.ReleaseResponse\"W\xc2\xf3\x18\n\"\x08operator\xca\xf3\x18\x04\x18\xc0\xcf$\x82\xd3\xe4\x93\x02;\"6/api/v1/server/users/{user_id}/holds/{hold_id}/release:\x01*\x12\xa0\x01\n\x06\x43harge\x12%.coinslot.api.server.v1.ChargeRequest\x1a&.coinslot.api.server.v1.ChargeResponse\"G\xc2\xf3\x18\n\"\x08operator\xca\xf3\x18\x04\x18\xc0\xcf$\x82\xd3\xe4\x93\x02+\"&/api/v1/server/users/{user_id}/charges:\x01*\x12\xb3\x01\n\x06Refund\x12%.coinslot.api.server.v1.RefundRequest\x1a&.coinslot.api.server.v1.RefundResponse\"Z\xc2\xf3\x18\n\"\x08operator\xca\xf3\x18\x04\x18\xc0\xcf$\x82\xd3\xe4\x93\x02>\"9/api/v1/server/users/{user_id}/charges/{charge_id}/refund:\x01*\x12\x9c\x01\n\x05Grant\x12$.coinslot.api.server.v1.GrantRequest\x1a%.coinslot.api.server.v1.GrantResponse\"F\xc2\xf3\x18\n\"\x08operator\xca\xf3\x18\x04\x18\xc0\xcf$\x82\xd3\xe4\x93\x02*\"%/api/v1/server/users/{user_id}/grants:\x01*\x1a\x0f\xc2\xf3\x18\x0b\x65ntitlementb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -39,6 +39,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_GETUSERREQUEST'].fields_by_name['user_id']._loaded_options = None
   _globals['_GETUSERREQUEST'].fields_by_name['user_id']._serialized_options = b'\272H\005r\003\260\001\001'
+  _globals['_GETUSERRESPONSE'].fields_by_name['features']._loaded_options = None
+  _globals['_GETUSERRESPONSE'].fields_by_name['features']._serialized_options = b'\272H\003\310\001\001'
   _globals['_HOLDREQUEST'].fields_by_name['user_id']._loaded_options = None
   _globals['_HOLDREQUEST'].fields_by_name['user_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_HOLDREQUEST'].fields_by_name['unit']._loaded_options = None
@@ -51,14 +53,22 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_HOLDREQUEST'].fields_by_name['reason']._serialized_options = b'\272H\005r\003\030\310\001'
   _globals['_HOLDREQUEST'].fields_by_name['reference']._loaded_options = None
   _globals['_HOLDREQUEST'].fields_by_name['reference']._serialized_options = b'\272H\005r\003\030\310\001'
+  _globals['_HOLDRESPONSE'].fields_by_name['expires_at']._loaded_options = None
+  _globals['_HOLDRESPONSE'].fields_by_name['expires_at']._serialized_options = b'\272H\003\310\001\001'
+  _globals['_HOLDRESPONSE'].fields_by_name['credit']._loaded_options = None
+  _globals['_HOLDRESPONSE'].fields_by_name['credit']._serialized_options = b'\272H\003\310\001\001'
   _globals['_CAPTUREREQUEST'].fields_by_name['user_id']._loaded_options = None
   _globals['_CAPTUREREQUEST'].fields_by_name['user_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_CAPTUREREQUEST'].fields_by_name['hold_id']._loaded_options = None
   _globals['_CAPTUREREQUEST'].fields_by_name['hold_id']._serialized_options = b'\272H\005r\003\260\001\001'
+  _globals['_CAPTURERESPONSE'].fields_by_name['credit']._loaded_options = None
+  _globals['_CAPTURERESPONSE'].fields_by_name['credit']._serialized_options = b'\272H\003\310\001\001'
   _globals['_RELEASEREQUEST'].fields_by_name['user_id']._loaded_options = None
   _globals['_RELEASEREQUEST'].fields_by_name['user_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_RELEASEREQUEST'].fields_by_name['hold_id']._loaded_options = None
   _globals['_RELEASEREQUEST'].fields_by_name['hold_id']._serialized_options = b'\272H\005r\003\260\001\001'
+  _globals['_RELEASERESPONSE'].fields_by_name['credit']._loaded_options = None
+  _globals['_RELEASERESPONSE'].fields_by_name['credit']._serialized_options = b'\272H\003\310\001\001'
   _globals['_CHARGEREQUEST'].fields_by_name['user_id']._loaded_options = None
   _globals['_CHARGEREQUEST'].fields_by_name['user_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_CHARGEREQUEST'].fields_by_name['unit']._loaded_options = None
@@ -69,12 +79,16 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CHARGEREQUEST'].fields_by_name['reason']._serialized_options = b'\272H\005r\003\030\310\001'
   _globals['_CHARGEREQUEST'].fields_by_name['reference']._loaded_options = None
   _globals['_CHARGEREQUEST'].fields_by_name['reference']._serialized_options = b'\272H\005r\003\030\310\001'
+  _globals['_CHARGERESPONSE'].fields_by_name['credit']._loaded_options = None
+  _globals['_CHARGERESPONSE'].fields_by_name['credit']._serialized_options = b'\272H\003\310\001\001'
   _globals['_REFUNDREQUEST'].fields_by_name['user_id']._loaded_options = None
   _globals['_REFUNDREQUEST'].fields_by_name['user_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_REFUNDREQUEST'].fields_by_name['charge_id']._loaded_options = None
   _globals['_REFUNDREQUEST'].fields_by_name['charge_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_REFUNDREQUEST'].fields_by_name['reason']._loaded_options = None
   _globals['_REFUNDREQUEST'].fields_by_name['reason']._serialized_options = b'\272H\005r\003\030\310\001'
+  _globals['_REFUNDRESPONSE'].fields_by_name['credit']._loaded_options = None
+  _globals['_REFUNDRESPONSE'].fields_by_name['credit']._serialized_options = b'\272H\003\310\001\001'
   _globals['_GRANTREQUEST'].fields_by_name['user_id']._loaded_options = None
   _globals['_GRANTREQUEST'].fields_by_name['user_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_GRANTREQUEST'].fields_by_name['unit']._loaded_options = None
@@ -85,6 +99,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GRANTREQUEST'].fields_by_name['reason']._serialized_options = b'\272H\005r\003\030\310\001'
   _globals['_GRANTREQUEST'].fields_by_name['reference']._loaded_options = None
   _globals['_GRANTREQUEST'].fields_by_name['reference']._serialized_options = b'\272H\005r\003\030\310\001'
+  _globals['_GRANTRESPONSE'].fields_by_name['credit']._loaded_options = None
+  _globals['_GRANTRESPONSE'].fields_by_name['credit']._serialized_options = b'\272H\003\310\001\001'
   _globals['_SERVERSERVICE']._loaded_options = None
   _globals['_SERVERSERVICE']._serialized_options = b'\302\363\030\013entitlement'
   _globals['_SERVERSERVICE'].methods_by_name['GetUser']._loaded_options = None
@@ -104,31 +120,31 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GETUSERREQUEST']._serialized_start=262
   _globals['_GETUSERREQUEST']._serialized_end=305
   _globals['_GETUSERRESPONSE']._serialized_start=308
-  _globals['_GETUSERRESPONSE']._serialized_end=463
-  _globals['_HOLDREQUEST']._serialized_start=466
-  _globals['_HOLDREQUEST']._serialized_end=660
-  _globals['_HOLDRESPONSE']._serialized_start=663
-  _globals['_HOLDRESPONSE']._serialized_end=823
-  _globals['_CAPTUREREQUEST']._serialized_start=825
-  _globals['_CAPTUREREQUEST']._serialized_end=927
-  _globals['_CAPTURERESPONSE']._serialized_start=930
-  _globals['_CAPTURERESPONSE']._serialized_end=1062
-  _globals['_RELEASEREQUEST']._serialized_start=1064
-  _globals['_RELEASEREQUEST']._serialized_end=1134
-  _globals['_RELEASERESPONSE']._serialized_start=1136
-  _globals['_RELEASERESPONSE']._serialized_end=1233
-  _globals['_CHARGEREQUEST']._serialized_start=1236
-  _globals['_CHARGEREQUEST']._serialized_end=1399
-  _globals['_CHARGERESPONSE']._serialized_start=1401
-  _globals['_CHARGERESPONSE']._serialized_end=1484
-  _globals['_REFUNDREQUEST']._serialized_start=1487
-  _globals['_REFUNDREQUEST']._serialized_end=1616
-  _globals['_REFUNDRESPONSE']._serialized_start=1618
-  _globals['_REFUNDRESPONSE']._serialized_end=1700
-  _globals['_GRANTREQUEST']._serialized_start=1703
-  _globals['_GRANTREQUEST']._serialized_end=1913
-  _globals['_GRANTRESPONSE']._serialized_start=1915
-  _globals['_GRANTRESPONSE']._serialized_end=1996
-  _globals['_SERVERSERVICE']._serialized_start=1999
-  _globals['_SERVERSERVICE']._serialized_end=3209
+  _globals['_GETUSERRESPONSE']._serialized_end=471
+  _globals['_HOLDREQUEST']._serialized_start=474
+  _globals['_HOLDREQUEST']._serialized_end=668
+  _globals['_HOLDRESPONSE']._serialized_start=671
+  _globals['_HOLDRESPONSE']._serialized_end=847
+  _globals['_CAPTUREREQUEST']._serialized_start=849
+  _globals['_CAPTUREREQUEST']._serialized_end=951
+  _globals['_CAPTURERESPONSE']._serialized_start=954
+  _globals['_CAPTURERESPONSE']._serialized_end=1094
+  _globals['_RELEASEREQUEST']._serialized_start=1096
+  _globals['_RELEASEREQUEST']._serialized_end=1166
+  _globals['_RELEASERESPONSE']._serialized_start=1168
+  _globals['_RELEASERESPONSE']._serialized_end=1273
+  _globals['_CHARGEREQUEST']._serialized_start=1276
+  _globals['_CHARGEREQUEST']._serialized_end=1439
+  _globals['_CHARGERESPONSE']._serialized_start=1441
+  _globals['_CHARGERESPONSE']._serialized_end=1532
+  _globals['_REFUNDREQUEST']._serialized_start=1535
+  _globals['_REFUNDREQUEST']._serialized_end=1664
+  _globals['_REFUNDRESPONSE']._serialized_start=1666
+  _globals['_REFUNDRESPONSE']._serialized_end=1756
+  _globals['_GRANTREQUEST']._serialized_start=1759
+  _globals['_GRANTREQUEST']._serialized_end=1969
+  _globals['_GRANTRESPONSE']._serialized_start=1971
+  _globals['_GRANTRESPONSE']._serialized_end=2060
+  _globals['_SERVERSERVICE']._serialized_start=2063
+  _globals['_SERVERSERVICE']._serialized_end=3273
 # @@protoc_insertion_point(module_scope)

@@ -28,7 +28,7 @@ from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#coinslot/api/server/v1/tokens.proto\x12\x16\x63oinslot.api.server.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"3\n\x12VerifyTokenRequest\x12\x1d\n\x05token\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\x80@\xc8\x01\x01\"V\n\x13VerifyTokenResponse\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12.\n\nexpires_at\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp2\xc6\x01\n\x12ServerTokenService\x12\xa5\x01\n\x0bVerifyToken\x12*.coinslot.api.server.v1.VerifyTokenRequest\x1a+.coinslot.api.server.v1.VerifyTokenResponse\"=\xc2\xf3\x18\n\"\x08operator\xca\xf3\x18\x04\x18\xc0\xcf$\x82\xd3\xe4\x93\x02!\"\x1c/api/v1/server/tokens/verify:\x01*\x1a\x08\xc2\xf3\x18\x04\x61uthb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#coinslot/api/server/v1/tokens.proto\x12\x16\x63oinslot.api.server.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"3\n\x12VerifyTokenRequest\x12\x1d\n\x05token\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\x80@\xc8\x01\x01\"^\n\x13VerifyTokenResponse\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x36\n\nexpires_at\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\x32\xc6\x01\n\x12ServerTokenService\x12\xa5\x01\n\x0bVerifyToken\x12*.coinslot.api.server.v1.VerifyTokenRequest\x1a+.coinslot.api.server.v1.VerifyTokenResponse\"=\xc2\xf3\x18\n\"\x08operator\xca\xf3\x18\x04\x18\xc0\xcf$\x82\xd3\xe4\x93\x02!\"\x1c/api/v1/server/tokens/verify:\x01*\x1a\x08\xc2\xf3\x18\x04\x61uthb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -37,6 +37,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_VERIFYTOKENREQUEST'].fields_by_name['token']._loaded_options = None
   _globals['_VERIFYTOKENREQUEST'].fields_by_name['token']._serialized_options = b'\200\001\001\272H\010r\003\030\200@\310\001\001'
+  _globals['_VERIFYTOKENRESPONSE'].fields_by_name['expires_at']._loaded_options = None
+  _globals['_VERIFYTOKENRESPONSE'].fields_by_name['expires_at']._serialized_options = b'\272H\003\310\001\001'
   _globals['_SERVERTOKENSERVICE']._loaded_options = None
   _globals['_SERVERTOKENSERVICE']._serialized_options = b'\302\363\030\004auth'
   _globals['_SERVERTOKENSERVICE'].methods_by_name['VerifyToken']._loaded_options = None
@@ -44,7 +46,7 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_VERIFYTOKENREQUEST']._serialized_start=194
   _globals['_VERIFYTOKENREQUEST']._serialized_end=245
   _globals['_VERIFYTOKENRESPONSE']._serialized_start=247
-  _globals['_VERIFYTOKENRESPONSE']._serialized_end=333
-  _globals['_SERVERTOKENSERVICE']._serialized_start=336
-  _globals['_SERVERTOKENSERVICE']._serialized_end=534
+  _globals['_VERIFYTOKENRESPONSE']._serialized_end=341
+  _globals['_SERVERTOKENSERVICE']._serialized_start=344
+  _globals['_SERVERTOKENSERVICE']._serialized_end=542
 # @@protoc_insertion_point(module_scope)
