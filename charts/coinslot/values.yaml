@@ -21,7 +21,7 @@ secrets:
   storage: ""
   # COINSLOT_GPU_API_KEY, and whichever of Stripe's, Apple's, Google's and SMTP's you use. Required.
   providers: ""
-  # The keys of your catalog's backends. Each is named as its `key_env` is.
+  # The keys of your catalog's backends and tasks. Each is named as its `key_env` is.
   backends: ""
   # With tls.crt, tls.key and ca.crt, it turns on mutual TLS. The certificate is for the DNS name
   # "coinslot", as both server and client.
@@ -128,7 +128,7 @@ networkPolicy:
     - ports: [{port: 443}, {port: 465}, {port: 587}]
   # More for the notifier alone: webhook endpoints on a port that `outside` lacks.
   webhooks: []
-  # More for the components that call your catalog's backends, such as a model server on port 8080.
+  # More for the components that call your catalog's backends and tasks, such as Cog on port 5000.
   backends: []
 
 # These need the Prometheus operator.

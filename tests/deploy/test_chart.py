@@ -221,5 +221,4 @@ def test_only_the_components_that_call_backends_get_their_keys_and_their_egress(
         n for n, pod in pods(objects).items() if pod["containers"][0].get("envFrom") == keys
     }
     assert with_egress == with_keys
-    assert "session-proxy" in with_keys
-    assert not with_keys & {"gateway", "auth", "billing-ledger", "entitlement", "notifier"}
+    assert with_keys == {"session-proxy", "media-jobs"}

@@ -3,12 +3,21 @@
 import re
 from collections.abc import Iterator
 from decimal import Decimal
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, ByteSize, Field, StringConstraints
+from pydantic import AfterValidator, ByteSize, Field, StringConstraints
 
-from coinslot.catalog.tables import Amount, Cost, Mistake, Size, SwitchName, Table, UnitName
+from coinslot.catalog.tables import (
+    Amount,
+    Cost,
+    JsonTable,
+    Mistake,
+    Size,
+    SwitchName,
+    Table,
+    UnitName,
+)
 
 MAX_BACKENDS = 100
 # No call through the proxy lasts longer.
@@ -32,16 +41,6 @@ def _route(text: str) -> str:
     if not _ROUTE.fullmatch(route) or {".", ".."} & set(path.split("/")):
         raise ValueError('a route is a method and a path, as in "POST /render/{scene}"')
     return route
-
-
-def _as_json(value: object) -> object:
-    """The file's fractions are read as decimals, which JSON doesn't have."""
-    match value:
-        case dict():
-            return {key: _as_json(item) for key, item in value.items()}
-        case list():
-            return [_as_json(item) for item in value]
-    return float(value) if isinstance(value, Decimal) else value
 
 
 Rate = Annotated[Decimal, Field(ge=0, le=10**9, decimal_places=6)]
@@ -74,7 +73,7 @@ class Model(Offer):
     # Request fields that apps may set, beyond those that the proxy knows to be harmless.
     fields: frozenset[str] = frozenset()
     # Request fields that the operator fixes, whatever an app sends.
-    input: Annotated[dict[str, Any], BeforeValidator(_as_json)] = {}
+    input: JsonTable = {}
 
     def mistakes(self) -> Iterator[Mistake]:
         if self.input_per_million is None:

@@ -7,6 +7,7 @@ that spans the keys of one table goes in the table's `mistakes`.
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from datetime import date, time
 from decimal import Decimal
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -100,7 +101,23 @@ def _declared_in(
     return AfterValidator(check)
 
 
+def _as_json(value: object) -> object:
+    """The file's fractions are read as decimals, which JSON doesn't have."""
+    match value:
+        case Decimal() if not value.is_finite():
+            raise ValueError("must hold no inf or nan")
+        case date() | time():
+            raise ValueError("must hold no date or time; put it in quotes")
+        case dict():
+            return {key: _as_json(item) for key, item in value.items()}
+        case list():
+            return [_as_json(item) for item in value]
+    return float(value) if isinstance(value, Decimal) else value
+
+
 Name = Annotated[str, AfterValidator(_name)]
+# Values that the operator fixes in a request to another server.
+JsonTable = Annotated[dict[str, Any], BeforeValidator(_as_json)]
 UnitName = Annotated[str, _declared_in("units", "unit")]
 TierName = Annotated[str, _declared_in("tiers", "tier")]
 # A feature that is true or false.

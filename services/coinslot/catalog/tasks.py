@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, JsonValue
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from coinslot.catalog.backends import Offer, Rate
-from coinslot.catalog.tables import Mistake, UnitName
+from coinslot.catalog.tables import JsonTable, Mistake, UnitName
 from coinslot.catalog.tiers import Tier
 from coinslot.chassis.errors import Invalid
 from coinslot.chassis.security.addresses import host_of
@@ -34,20 +34,6 @@ def _url(url: str) -> str:
     except Invalid:
         raise ValueError("must be an http or https URL, with no password in it") from None
     return url
-
-
-def _as_json(value: object) -> object:
-    """The catalog is read with exact decimals, which JSON lacks."""
-    match value:
-        case Decimal() if not value.is_finite():
-            raise ValueError("must hold no inf or nan")
-        case Decimal():
-            return float(value)
-        case list():
-            return [_as_json(item) for item in value]
-        case dict():
-            return {key: _as_json(item) for key, item in value.items()}
-    return value
 
 
 # Either `{ max = 4 }`, for a count that multiplies the price, or a multiplier for each choice.
@@ -99,7 +85,7 @@ class Task(Offer):
     fields: list[str] = Field(default=[], max_length=100)
     files: list[str] | None = None
     # Fixed by the operator.
-    input: Annotated[dict[str, JsonValue], BeforeValidator(_as_json)] = {}
+    input: JsonTable = {}
     # Jobs at once, over all workers.
     concurrency: int | None = Field(default=None, strict=True, ge=1, le=100_000)
     timeout_seconds: int | None = Field(default=None, strict=True, ge=1, le=86_400)

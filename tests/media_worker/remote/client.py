@@ -47,7 +47,8 @@ def catalog_for(servers):
     fixed = "per_call = 4\nprice_factors = { count = { max = 4 } }"
     tasks = [task(kind, kind, fixed) for kind in KINDS]
     tasks += [task(f"timed_{kind}", kind, "per_second = 0.5\nmax_seconds = 60") for kind in KINDS]
-    tasks += [task("hd", "http", 'per_call = 1\nrequires = "hd"')]
+    factors = "price_factors = { steps = { 20 = 3 }, prompt = { a = 1, b = 2.5 } }"
+    tasks += [task("hd", "http", f'per_call = 1\nrequires = "hd"\n{factors}')]
     tasks += [task("scarce", "replicate", "per_call = 1\nconcurrency = 2")]
     return _CATALOG + "".join(tasks)
 

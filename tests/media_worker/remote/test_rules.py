@@ -3,6 +3,8 @@
 import base64
 import json
 import random
+import subprocess
+import sys
 from decimal import Decimal
 from typing import get_args
 from uuid import uuid4
@@ -45,6 +47,17 @@ def test_the_catalog_and_the_registry_have_the_same_kinds():
     assert set(get_args(Task.model_fields["kind"].annotation)) == set(SERVERS)
 
 
+def test_both_roles_load_without_the_media_packages():
+    blocked = "av PIL pillow_heif numpy imageio_ffmpeg faster_whisper any_llm yt_dlp boto3"
+    script = f"""
+import sys
+sys.modules.update(dict.fromkeys({blocked.split()}))
+import coinslot.media_worker.app, coinslot.media_worker.worker.app
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (0, "")
+
+
 def test_a_vendors_task_needs_only_its_model_and_tiers_get_storage(tmp_path):
     task = 'kind = " FAL"\nmodel = "a/b/c"\nunit = "credits"\nper_call = 1\ninput.cfg = [7.5]'
     catalog = loaded(tmp_path, task)
@@ -66,7 +79,7 @@ def test_a_vendors_task_needs_only_its_model_and_tiers_get_storage(tmp_path):
         (COG + "per_call = 1\nprice_factors.n.max = 2", "price_factors.n: is in neither"),
         (COG + 'per_call = 1\nfields = ["n"]\nprice_factors.n.max = 2.5', "whole number"),
         (COG + "per_call = 1\ninput.n = 3\nprice_factors.n.max = 2", "input.n: must be a whole"),
-        (COG + "per_call = 1\ninput.when = 2026-01-01", "tasks.t.input.when"),
+        (COG + "per_call = 1\ninput.when = 2026-01-01", "tasks.t.input: must hold no date"),
         (COG.replace("http://", "ftp://") + "per_call = 1", "tasks.t.url"),
         (COG.replace('"credits"', '"coins"') + "per_call = 1", "no unit named coins"),
         ('kind = "replicate"\nunit = "credits"\nper_call = 1', "tasks.t.model"),

@@ -76,6 +76,27 @@ async def test_bad_requests_are_refused_and_nothing_is_held(stack, user, servers
     ok(await post(await member_of(stack, "pro"), " HD "), 202)
 
 
+@pytest.mark.services(*SIGN_IN, "media-worker", "session-proxy")
+async def test_the_price_list_has_each_task_and_nothing_of_its_server(stack, servers):
+    reply = await (await stack.sign_in()).get("/api/v1/prices")
+    tasks = {task["name"]: task for task in ok(reply)["tasks"]}
+    assert (tasks["cog"]["per_call"], tasks["cog"]["price_factors"]["count"]["max"]) == (4, 4)
+    assert (tasks["timed_fal"]["per_second"], tasks["timed_fal"]["max_seconds"]) == (0.5, 60)
+    assert tasks["hd"] == {
+        "name": "hd",
+        "unit": "credits",
+        "requires": "hd",
+        "locked": True,
+        "per_call": 3,
+        "fields": ["prompt", "image", "count"],
+        "files": [],
+        "price_factors": {"prompt": {"choices": {"a": 1, "b": 2.5}}},
+    }
+    assert "127.0.0.1" not in reply.text
+    job = ok(await post(await member_of(stack, "pro"), "hd", prompt="b"), 202)
+    assert job["cost"] == 7.5
+
+
 async def test_a_repeat_is_one_job_and_racing_jobs_cannot_overspend(user, servers):
     replies = await asyncio.gather(*(post(user, "fal", "key", prompt="a") for _ in range(4)))
     assert len({ok(reply, 202)["id"] for reply in replies}) == 1
@@ -178,6 +199,22 @@ async def test_cancelling_a_timed_task_pays_only_for_the_time_until_then(stack, 
         assert await charges(user) == sorted(expected)
         cancelled = await job.reaches("cancelled", cost=cost)
         assert cancelled["files"] == []
+
+
+async def test_a_cancellation_that_no_worker_hears_of_in_time_costs_no_more(stack, user, servers):
+    begun, running = await started(user, "timed_replicate", servers["replicate"])
+    await running.run()
+    await known_to_us(stack, begun, "began_at")
+    queued, waiting = await started(user, "timed_replicate", servers["replicate"])
+    await known_to_us(stack, queued)
+    await stack.stop(WORKER)
+    stack.clock.advance(4)
+    for job, prediction in ((begun, running), (queued, waiting)):
+        ok(await job.cancel())
+        await prediction.succeed(seconds=50)
+    stack.clock.advance(50)
+    await stack.start(WORKER)
+    assert await charges(user) == [("credits", 2, begun.id)]
 
 
 async def test_a_job_that_overruns_is_stopped_and_is_free(stack, user, servers):

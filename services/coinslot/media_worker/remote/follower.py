@@ -7,7 +7,6 @@ A job is submitted again only after the server has said that it did not take it.
 """
 
 import asyncio
-import contextlib
 import logging
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -18,7 +17,7 @@ from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import Error, Transient
 from coinslot.chassis.telemetry import metrics
 from coinslot.chassis.work.background import backoff, logging_failure
-from coinslot.media_worker.jobs.store import Job
+from coinslot.media_worker.jobs.store import Job, Status
 from coinslot.media_worker.remote import errors
 from coinslot.media_worker.remote.json_paths import replaced
 from coinslot.media_worker.remote.lease import PredictionLease
@@ -72,7 +71,7 @@ class Follower:
 
     async def outcome(self, job: Job | None, spec: TaskJob | None) -> Outcome:
         try:
-            if not (job and spec):
+            if not (job and spec and job.status == Status.RUNNING):
                 raise _Unwanted
             report = None if self.lease.prediction.submitted_at else await self._submit(job, spec)
             if not (report and report.ended):
@@ -245,12 +244,13 @@ class Follower:
                 with logging_failure("cancel_prediction"):
                     await self.server.cancel(self.lease.prediction.handle or "", self.spool)
                     asked = True
-            with contextlib.suppress(Error):
-                if not ((report := await self._poll()) and report.ended):
-                    await self.lease.news.wait(_pause(polls))
-                    continue
+            try:
+                report = await self._poll()
+            except Error:
+                return None
+            if report and report.ended:
                 return report
-            break
+            await self.lease.news.wait(_pause(polls))
         return None
 
     def _seconds_since_submission(self, moment: datetime) -> float:

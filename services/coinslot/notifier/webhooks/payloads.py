@@ -103,7 +103,8 @@ def _credit(event: CreditThresholdCrossed) -> Payload:
 
 
 def _job(event: JobEnded) -> Payload:
-    return Payload(EventType.JOB_ENDED, _fields(event, "job_id", "kind", "status", "error_code"))
+    names = ("job_id", "kind", "status", "error_code", *(["task"] if event.task else []))
+    return Payload(EventType.JOB_ENDED, _fields(event, *names))
 
 
 # The events that become webhooks. Each has a `user_id`.

@@ -26,23 +26,35 @@ from coinslot.api.options.v1 import options_pb2 as coinslot_dot_api_dot_options_
 from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"coinslot/api/proxy/v1/prices.proto\x12\x15\x63oinslot.api.proxy.v1\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\"\x13\n\x11ListPricesRequest\"p\n\x12ListPricesResponse\x12,\n\x06models\x18\x01 \x03(\x0b\x32\x1c.coinslot.api.proxy.v1.Price\x12,\n\x06routes\x18\x02 \x03(\x0b\x32\x1c.coinslot.api.proxy.v1.Price\"\xb4\x03\n\x05Price\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07\x62\x61\x63kend\x18\x02 \x01(\t\x12\x0c\n\x04unit\x18\x03 \x01(\t\x12\x10\n\x08requires\x18\x04 \x01(\t\x12\x0e\n\x06locked\x18\x05 \x01(\x08\x12\x15\n\x08per_call\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\x17\n\nper_second\x18\x07 \x01(\x01H\x01\x88\x01\x01\x12\x18\n\x0bmax_seconds\x18\x08 \x01(\rH\x02\x88\x01\x01\x12\x1e\n\x11input_per_million\x18\t \x01(\x01H\x03\x88\x01\x01\x12%\n\x18\x63\x61\x63hed_input_per_million\x18\n \x01(\x01H\x04\x88\x01\x01\x12\x1f\n\x12output_per_million\x18\x0b \x01(\x01H\x05\x88\x01\x01\x12\x1e\n\x11max_output_tokens\x18\x0c \x01(\rH\x06\x88\x01\x01\x42\x0b\n\t_per_callB\r\n\x0b_per_secondB\x0e\n\x0c_max_secondsB\x14\n\x12_input_per_millionB\x1b\n\x19_cached_input_per_millionB\x15\n\x13_output_per_millionB\x14\n\x12_max_output_tokens2\xa2\x01\n\x0cPriceService\x12\x7f\n\nListPrices\x12(.coinslot.api.proxy.v1.ListPricesRequest\x1a).coinslot.api.proxy.v1.ListPricesResponse\"\x1c\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x10\x12\x0e/api/v1/prices\x1a\x11\xc2\xf3\x18\rsession-proxyb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"coinslot/api/proxy/v1/prices.proto\x12\x15\x63oinslot.api.proxy.v1\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\"\x13\n\x11ListPricesRequest\"\xa1\x01\n\x12ListPricesResponse\x12,\n\x06models\x18\x01 \x03(\x0b\x32\x1c.coinslot.api.proxy.v1.Price\x12,\n\x06routes\x18\x02 \x03(\x0b\x32\x1c.coinslot.api.proxy.v1.Price\x12/\n\x05tasks\x18\x03 \x03(\x0b\x32 .coinslot.api.proxy.v1.TaskPrice\"\xb4\x03\n\x05Price\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07\x62\x61\x63kend\x18\x02 \x01(\t\x12\x0c\n\x04unit\x18\x03 \x01(\t\x12\x10\n\x08requires\x18\x04 \x01(\t\x12\x0e\n\x06locked\x18\x05 \x01(\x08\x12\x15\n\x08per_call\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\x17\n\nper_second\x18\x07 \x01(\x01H\x01\x88\x01\x01\x12\x18\n\x0bmax_seconds\x18\x08 \x01(\rH\x02\x88\x01\x01\x12\x1e\n\x11input_per_million\x18\t \x01(\x01H\x03\x88\x01\x01\x12%\n\x18\x63\x61\x63hed_input_per_million\x18\n \x01(\x01H\x04\x88\x01\x01\x12\x1f\n\x12output_per_million\x18\x0b \x01(\x01H\x05\x88\x01\x01\x12\x1e\n\x11max_output_tokens\x18\x0c \x01(\rH\x06\x88\x01\x01\x42\x0b\n\t_per_callB\r\n\x0b_per_secondB\x0e\n\x0c_max_secondsB\x14\n\x12_input_per_millionB\x1b\n\x19_cached_input_per_millionB\x15\n\x13_output_per_millionB\x14\n\x12_max_output_tokens\"\x82\x03\n\tTaskPrice\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04unit\x18\x02 \x01(\t\x12\x10\n\x08requires\x18\x03 \x01(\t\x12\x0e\n\x06locked\x18\x04 \x01(\x08\x12\x15\n\x08per_call\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x17\n\nper_second\x18\x06 \x01(\x01H\x01\x88\x01\x01\x12\x18\n\x0bmax_seconds\x18\x07 \x01(\rH\x02\x88\x01\x01\x12\x0e\n\x06\x66ields\x18\x08 \x03(\t\x12\r\n\x05\x66iles\x18\t \x03(\t\x12I\n\rprice_factors\x18\n \x03(\x0b\x32\x32.coinslot.api.proxy.v1.TaskPrice.PriceFactorsEntry\x1aW\n\x11PriceFactorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\x31\n\x05value\x18\x02 \x01(\x0b\x32\".coinslot.api.proxy.v1.PriceFactor:\x02\x38\x01\x42\x0b\n\t_per_callB\r\n\x0b_per_secondB\x0e\n\x0c_max_seconds\"\x99\x01\n\x0bPriceFactor\x12\x10\n\x03max\x18\x01 \x01(\rH\x00\x88\x01\x01\x12@\n\x07\x63hoices\x18\x02 \x03(\x0b\x32/.coinslot.api.proxy.v1.PriceFactor.ChoicesEntry\x1a.\n\x0c\x43hoicesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x42\x06\n\x04_max2\xa2\x01\n\x0cPriceService\x12\x7f\n\nListPrices\x12(.coinslot.api.proxy.v1.ListPricesRequest\x1a).coinslot.api.proxy.v1.ListPricesResponse\"\x1c\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x10\x12\x0e/api/v1/prices\x1a\x11\xc2\xf3\x18\rsession-proxyb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'coinslot.api.proxy.v1.prices_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_TASKPRICE_PRICEFACTORSENTRY']._loaded_options = None
+  _globals['_TASKPRICE_PRICEFACTORSENTRY']._serialized_options = b'8\001'
+  _globals['_PRICEFACTOR_CHOICESENTRY']._loaded_options = None
+  _globals['_PRICEFACTOR_CHOICESENTRY']._serialized_options = b'8\001'
   _globals['_PRICESERVICE']._loaded_options = None
   _globals['_PRICESERVICE']._serialized_options = b'\302\363\030\rsession-proxy'
   _globals['_PRICESERVICE'].methods_by_name['ListPrices']._loaded_options = None
   _globals['_PRICESERVICE'].methods_by_name['ListPrices']._serialized_options = b'\302\363\030\002\020\001\202\323\344\223\002\020\022\016/api/v1/prices'
   _globals['_LISTPRICESREQUEST']._serialized_start=130
   _globals['_LISTPRICESREQUEST']._serialized_end=149
-  _globals['_LISTPRICESRESPONSE']._serialized_start=151
-  _globals['_LISTPRICESRESPONSE']._serialized_end=263
-  _globals['_PRICE']._serialized_start=266
-  _globals['_PRICE']._serialized_end=702
-  _globals['_PRICESERVICE']._serialized_start=705
-  _globals['_PRICESERVICE']._serialized_end=867
+  _globals['_LISTPRICESRESPONSE']._serialized_start=152
+  _globals['_LISTPRICESRESPONSE']._serialized_end=313
+  _globals['_PRICE']._serialized_start=316
+  _globals['_PRICE']._serialized_end=752
+  _globals['_TASKPRICE']._serialized_start=755
+  _globals['_TASKPRICE']._serialized_end=1141
+  _globals['_TASKPRICE_PRICEFACTORSENTRY']._serialized_start=1010
+  _globals['_TASKPRICE_PRICEFACTORSENTRY']._serialized_end=1097
+  _globals['_PRICEFACTOR']._serialized_start=1144
+  _globals['_PRICEFACTOR']._serialized_end=1297
+  _globals['_PRICEFACTOR_CHOICESENTRY']._serialized_start=1243
+  _globals['_PRICEFACTOR_CHOICESENTRY']._serialized_end=1289
+  _globals['_PRICESERVICE']._serialized_start=1300
+  _globals['_PRICESERVICE']._serialized_end=1462
 # @@protoc_insertion_point(module_scope)

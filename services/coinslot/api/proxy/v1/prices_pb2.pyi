@@ -43,6 +43,7 @@ class ListPricesResponse(_message.Message):
 
     MODELS_FIELD_NUMBER: _builtins.int
     ROUTES_FIELD_NUMBER: _builtins.int
+    TASKS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def models(self) -> _containers.RepeatedCompositeFieldContainer[Global___Price]:
         """The models of every model server."""
@@ -51,15 +52,20 @@ class ListPricesResponse(_message.Message):
     def routes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Price]:
         """The routes of every other backend."""
 
+    @_builtins.property
+    def tasks(self) -> _containers.RepeatedCompositeFieldContainer[Global___TaskPrice]:
+        """The tasks, which are submitted at `POST /api/v1/jobs`."""
+
     def __init__(
         self,
         *,
         models: _abc.Iterable[Global___Price] | None = ...,
         routes: _abc.Iterable[Global___Price] | None = ...,
+        tasks: _abc.Iterable[Global___TaskPrice] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["models", b"models", "routes", b"routes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["models", b"models", "routes", b"routes", "tasks", b"tasks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -157,3 +163,149 @@ class Price(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__per_second) -> _WhichOneofReturnType__per_second | None: ...
 
 Global___Price: _TypeAlias = Price  # noqa: Y015
+
+@_typing.final
+class TaskPrice(_message.Message):
+    """What a task's job costs before its factors, in whole units, and what an app may send."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class PriceFactorsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> Global___PriceFactor: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___PriceFactor | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    NAME_FIELD_NUMBER: _builtins.int
+    UNIT_FIELD_NUMBER: _builtins.int
+    REQUIRES_FIELD_NUMBER: _builtins.int
+    LOCKED_FIELD_NUMBER: _builtins.int
+    PER_CALL_FIELD_NUMBER: _builtins.int
+    PER_SECOND_FIELD_NUMBER: _builtins.int
+    MAX_SECONDS_FIELD_NUMBER: _builtins.int
+    FIELDS_FIELD_NUMBER: _builtins.int
+    FILES_FIELD_NUMBER: _builtins.int
+    PRICE_FACTORS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """The task."""
+    unit: _builtins.str
+    """The unit that it is paid in."""
+    requires: _builtins.str
+    """The feature that it needs, if any."""
+    locked: _builtins.bool
+    """Whether the caller's tier lacks that feature."""
+    per_call: _builtins.float
+    """For each job."""
+    per_second: _builtins.float
+    """For each second."""
+    max_seconds: _builtins.int
+    """The most seconds that are charged."""
+    @_builtins.property
+    def fields(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The fields of `input` that an app may set."""
+
+    @_builtins.property
+    def files(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Those of them that must be files."""
+
+    @_builtins.property
+    def price_factors(self) -> _containers.MessageMap[_builtins.str, Global___PriceFactor]:
+        """By field. They multiply the price."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        unit: _builtins.str = ...,
+        requires: _builtins.str = ...,
+        locked: _builtins.bool = ...,
+        per_call: _builtins.float | None = ...,
+        per_second: _builtins.float | None = ...,
+        max_seconds: _builtins.int | None = ...,
+        fields: _abc.Iterable[_builtins.str] | None = ...,
+        files: _abc.Iterable[_builtins.str] | None = ...,
+        price_factors: _abc.Mapping[_builtins.str, Global___PriceFactor] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_seconds", b"_max_seconds", "_per_call", b"_per_call", "_per_second", b"_per_second", "max_seconds", b"max_seconds", "per_call", b"per_call", "per_second", b"per_second"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_seconds", b"_max_seconds", "_per_call", b"_per_call", "_per_second", b"_per_second", "fields", b"fields", "files", b"files", "locked", b"locked", "max_seconds", b"max_seconds", "name", b"name", "per_call", b"per_call", "per_second", b"per_second", "price_factors", b"price_factors", "requires", b"requires", "unit", b"unit"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__max_seconds: _TypeAlias = _typing.Literal["max_seconds"]  # noqa: Y015
+    _WhichOneofArgType__max_seconds: _TypeAlias = _typing.Literal["_max_seconds", b"_max_seconds"]  # noqa: Y015
+    _WhichOneofReturnType__per_call: _TypeAlias = _typing.Literal["per_call"]  # noqa: Y015
+    _WhichOneofArgType__per_call: _TypeAlias = _typing.Literal["_per_call", b"_per_call"]  # noqa: Y015
+    _WhichOneofReturnType__per_second: _TypeAlias = _typing.Literal["per_second"]  # noqa: Y015
+    _WhichOneofArgType__per_second: _TypeAlias = _typing.Literal["_per_second", b"_per_second"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_seconds) -> _WhichOneofReturnType__max_seconds | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__per_call) -> _WhichOneofReturnType__per_call | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__per_second) -> _WhichOneofReturnType__per_second | None: ...
+
+Global___TaskPrice: _TypeAlias = TaskPrice  # noqa: Y015
+
+@_typing.final
+class PriceFactor(_message.Message):
+    """How one field of a task's input changes its price."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class ChoicesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    MAX_FIELD_NUMBER: _builtins.int
+    CHOICES_FIELD_NUMBER: _builtins.int
+    max: _builtins.int
+    """If it is present, the field is a whole number from 1 to this, and is itself the multiplier."""
+    @_builtins.property
+    def choices(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """Otherwise, the multiplier for each value that the field may have."""
+
+    def __init__(
+        self,
+        *,
+        max: _builtins.int | None = ...,
+        choices: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "max", b"max"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max", b"_max", "choices", b"choices", "max", b"max"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__max: _TypeAlias = _typing.Literal["max"]  # noqa: Y015
+    _WhichOneofArgType__max: _TypeAlias = _typing.Literal["_max", b"_max"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max) -> _WhichOneofReturnType__max | None: ...
+
+Global___PriceFactor: _TypeAlias = PriceFactor  # noqa: Y015

@@ -47,7 +47,7 @@ class PriceServiceServicer:
     """
 
     def ListPrices(self, request, context):
-        """What each model and route costs, and whether the caller's tier has it.
+        """What each model, route and task costs, and whether the caller's tier has it.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

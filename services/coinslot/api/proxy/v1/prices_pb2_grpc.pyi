@@ -17,7 +17,7 @@ class PriceServiceStub:
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     ListPrices: _aio.UnaryUnaryMultiCallable[_prices_pb2.ListPricesRequest, _prices_pb2.ListPricesResponse]
-    """What each model and route costs, and whether the caller's tier has it."""
+    """What each model, route and task costs, and whether the caller's tier has it."""
 
 class PriceServiceServicer(metaclass=_abc_1.ABCMeta):
     """The price list of the work that credit buys."""
@@ -28,6 +28,6 @@ class PriceServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _prices_pb2.ListPricesRequest,
         context: _aio.ServicerContext[_prices_pb2.ListPricesRequest, _abc.Awaitable[_prices_pb2.ListPricesResponse]],
     ) -> _abc.Awaitable[_prices_pb2.ListPricesResponse]:
-        """What each model and route costs, and whether the caller's tier has it."""
+        """What each model, route and task costs, and whether the caller's tier has it."""
 
 def add_PriceServiceServicer_to_server(servicer: PriceServiceServicer, server: _aio.Server) -> None: ...
