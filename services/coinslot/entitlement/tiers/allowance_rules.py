@@ -31,7 +31,9 @@ def allowances_of(catalog: Catalog, has: Entitlements, now: datetime) -> Iterato
     # A trial that began before trials had `paid_through` has its use in the `tier` allowance.
     trial = next((g for g in has.grants if g.source == Source.TRIAL and g.paid_through), None)
     others = resolve(catalog, [grant for grant in has.grants if grant is not trial], now)
-    if trial and others.tier != has.tier:
+    # A store's trial that overlaps ours has no allowance of its own, so ours goes on.
+    overlapped = any(g.reason == Reason.TRIAL and g.allowance_limits == {} for g in others.grants)
+    if trial and (others.tier != has.tier or overlapped):
         begun = replace(trial, renewed_at=trial.created_at)
         yield from _earned_by(catalog, begun, TRIAL, drains_first=True)
         if others.grants:

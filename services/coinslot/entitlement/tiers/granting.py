@@ -1,7 +1,7 @@
 """Tiers that come from a store, from the trial, or from an administrator."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from uuid import UUID
 
@@ -44,6 +44,9 @@ class Granting:
         async with self.database.transaction() as tx:
             await members.ensure_exists(tx, user_id)
             for member in (await members.lock_all(tx, [user_id])).values():
+                had = (await store.grants_of(tx, [user_id]))[user_id]
+                if _is_second_trial(grant, had):
+                    grant = replace(grant, allowance_limits={})
                 await store.mirror(tx, user_id, grant, event.version)
                 if grant.reason == Reason.TRIAL:
                     await persons.claim(tx, member, Benefit.TRIAL)
@@ -102,6 +105,16 @@ class Granting:
                 raise errors.PaidAtStore
         await self.allowances.sync_now(user_id)
         return taken[0]
+
+
+def _is_second_trial(grant: TierGrant, had: list[TierGrant]) -> bool:
+    """Whether a Stripe trial began during ours, from a checkout that was opened before ours.
+
+    Stripe's page promised free days, so they stand, but they bring no second allowance.
+    """
+    if not (grant.provider == "stripe" and grant.reason == Reason.TRIAL and grant.renewed_at):
+        return False
+    return any(own.source == Source.TRIAL and own.in_force(grant.renewed_at) for own in had)
 
 
 def _bought(event: payments.PaidTierChanged, now: datetime) -> TierGrant:

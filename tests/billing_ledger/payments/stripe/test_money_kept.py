@@ -194,6 +194,21 @@ async def test_a_person_has_one_trial_whichever_kind_and_account_it_is(market):
     assert (await market.buy(other, "creator_with_trial"))["status"] == "active"
 
 
+async def test_a_trial_checkout_that_is_paid_during_our_trial_adds_no_allowance(market):
+    user = await market.without_credit()
+    left_open = await market.checkout(user, "creator_with_trial")
+    ok(await user.post("/api/v1/users/me/trial"))
+    await market.spend(user, 7000)
+    bought = market.stripe.get(market.stripe.pay(left_open)["subscription"])
+    await market.deliver()
+    assert bought["status"] == "trialing"
+    assert await market.state(user) == ("creator", CREATOR - 7000)
+
+    market.stripe.renew(bought)
+    await market.deliver()
+    assert await market.state(user) == ("creator", CREATOR)
+
+
 async def test_the_trial_gives_one_allowance_that_is_apart_from_a_paid_one(market):
     early, late = await market.without_credit(), await market.without_credit()
     # The free tier's month turns during the trial.
