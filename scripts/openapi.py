@@ -172,12 +172,11 @@ class _Api:
             field.message_type and field.message_type.full_name == _HTTP_BODY
             for field in reply.fields
         ):
-            kind = (
-                "text/event-stream"
-                if "last_event_id" in method.input_type.fields_by_name
-                else "*/*"
+            # Any other body may be a file, a page or JSON, so it has no schema.
+            is_events = "last_event_id" in method.input_type.fields_by_name
+            content: Json = (
+                {"text/event-stream": {"schema": {"type": "string"}}} if is_events else {"*/*": {}}
             )
-            content = {kind: {"schema": {"type": "string"}}}
         else:
             content = _json(self.replies.message(reply))
         return {"description": self.comments.get(reply.full_name, ""), "content": content}

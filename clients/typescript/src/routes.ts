@@ -17,10 +17,10 @@ type Parameters<R extends Route> = Routes[R]["parameters"];
 
 export type Body<R extends Route> = JsonOf<Routes[R]["requestBody"]>;
 
-/** A reply that is not JSON, such as a subtitle file, comes as text. */
+/** A reply that the document doesn't describe comes parsed if it is JSON, and else as text. */
 export type Reply<R extends Route> = R extends Route
   ? [JsonOf<Routes[R]["responses"]["2XX"]>] extends [never]
-    ? string
+    ? unknown
     : JsonOf<Routes[R]["responses"]["2XX"]>
   : never;
 
