@@ -2,14 +2,32 @@
 
 import asyncio
 import itertools
+import json
+import resource
 import time
 
 from coinslot.local.ports import LOOPBACK
 
 
+def allow_connections(count):
+    """For this process, and for those that it starts from now on."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, count), hard))
+
+
 def get(path, **headers):
+    return _head("GET", path, **headers)
+
+
+def post(path, fields, **headers):
+    body = json.dumps(fields).encode()
+    headers |= {"content_type": "application/json", "content_length": len(body)}
+    return _head("POST", path, **headers) + body
+
+
+def _head(method, path, **headers):
     lines = [f"{name.replace('_', '-')}: {value}\r\n" for name, value in headers.items()]
-    return f"GET {path} HTTP/1.1\r\nhost: bench\r\n{''.join(lines)}\r\n".encode()
+    return f"{method} {path} HTTP/1.1\r\nhost: bench\r\n{''.join(lines)}\r\n".encode()
 
 
 class _Client(asyncio.BufferedProtocol):

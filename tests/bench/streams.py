@@ -1,7 +1,6 @@
 """2,000 idle event streams of as many users: the notifier's memory, and an event's latency."""
 
 import asyncio
-import resource
 import statistics
 import time
 from contextlib import AsyncExitStack, closing
@@ -64,8 +63,7 @@ async def probe(folder, resources):
 
 
 async def measure(folder):
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 2 * STREAMS), hard))
+    load.allow_connections(2 * STREAMS)
     async with AsyncExitStack() as resources:
         _, alone = await probe(folder / "quiet", resources)
         up, crowded = await probe(folder / "crowded", resources)
