@@ -6,7 +6,7 @@ A test steers a server through its attributes, and reads `served` for what the s
 import asyncio
 import json
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from aiohttp import web
 
@@ -26,7 +26,8 @@ class Habits:
     counts: tuple[str, ...] = ("n",)
     refuses: tuple[str, ...] = ()
     reports_cached: bool = True
-    counts_first_output_only: bool = False
+    # Of several outputs, a stream reports each by itself, and a whole reply only the first.
+    reports_each_output: bool = False
     # What a chunk has for its usage, before the last one.
     early_usage: dict | None = None
 
@@ -37,7 +38,7 @@ HABITS = {
     "llamacpp": Habits(
         ("n_predict", "max_completion_tokens", "max_tokens"),
         counts=("n_cmpl", "n"),
-        counts_first_output_only=True,
+        reports_each_output=True,
     ),
     "ollama": Habits(
         ("max_tokens",),
@@ -64,7 +65,7 @@ def _words_in(value):
         return sum(_words_in(value.get(key)) for key in ("content", "text"))
     if isinstance(value, list):
         return sum(map(_words_in, value))
-    return len(value.split()) if isinstance(value, str) else 0
+    return len(value.split()) if isinstance(value, str) else int(isinstance(value, int))
 
 
 def _first(body, keys, default):
@@ -135,15 +136,14 @@ class ModelServer:
                 await asyncio.sleep(0)
         return response
 
-    def _usage(self, call, read, written, outputs=1):
+    def _usage(self, call, read, written):
         if not self.reports_usage:
             return None
-        output = call.output_tokens // (outputs if self.habits.counts_first_output_only else 1)
         details = {"cached_tokens": self.cached_tokens} if self.habits.reports_cached else None
         return {
             f"{read}_tokens": call.input_tokens,
-            f"{written}_tokens": output,
-            "total_tokens": call.input_tokens + output,
+            f"{written}_tokens": call.output_tokens,
+            "total_tokens": call.input_tokens + call.output_tokens,
             f"{read}_tokens_details": details,
         }
 
@@ -151,35 +151,46 @@ class ModelServer:
         if refused := [key for key in self.habits.refuses if key in call.body]:
             error = {"message": f"Unsupported parameter: '{refused[0]}'", "param": refused[0]}
             return web.json_response({"error": error}, status=400)
-        call.input_tokens = TEMPLATE_TOKENS + _words_in(call.body["messages"])
+        prompts = [TEMPLATE_TOKENS + _words_in(call.body["messages"])]
         key = "delta" if call.body.get("stream") else "message"
         return await self._choices(
-            request, call, self.habits.caps, 1, lambda t: {key: {"role": "assistant", "content": t}}
+            request,
+            call,
+            self.habits.caps,
+            prompts,
+            lambda t: {key: {"role": "assistant", "content": t}},
         )
 
     async def _completions(self, request, call):
         prompt = call.body["prompt"]
-        call.input_tokens = _words_in(prompt)
-        prompts = len(prompt) if isinstance(prompt, list) else 1
+        prompts = list(map(_words_in, prompt if isinstance(prompt, list) else [prompt]))
         return await self._choices(request, call, ("max_tokens",), prompts, lambda t: {"text": t})
 
     async def _choices(self, request, call, caps, prompts, shaped):
+        """`prompts` has the number of tokens in each."""
         body, head = call.body, {"id": "reply-1", "created": 1, "model": MODEL}
-        outputs = prompts * _first(body, self.habits.counts, 1)
+        n = _first(body, self.habits.counts, 1)
+        call.input_tokens, outputs = sum(prompts), len(prompts) * n
+        one_by_one = self.habits.reports_each_output
+
+        def usage(index, made):
+            own = replace(call, input_tokens=prompts[index // n], output_tokens=made)
+            return self._usage(own if one_by_one else call, "prompt", "completion")
 
         def choice(index, text, finish_reason=None):
             return {"index": index, "finish_reason": finish_reason} | shaped(text)
 
         async def chunks():
             early = head | {"usage": self.habits.early_usage}
+            asked = self.reports_usage and body.get("stream_options", {}).get("include_usage")
             for index in range(outputs):
+                before = call.output_tokens
                 yield early | {"choices": [choice(index, "")]}
                 async for token in self._tokens(request, call, caps):
                     yield early | {"choices": [choice(index, token)]}
                 yield early | {"choices": [choice(index, "", "stop")]}
-            usage = self._usage(call, "prompt", "completion", outputs)
-            if usage and body.get("stream_options", {}).get("include_usage"):
-                yield head | {"choices": [], "usage": usage}
+                if asked and (one_by_one or index == outputs - 1):
+                    yield head | {"choices": [], "usage": usage(index, call.output_tokens - before)}
             yield "[DONE]"
 
         if body.get("stream"):
@@ -188,8 +199,8 @@ class ModelServer:
         for index in range(outputs):
             text = "".join([token async for token in self._tokens(request, call, caps)])
             choices.append(choice(index, text, "stop"))
-        usage = self._usage(call, "prompt", "completion", outputs)
-        return web.json_response(head | {"choices": choices, "usage": usage})
+        first = usage(0, call.output_tokens // outputs)
+        return web.json_response(head | {"choices": choices, "usage": first})
 
     async def _responses(self, request, call):
         call.input_tokens = TEMPLATE_TOKENS + _words_in(call.body["input"])

@@ -79,6 +79,20 @@ async def test_completions_responses_embeddings_and_the_model_list(app, servers)
     assert [milli for _, milli in await app.charges()] == [3 + 4 * 24, 58, 58, 3]
 
 
+async def test_every_prompt_and_output_is_paid_for_however_the_server_reports_them(app):
+    asked = {"model": "small", "prompt": ["a", "b " * 30, [7] * 20], "n": 2}
+    for name in ("vllm", "llamacpp"):
+        for stream in (True, False):
+            reply = await app.user.post(
+                f"/proxy/{name}/completions", json=asked | {"stream": stream}
+            )
+            assert reply.status_code == 200
+
+    # Only a whole reply of llama.cpp leaves some of them out.
+    reasons = ["vllm:small", "vllm:small", "llamacpp:small", "llamacpp:small (estimated)"]
+    assert await app.charges() == [(f"proxy:{reason}", 51 + 4 * 6 * 12) for reason in reasons]
+
+
 async def test_images_speech_and_transcription_have_a_fixed_price(app, servers):
     openai = app.openai()
     images = await openai.images.generate(model="media", prompt="a cat", n=3, quality="high")

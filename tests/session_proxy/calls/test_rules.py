@@ -13,7 +13,8 @@ from coinslot.catalog.backends import Backend
 from coinslot.chassis.errors import SetupError
 from coinslot.session_proxy.calls.capacity import Capacity
 from coinslot.session_proxy.calls.errors import BackendBusy
-from coinslot.session_proxy.calls.exchanges.usage import fewest_tokens
+from coinslot.session_proxy.calls.exchanges.usage import Tally, Usage, fewest_tokens
+from coinslot.session_proxy.calls.kinds.openai.readers import ChoicesReader
 from coinslot.session_proxy.calls.kinds.openai.text import _chat_cap_field
 from coinslot.session_proxy.calls.kinds.registry import KINDS
 from coinslot.session_proxy.calls.sse import Event, EventParser
@@ -109,3 +110,12 @@ async def test_a_turn_is_never_lost_to_a_waiter_that_gives_up(backends):
     await asyncio.wait(calls.values())
 
     assert (order, capacity.running, capacity.queued) == (["first", "second", "low"], 0, 0)
+
+
+def test_a_total_that_is_reported_twice_is_not_taken_for_two_outputs():
+    reader, tally = ChoicesReader(n=2), Tally()
+    ended, usage = {"finish_reason": "stop"}, {"prompt_tokens": 5, "completion_tokens": 8}
+    reader.read_event({"choices": [ended]}, tally)
+    reader.read_event({"choices": [ended], "usage": usage}, tally)
+    reader.read_event({"choices": [], "usage": usage}, tally)
+    assert tally.reported == Usage(input=5, output=8)

@@ -122,18 +122,17 @@ class TokenExchange(Exchange):
 
     def cost(self, ending: Ending, seconds: float) -> Cost:
         tally, asked = self._tally, self._asked
-        # With several outputs, llama.cpp reports the tokens of only one.
-        if (
-            tally.finished
-            and tally.reported
-            and (self._cap.outputs == 1 or tally.reported.output >= tally.output_seen)
-        ):
+        known = tally.reported or asked.estimated_input
+        # A whole reply of llama.cpp reports only its first prompt and its first output.
+        several = self._cap.outputs > 1
+        if several and known.all_input < asked.estimated_input.all_input:
+            known = asked.estimated_input._replace(output=known.output)
+        usage = known._replace(output=max(known.output, tally.output_seen))
+        if tally.finished and tally.reported and (usage == tally.reported or not several):
             return Cost(tally.reported.price_milli(asked.model))
         left_a_stream = self._streaming and ending is Ending.HUNG_UP
         if not (tally.finished or tally.output_seen or left_a_stream):
             return Cost()
-        known = tally.reported or asked.estimated_input
-        usage = known._replace(output=max(known.output, tally.output_seen))
         return Cost(usage.price_milli(asked.model), estimated=True)
 
     def last_piece(self, receipt: Json) -> bytes:

@@ -22,6 +22,10 @@ class Usage(NamedTuple):
     cached_input: int = 0
     output: int = 0
 
+    @property
+    def all_input(self) -> int:
+        return self.input + self.cached_input
+
     def price_milli(self, model: Model) -> int:
         return math.ceil(self.exact_milli(model))
 
@@ -55,7 +59,8 @@ def fewest_tokens(value: object, is_text: bool = False) -> int:
     if isinstance(value, list):
         return sum(fewest_tokens(item, is_text) for item in value)
     if not isinstance(value, dict):
-        return 0
+        # A prompt may be a list of token numbers.
+        return int(is_text and isinstance(value, int))
     # vLLM sends its reasoning under two names.
     twice = "reasoning" if "reasoning_content" in value else None
     return sum(

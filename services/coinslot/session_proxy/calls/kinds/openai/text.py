@@ -103,7 +103,8 @@ def _choices(
         body.fields["stream_options"] = {"include_usage": True}
     shows_usage = isinstance(options, dict) and bool(options.get("include_usage"))
     cap = Cap(cap_field, body.take_cap(*_CAPS), outputs=outputs)
-    return body.exchange(target, ChoicesReader(outputs, shows_usage), prompt_key, cap)
+    reader = ChoicesReader(prompts, outputs // prompts, shows_usage)
+    return body.exchange(target, reader, prompt_key, cap)
 
 
 def _chat_cap_field(backend: Backend) -> str:
