@@ -14,7 +14,7 @@ unexport PYTHONDONTWRITEBYTECODE
 export GRPC_VERBOSITY ?= ERROR
 
 .DEFAULT_GOAL := help
-.PHONY: help setup run demo unit test test-short test-long lint format protos reference bench chaos fuzz lock wheel
+.PHONY: help setup run demo unit test test-short test-long lint format protos reference bench interop chaos fuzz lock wheel
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' Makefile
@@ -64,6 +64,10 @@ reference: setup ## Regenerate docs/settings.md and the chart's list of settings
 
 bench: setup $(BIN)/espeak-ng ## Measure the speed ratios of docs/performance.md
 	$(BIN)/python -m tests.bench $(ARGS)
+
+# The time limit of a test leaves out its fixtures, which download the programs.
+interop: setup ## Test against other makers' real programs, which it installs (needs micromamba)
+	$(BIN)/pytest --override-ini timeout_func_only=true tests/interop $(ARGS)
 
 chaos: setup ## Audit the stack under 500 faults (SEED=7 ARGS="--faults 100")
 	$(BIN)/python -m tests.faults.chaos --seed $(SEED) $(ARGS)

@@ -15,6 +15,9 @@ from tests.processes import Up, forget_own_settings
 
 forget_own_settings()
 
+# Only `make interop` runs these, by naming the folder.
+collect_ignore = ["interop"]
+
 # As in production.
 asyncio.set_event_loop_policy(uvloop.EventLoopPolicy())
 

@@ -15,9 +15,13 @@ def amounts(balance):
 class Client:
     def __init__(self, stack, user_id=None, unit="pages"):
         self.stub = stack.stub(LedgerServiceStub)
-        self.allowances = stack.stub(AllowanceServiceStub, "entitlement")
+        self._stack = stack
         self.user_id = str(user_id or uuid4())
         self.unit = unit
+
+    @property
+    def allowances(self):
+        return self._stack.stub(AllowanceServiceStub, "entitlement")
 
     async def call(self, rpc, **fields):
         request_type = getattr(pb, f"{rpc}Request")

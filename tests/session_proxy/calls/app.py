@@ -32,13 +32,13 @@ class App:
     def openai(self, backend="openai"):
         import openai
 
-        url = f"{self.stack.gateway.url}/proxy/{backend}"
+        url = str(self.stack.http.base_url.join(f"/proxy/{backend}"))
         return openai.AsyncOpenAI(base_url=url, api_key=self.user.token, max_retries=0)
 
     def anthropic(self):
         import anthropic
 
-        url = f"{self.stack.gateway.url}/proxy/anthropic"
+        url = str(self.stack.http.base_url.join("/proxy/anthropic"))
         return anthropic.AsyncAnthropic(base_url=url, api_key=self.user.token, max_retries=0)
 
     async def chat(self, backend="llamacpp", headers=None, **fields):
