@@ -13,6 +13,7 @@ local FORWARDED = {
   ["tracestate"] = true,
   ["x-forwarded-proto"] = true,
   ["x-request-id"] = true,
+  ["x-revenuecat-webhook-signature"] = true,
 }
 -- Under /proxy/, a backend may need these too.
 local PROXIED = {

@@ -56,6 +56,8 @@ class FakeAppStore:
         self._x5c = [base64.b64encode(each).decode() for each in chain]
         self._numbers = itertools.count(2_000_000_000)
         self._signatures = itertools.count()
+        # Of each notification: its environment, its time and its body.
+        self.history = []
 
     def settings(self, folder):
         (folder / "root.cer").write_bytes(self.root.public_bytes(Encoding.DER))
@@ -120,4 +122,6 @@ class FakeAppStore:
             info = {"environment": environment, "autoRenewStatus": 1}
             data["signedRenewalInfo"] = self.sign(info | renewal)
         payload = {"notificationType": kind, "notificationUUID": str(uuid4()), "data": data}
-        return {"signedPayload": self.sign(payload | {"version": "2.0"})}
+        body = {"signedPayload": self.sign(payload | {"version": "2.0"})}
+        self.history.append((environment, milliseconds(self.clock.now()), body))
+        return body

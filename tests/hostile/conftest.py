@@ -6,6 +6,7 @@ from tests.billing_ledger.payments.market import RETURN_URLS
 from tests.clock import ManualClock
 from tests.fakes import identity_provider, language_model, lnd
 from tests.fakes.app_store import FakeAppStore
+from tests.fakes.revenuecat import FakeRevenueCat
 from tests.fakes.stripe.server import FakeStripe
 from tests.hostile.belongings import Belongings
 from tests.media_worker import footage
@@ -19,6 +20,7 @@ async def two_users(infrastructure, tmp_path):
     clock = ManualClock()
     async with (
         FakeStripe(clock) as stripe,
+        FakeRevenueCat(clock) as revenuecat,
         identity_provider.running() as provider,
         language_model.serving() as model,
         lnd.serving(tmp_path) as node,
@@ -26,6 +28,7 @@ async def two_users(infrastructure, tmp_path):
         assert (await coinslot("stripe", "sync", **stripe.environment))[0] == 0
         settings = {
             **stripe.settings,
+            **revenuecat.settings,
             **provider.settings(),
             **node.settings,
             **FakeAppStore(clock).settings(tmp_path),

@@ -3,7 +3,9 @@
 from coinslot.billing_ledger.invoices import tables as invoices
 from coinslot.billing_ledger.ledger import tables as ledger
 from coinslot.billing_ledger.payments import tables as payments
+from coinslot.billing_ledger.payments.sales import tables as sales
 from coinslot.billing_ledger.providers.app_store import tables as app_store
+from coinslot.billing_ledger.providers.revenuecat import tables as revenuecat
 from coinslot.billing_ledger.providers.stripe import tables as stripe
 from coinslot.billing_ledger.resources import tables as resources
 from coinslot.chassis.db.user_data import Section
@@ -34,7 +36,10 @@ SECTIONS = {
     "payment_reports": Section(payments.inbox, "kind type status received_at"),
     "stripe_customers": Section(stripe.customers, "id current"),
     "stripe_usage": Section(stripe.usage, "unit unreported_milli"),
-    "apple_transactions": Section(app_store.transactions, "key original_id facts"),
+    "apple_transactions": Section(sales.APPLE.transactions, "key original_id facts"),
+    "apple_consumption_consent": Section(app_store.consents, "given_at"),
+    "revenuecat_customer": Section(revenuecat.customers, "app_user_id read_at"),
+    "revenuecat_transactions": Section(sales.REVENUECAT.transactions, "key original_id facts"),
     "invoice_customer": Section(resources.customers, "status currency anchored_at churned_at"),
     "reserved_slots": Section(
         resources.resources, "id plan label price_minor currency status created_at"

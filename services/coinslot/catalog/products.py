@@ -48,6 +48,11 @@ class Product(Table):
     apple_id: StoreId | None = None
     # A subscription's is `PRODUCT:BASE_PLAN`, or `PRODUCT` alone for any of its base plans.
     google_id: StoreId | None = None
+    # Its ids in RevenueCat's other stores, such as Amazon's. Without any, its name is its id there.
+    revenuecat_ids: list[StoreId] = []
+    # What a relative gets through Apple's Family Sharing: everything, the tier with no credit and
+    # no allowance, or nothing.
+    family_sharing: Literal["full", "tier", "none"] = "full"
     # The rest is for Stripe. The App Store and Google Play keep their own prices and trials.
     price: Decimal | None = Field(default=None, gt=0, lt=10**8)
     currency: Currency = "usd"
@@ -70,7 +75,7 @@ class Product(Table):
 
 
 def repeated_store_ids(document: Document) -> Iterator[Mistake]:
-    for keys in (("apple_id", "stripe_price_ids"), ("google_id",)):
+    for keys in (("apple_id", "stripe_price_ids"), ("google_id",), ("revenuecat_ids",)):
         for name, other, store_id in repeats(document, "products", *keys):
             yield Mistake(f"products.{name}", f"{other} has the id {store_id} too")
 
@@ -78,6 +83,6 @@ def repeated_store_ids(document: Document) -> Iterator[Mistake]:
 def store_id_warnings(products: Mapping[str, Product]) -> Iterator[str]:
     for name, product in products.items():
         store_ids = (product.apple_id, product.google_id, *product.stripe_price_ids)
-        for store_id in filter(None, store_ids):
+        for store_id in filter(None, (*store_ids, *product.revenuecat_ids)):
             if invisible := invisible_in(store_id):
                 yield f"products.{name}: the id {store_id} has {invisible}, so it matches no sale."

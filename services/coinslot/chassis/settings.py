@@ -4,6 +4,9 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 from urllib.parse import urlsplit
 
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from pydantic import (
     AfterValidator,
     BeforeValidator,
@@ -56,6 +59,18 @@ def url(*schemes: str) -> AfterValidator:
         return value
 
     return AfterValidator(check)
+
+
+def apple_key(value: SecretStr) -> SecretStr:
+    # An environment file has one line for each value, so line ends may be written as \n.
+    pem = value.get_secret_value().replace("\\n", "\n").strip()
+    try:
+        key = load_pem_private_key(pem.encode(), None)
+    except (ValueError, TypeError, UnsupportedAlgorithm):
+        key = None
+    if not isinstance(key, ec.EllipticCurvePrivateKey) or key.curve.name != "secp256r1":
+        raise ValueError("must be the text of the .p8 file from Apple")
+    return SecretStr(pem)
 
 
 def _service_key(value: SecretStr) -> SecretStr:

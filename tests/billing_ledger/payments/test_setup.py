@@ -30,15 +30,17 @@ async def test_without_keys_products_are_listed_and_the_routes_say_what_to_set(s
     needed = {
         "StripeService": "COINSLOT_STRIPE_SECRET_KEY",
         "AppStoreService": "_APP_STORE_BUNDLE_ID",
+        "RevenueCatService": "COINSLOT_REVENUECAT_SECRET_KEY",
     }
     routes = [
         rpc for rpc in contract.rpcs().values() if rpc.method.containing_service.name in needed
     ]
-    assert len(routes) == 9
+    assert len(routes) == 13
     for rpc in routes:
         path = rpc.route.template.format(session_id="cs_1")
-        response = await user.post(
-            path, json={"signed_transaction": "x"} if "{" not in path else None
+        body = {"signed_transaction": "x", "consented": True}
+        response = await user.request(
+            rpc.route.verb, path, json=body if "{" not in path and rpc.route.verb != "GET" else None
         )
         detail = refusal(response, 503, "PAYMENTS_NOT_CONFIGURED")
         assert needed[rpc.method.containing_service.name] in detail

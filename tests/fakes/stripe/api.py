@@ -29,6 +29,8 @@ KINDS = {
 
 def handle(account, verb, path, params):
     """The object, or the list of objects newest first, that a call answers with."""
+    if path.startswith("subscription_items/"):
+        return _item(account, path.partition("/")[2])
     prefix = next(prefix for prefix in KINDS if f"{path}/".startswith(f"{prefix}/"))
     kind, steps = KINDS[prefix], path.removeprefix(prefix).split("/")[1:]
     if "customer" in params:
@@ -42,6 +44,13 @@ def handle(account, verb, path, params):
         releasing = steps[1:] == ["release"]
         return account.release(found) if releasing else account.set_phases(found, params["phases"])
     return _act_on(account, found, verb, steps[1:], params)
+
+
+def _item(account, item_id):
+    for subscription in account.lists["subscription"]:
+        if item_of(subscription)["id"] == item_id:
+            return item_of(subscription) | {"subscription": subscription["id"]}
+    raise Refusal(f"Invalid subscription_item id: {item_id}", 404, code="resource_missing")
 
 
 def _act_on(account, found, verb, steps, params):

@@ -53,6 +53,14 @@ async def refund(
         return refunded_milli, account.balance()
 
 
+async def spent_of_grant(tx: Transaction, now: datetime, user_id: UUID, grant_id: UUID) -> int:
+    """What has left a permanent grant for good, and so not what is only held."""
+    key = await lookups.account_of(tx, user_id, "grant", grant_id)
+    async with store.account(tx, now, key, grant_ids=[grant_id]) as account:
+        grant = account.grants[grant_id]
+        return grant.taken_milli - sum(hold.earmarks.get(grant.lot, 0) for hold in account.holds)
+
+
 async def claw_back(
     tx: Transaction, now: datetime, user_id: UUID, grant_id: UUID, total_milli: int, reason: str
 ) -> Balance:

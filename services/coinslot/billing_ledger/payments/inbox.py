@@ -119,6 +119,9 @@ class Inbox:
         if entry.status != "done" and (failure := await self._process(entry)):
             raise failure
 
+    async def has(self, key: str) -> bool:
+        return bool(await self._database.fetch("SELECT FROM inbox WHERE key = $1", key))
+
     async def process_pending(self, user_id: UUID) -> None:
         async with self._database.transaction() as tx:
             theirs = f"{self.WAITING} AND user_id = $1 ORDER BY position"

@@ -38,12 +38,32 @@ class PaidTiers:
         What was used of its allowances still counts, so deleting an account refills nothing.
         """
         await tx.execute(paid_tiers.delete().filter_by(id=tier.id))
+        await self._continue_for(tx, now, tier, heir_id)
+
+    async def transfer(self, tx: Transaction, now: datetime, tier: PaidTier, heir_id: UUID) -> None:
+        """Like `move`, from an account that may be in use, which keeps the tier as an ended one."""
+        # A single purchase's key must name one tier, so that a refund finds the one that runs.
+        key = tier.key if tier.subscription else f"{tier.key}:transferred:{tier.id}"
+        await self._save(tx, tier.updated_by(replace(tier, key=key, standing=Standing.ENDED)))
+        await self._continue_for(tx, now, tier, heir_id)
+
+    async def _continue_for(
+        self, tx: Transaction, now: datetime, tier: PaidTier, heir_id: UUID
+    ) -> None:
         own = await self.find(tx, tier.provider, tier.key, heir_id)
         moved = replace(tier, user_id=heir_id, id=uuid4())
         if own:
             moved = own.updated_by(moved)
         await allowances.inherit(tx, now, tier.user_id, heir_id, str(moved.id))
         await self._save(tx, moved)
+
+    async def rename(self, tx: Transaction, provider: Provider, key: str, new_key: str) -> None:
+        """Correct a guessed key. The tier keeps its id, so no allowance starts again."""
+        for tier in await _select(tx, provider=provider, key=key):
+            if await self.find(tx, provider, new_key, tier.user_id):
+                await self.record(tx, replace(tier, standing=Standing.ENDED))
+            else:
+                await tx.execute(paid_tiers.update().filter_by(id=tier.id).values(key=new_key))
 
     async def bought_with(self, tx: Transaction, provider: Provider, key: str) -> PaidTier | None:
         """The tier of a single purchase, whichever account holds it now."""

@@ -15,13 +15,19 @@ class Provider(StrEnum):
     STRIPE = "stripe"
     APPLE = "apple"
     GOOGLE = "google"
+    # Any other store that RevenueCat relays. Apple's and Google's purchases keep their own names.
+    REVENUECAT = "revenuecat"
     CODE = "code"
     TEST = "test"
 
     @property
     def label(self) -> str:
         """The provider's name in a sentence that a user reads."""
-        labels = {Provider.APPLE: "the App Store", Provider.GOOGLE: "Google Play"}
+        labels = {
+            Provider.APPLE: "the App Store",
+            Provider.GOOGLE: "Google Play",
+            Provider.REVENUECAT: "another store",
+        }
         return labels.get(self, self.title())
 
 
@@ -87,6 +93,11 @@ class Purchase:
     @property
     def paid(self) -> bool:
         return self.status is Status.PAID
+
+    @property
+    def key_of_the_rest(self) -> str:
+        """Names the purchase of any quantity that was reported only after this one was paid."""
+        return f"{self.key}:rest"
 
     def grant_id(self, unit: str) -> UUID:
         return uuid5(self.id, unit)

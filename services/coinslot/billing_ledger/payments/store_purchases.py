@@ -27,6 +27,7 @@ class StorePurchases:
         await advisory_lock(tx, f"purchase:{provider}:{key}")
         if delivered := await purchases.find(tx, provider, key):
             await purchases.record(tx, replace(delivered, reversal=report.reversal))
+            await self._record_the_rest(tx, delivered, report)
             return True
         if not report.product:
             return False
@@ -45,6 +46,25 @@ class StorePurchases:
             capped = replace(tier, paid_through=report.purchased_at, allowance_limits=allotted)
             await tiers.record(tx, capped)
         return True
+
+    async def _record_the_rest(
+        self, tx: Transaction, delivered: Purchase, report: Purchase
+    ) -> None:
+        """RevenueCat's customer record has no quantity, so a later report may have a larger one."""
+        key, missing = delivered.key_of_the_rest, report.quantity - delivered.quantity
+        if delivered.goods.tier or not delivered.goods.credits:
+            return
+        known = await self._deps.purchases.find(tx, delivered.provider, key)
+        if missing > 0 or known:
+            rest = replace(
+                report,
+                key=key,
+                user_id=delivered.user_id,
+                quantity=known.quantity if known else missing,
+                amount_milli=max(report.amount_milli - delivered.amount_milli, 0),
+                reversal=delivered.reversal.latest(report.reversal),
+            )
+            await self.record(tx, rest)
 
 
 async def may_inherit(tx: Transaction, owner: UUID, claimant: UUID) -> bool:

@@ -12,7 +12,7 @@ from uuid import UUID
 
 from coinslot.billing_ledger.errors import NotConfigured
 from coinslot.billing_ledger.invoices.methods import CardPayments
-from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
+from coinslot.billing_ledger.payments.dependencies import PaymentDependencies, TakeOver
 from coinslot.billing_ledger.payments.inbox import Handler, Inbox
 from coinslot.billing_ledger.payments.reconciliation import ProviderReconciliation
 from coinslot.billing_ledger.payments.records import Provider
@@ -33,6 +33,8 @@ class Connection:
     reconcile: ProviderReconciliation | None = None
     # Set by the provider that can charge a card for an invoice.
     cards: CardPayments | None = None
+    # Set by a provider whose payments RevenueCat also reports, under other keys.
+    take_over: TakeOver | None = None
 
 
 class PaymentProvider(Protocol):

@@ -15,18 +15,20 @@ from coinslot.billing_ledger.payments.records import Provider
 from coinslot.billing_ledger.providers.app_store.provider import AppStoreProvider
 from coinslot.billing_ledger.providers.app_store.settings import AppStoreSettings
 from coinslot.billing_ledger.providers.interface import Connection, PaymentProvider
+from coinslot.billing_ledger.providers.revenuecat.provider import RevenueCatProvider
+from coinslot.billing_ledger.providers.revenuecat.settings import RevenueCatSettings
 from coinslot.billing_ledger.providers.stripe.provider import StripeProvider
 from coinslot.billing_ledger.providers.stripe.settings import StripeSettings
 
 
-class PaymentSettings(AppStoreSettings, StripeSettings):
+class PaymentSettings(RevenueCatSettings, AppStoreSettings, StripeSettings):
     # How often to reconcile. 0 is never.
     reconcile_hours: int = Field(default=24, ge=0, le=24 * 7)
 
 
 def providers(settings: PaymentSettings) -> list[PaymentProvider]:
     """Every provider, configured or not."""
-    return [StripeProvider(settings), AppStoreProvider(settings)]
+    return [StripeProvider(settings), AppStoreProvider(settings), RevenueCatProvider(settings)]
 
 
 async def connect(
@@ -38,6 +40,8 @@ async def connect(
         if provider.configured:
             connection = connections[provider.name] = await provider.connect(deps, resources)
             deps.inbox.register(connection.handlers)
+            if connection.take_over:
+                deps.take_overs[provider.name] = connection.take_over
     return connections
 
 

@@ -253,7 +253,7 @@ class Subscription(_message.Message):
     id: _builtins.str
     """Its UUID."""
     provider: _builtins.str
-    """`stripe`, `apple` or `google`."""
+    """`stripe`, `apple`, `google`, `revenuecat` for another store that RevenueCat relays, or `test`."""
     product: _builtins.str
     """The product's name in the catalog."""
     tier: _builtins.str

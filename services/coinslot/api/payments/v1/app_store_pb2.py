@@ -27,9 +27,10 @@ from coinslot.api.options.v1 import options_pb2 as coinslot_dot_api_dot_options_
 from coinslot.api.payments.v1 import payments_pb2 as coinslot_dot_api_dot_payments_dot_v1_dot_payments__pb2
 from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.api import httpbody_pb2 as google_dot_api_dot_httpbody__pb2
+from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n(coinslot/api/payments/v1/app_store.proto\x12\x18\x63oinslot.api.payments.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\'coinslot/api/payments/v1/payments.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x19google/api/httpbody.proto\"F\n\x18SubmitTransactionRequest\x12*\n\x12signed_transaction\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x06\x10\x01\x18\x80\x80\x04\"\x8f\x01\n\x19SubmitTransactionResponse\x12\x34\n\x08purchase\x18\x01 \x01(\x0b\x32\".coinslot.api.payments.v1.Purchase\x12<\n\x0csubscription\x18\x02 \x01(\x0b\x32&.coinslot.api.payments.v1.Subscription\"H\n\x1aReceiveNotificationRequest\x12*\n\x0cnotification\x18\x01 \x01(\x0b\x32\x14.google.api.HttpBody\"\x1d\n\x1bReceiveNotificationResponse2\xa2\x03\n\x0f\x41ppStoreService\x12\xb2\x01\n\x11SubmitTransaction\x12\x32.coinslot.api.payments.v1.SubmitTransactionRequest\x1a\x33.coinslot.api.payments.v1.SubmitTransactionResponse\"4\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x05\x08K\x18\xac\x02\x82\xd3\xe4\x93\x02\x1f\"\x1a/api/v1/apple/transactions:\x01*\x12\xc5\x01\n\x13ReceiveNotification\x12\x34.coinslot.api.payments.v1.ReceiveNotificationRequest\x1a\x35.coinslot.api.payments.v1.ReceiveNotificationResponse\"A\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x06\x08K\x18\xc0\xa9\x07\x82\xd3\xe4\x93\x02+\"\x1b/api/v1/apple/notifications:\x0cnotification\x1a\x12\xc2\xf3\x18\x0e\x62illing-ledgerb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n(coinslot/api/payments/v1/app_store.proto\x12\x18\x63oinslot.api.payments.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\'coinslot/api/payments/v1/payments.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x19google/api/httpbody.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"F\n\x18SubmitTransactionRequest\x12*\n\x12signed_transaction\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x06\x10\x01\x18\x80\x80\x04\"\x8f\x01\n\x19SubmitTransactionResponse\x12\x34\n\x08purchase\x18\x01 \x01(\x0b\x32\".coinslot.api.payments.v1.Purchase\x12<\n\x0csubscription\x18\x02 \x01(\x0b\x32&.coinslot.api.payments.v1.Subscription\"H\n\x1aReceiveNotificationRequest\x12*\n\x0cnotification\x18\x01 \x01(\x0b\x32\x14.google.api.HttpBody\"\x1d\n\x1bReceiveNotificationResponse\"\x1e\n\x1cGetConsumptionConsentRequest\"d\n\x1dGetConsumptionConsentResponse\x12\x11\n\tconsented\x18\x01 \x01(\x08\x12\x30\n\x0c\x63onsented_at\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"L\n\x1cSetConsumptionConsentRequest\x12\x1e\n\tconsented\x18\x01 \x01(\x08\x42\x06\xbaH\x03\xc8\x01\x01H\x00\x88\x01\x01\x42\x0c\n\n_consented\"2\n\x1dSetConsumptionConsentResponse\x12\x11\n\tconsented\x18\x01 \x01(\x08\x32\x9d\x06\n\x0f\x41ppStoreService\x12\xb2\x01\n\x11SubmitTransaction\x12\x32.coinslot.api.payments.v1.SubmitTransactionRequest\x1a\x33.coinslot.api.payments.v1.SubmitTransactionResponse\"4\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x05\x08K\x18\xac\x02\x82\xd3\xe4\x93\x02\x1f\"\x1a/api/v1/apple/transactions:\x01*\x12\xc5\x01\n\x13ReceiveNotification\x12\x34.coinslot.api.payments.v1.ReceiveNotificationRequest\x1a\x35.coinslot.api.payments.v1.ReceiveNotificationResponse\"A\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x06\x08K\x18\xc0\xa9\x07\x82\xd3\xe4\x93\x02+\"\x1b/api/v1/apple/notifications:\x0cnotification\x12\xb9\x01\n\x15GetConsumptionConsent\x12\x36.coinslot.api.payments.v1.GetConsumptionConsentRequest\x1a\x37.coinslot.api.payments.v1.GetConsumptionConsentResponse\"/\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02#\x12!/api/v1/apple/consumption-consent\x12\xbc\x01\n\x15SetConsumptionConsent\x12\x36.coinslot.api.payments.v1.SetConsumptionConsentRequest\x1a\x37.coinslot.api.payments.v1.SetConsumptionConsentResponse\"2\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02&\x1a!/api/v1/apple/consumption-consent:\x01*\x1a\x12\xc2\xf3\x18\x0e\x62illing-ledgerb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -38,20 +39,34 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_SUBMITTRANSACTIONREQUEST'].fields_by_name['signed_transaction']._loaded_options = None
   _globals['_SUBMITTRANSACTIONREQUEST'].fields_by_name['signed_transaction']._serialized_options = b'\200\001\001\272H\010r\006\020\001\030\200\200\004'
+  _globals['_SETCONSUMPTIONCONSENTREQUEST'].fields_by_name['consented']._loaded_options = None
+  _globals['_SETCONSUMPTIONCONSENTREQUEST'].fields_by_name['consented']._serialized_options = b'\272H\003\310\001\001'
   _globals['_APPSTORESERVICE']._loaded_options = None
   _globals['_APPSTORESERVICE']._serialized_options = b'\302\363\030\016billing-ledger'
   _globals['_APPSTORESERVICE'].methods_by_name['SubmitTransaction']._loaded_options = None
   _globals['_APPSTORESERVICE'].methods_by_name['SubmitTransaction']._serialized_options = b'\302\363\030\002\020\001\312\363\030\005\010K\030\254\002\202\323\344\223\002\037\"\032/api/v1/apple/transactions:\001*'
   _globals['_APPSTORESERVICE'].methods_by_name['ReceiveNotification']._loaded_options = None
   _globals['_APPSTORESERVICE'].methods_by_name['ReceiveNotification']._serialized_options = b'\302\363\030\002\010\001\312\363\030\006\010K\030\300\251\007\202\323\344\223\002+\"\033/api/v1/apple/notifications:\014notification'
-  _globals['_SUBMITTRANSACTIONREQUEST']._serialized_start=236
-  _globals['_SUBMITTRANSACTIONREQUEST']._serialized_end=306
-  _globals['_SUBMITTRANSACTIONRESPONSE']._serialized_start=309
-  _globals['_SUBMITTRANSACTIONRESPONSE']._serialized_end=452
-  _globals['_RECEIVENOTIFICATIONREQUEST']._serialized_start=454
-  _globals['_RECEIVENOTIFICATIONREQUEST']._serialized_end=526
-  _globals['_RECEIVENOTIFICATIONRESPONSE']._serialized_start=528
-  _globals['_RECEIVENOTIFICATIONRESPONSE']._serialized_end=557
-  _globals['_APPSTORESERVICE']._serialized_start=560
-  _globals['_APPSTORESERVICE']._serialized_end=978
+  _globals['_APPSTORESERVICE'].methods_by_name['GetConsumptionConsent']._loaded_options = None
+  _globals['_APPSTORESERVICE'].methods_by_name['GetConsumptionConsent']._serialized_options = b'\302\363\030\002\020\001\202\323\344\223\002#\022!/api/v1/apple/consumption-consent'
+  _globals['_APPSTORESERVICE'].methods_by_name['SetConsumptionConsent']._loaded_options = None
+  _globals['_APPSTORESERVICE'].methods_by_name['SetConsumptionConsent']._serialized_options = b'\302\363\030\002\020\001\202\323\344\223\002&\032!/api/v1/apple/consumption-consent:\001*'
+  _globals['_SUBMITTRANSACTIONREQUEST']._serialized_start=269
+  _globals['_SUBMITTRANSACTIONREQUEST']._serialized_end=339
+  _globals['_SUBMITTRANSACTIONRESPONSE']._serialized_start=342
+  _globals['_SUBMITTRANSACTIONRESPONSE']._serialized_end=485
+  _globals['_RECEIVENOTIFICATIONREQUEST']._serialized_start=487
+  _globals['_RECEIVENOTIFICATIONREQUEST']._serialized_end=559
+  _globals['_RECEIVENOTIFICATIONRESPONSE']._serialized_start=561
+  _globals['_RECEIVENOTIFICATIONRESPONSE']._serialized_end=590
+  _globals['_GETCONSUMPTIONCONSENTREQUEST']._serialized_start=592
+  _globals['_GETCONSUMPTIONCONSENTREQUEST']._serialized_end=622
+  _globals['_GETCONSUMPTIONCONSENTRESPONSE']._serialized_start=624
+  _globals['_GETCONSUMPTIONCONSENTRESPONSE']._serialized_end=724
+  _globals['_SETCONSUMPTIONCONSENTREQUEST']._serialized_start=726
+  _globals['_SETCONSUMPTIONCONSENTREQUEST']._serialized_end=802
+  _globals['_SETCONSUMPTIONCONSENTRESPONSE']._serialized_start=804
+  _globals['_SETCONSUMPTIONCONSENTRESPONSE']._serialized_end=854
+  _globals['_APPSTORESERVICE']._serialized_start=857
+  _globals['_APPSTORESERVICE']._serialized_end=1654
 # @@protoc_insertion_point(module_scope)

@@ -7,6 +7,7 @@ from coinslot.api.payments.v1 import payments_pb2 as _payments_pb2
 from google.api import httpbody_pb2 as _httpbody_pb2
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf import timestamp_pb2 as _timestamp_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -110,3 +111,94 @@ class ReceiveNotificationResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ReceiveNotificationResponse: _TypeAlias = ReceiveNotificationResponse  # noqa: Y015
+
+@_typing.final
+class GetConsumptionConsentRequest(_message.Message):
+    """Asks for the user's choice."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetConsumptionConsentRequest: _TypeAlias = GetConsumptionConsentRequest  # noqa: Y015
+
+@_typing.final
+class GetConsumptionConsentResponse(_message.Message):
+    """The user's choice."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CONSENTED_FIELD_NUMBER: _builtins.int
+    CONSENTED_AT_FIELD_NUMBER: _builtins.int
+    consented: _builtins.bool
+    """False until they consent."""
+    @_builtins.property
+    def consented_at(self) -> _timestamp_pb2.Timestamp:
+        """Since when, if they do."""
+
+    def __init__(
+        self,
+        *,
+        consented: _builtins.bool = ...,
+        consented_at: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["consented_at", b"consented_at"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["consented", b"consented", "consented_at", b"consented_at"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetConsumptionConsentResponse: _TypeAlias = GetConsumptionConsentResponse  # noqa: Y015
+
+@_typing.final
+class SetConsumptionConsentRequest(_message.Message):
+    """The user's choice, which the app must have asked them for."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CONSENTED_FIELD_NUMBER: _builtins.int
+    consented: _builtins.bool
+    """True gives the consent, and false withdraws it."""
+    def __init__(
+        self,
+        *,
+        consented: _builtins.bool | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_consented", b"_consented", "consented", b"consented"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_consented", b"_consented", "consented", b"consented"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__consented: _TypeAlias = _typing.Literal["consented"]  # noqa: Y015
+    _WhichOneofArgType__consented: _TypeAlias = _typing.Literal["_consented", b"_consented"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__consented) -> _WhichOneofReturnType__consented | None: ...
+
+Global___SetConsumptionConsentRequest: _TypeAlias = SetConsumptionConsentRequest  # noqa: Y015
+
+@_typing.final
+class SetConsumptionConsentResponse(_message.Message):
+    """The choice is stored."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CONSENTED_FIELD_NUMBER: _builtins.int
+    consented: _builtins.bool
+    """As it was given."""
+    def __init__(
+        self,
+        *,
+        consented: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["consented", b"consented"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SetConsumptionConsentResponse: _TypeAlias = SetConsumptionConsentResponse  # noqa: Y015

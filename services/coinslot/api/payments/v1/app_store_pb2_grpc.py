@@ -45,6 +45,16 @@ class AppStoreServiceStub:
                 request_serializer=coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.ReceiveNotificationRequest.SerializeToString,
                 response_deserializer=coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.ReceiveNotificationResponse.FromString,
                 _registered_method=True)
+        self.GetConsumptionConsent = channel.unary_unary(
+                '/coinslot.api.payments.v1.AppStoreService/GetConsumptionConsent',
+                request_serializer=coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.GetConsumptionConsentRequest.SerializeToString,
+                response_deserializer=coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.GetConsumptionConsentResponse.FromString,
+                _registered_method=True)
+        self.SetConsumptionConsent = channel.unary_unary(
+                '/coinslot.api.payments.v1.AppStoreService/SetConsumptionConsent',
+                request_serializer=coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.SetConsumptionConsentRequest.SerializeToString,
+                response_deserializer=coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.SetConsumptionConsentResponse.FromString,
+                _registered_method=True)
 
 
 class AppStoreServiceServicer:
@@ -65,6 +75,20 @@ class AppStoreServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetConsumptionConsent(self, request, context):
+        """Whether Apple may be told how much of a purchase the user has used, if they ask for a refund.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SetConsumptionConsent(self, request, context):
+        """Gives or withdraws that consent.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_AppStoreServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -77,6 +101,16 @@ def add_AppStoreServiceServicer_to_server(servicer, server):
                     servicer.ReceiveNotification,
                     request_deserializer=coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.ReceiveNotificationRequest.FromString,
                     response_serializer=coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.ReceiveNotificationResponse.SerializeToString,
+            ),
+            'GetConsumptionConsent': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetConsumptionConsent,
+                    request_deserializer=coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.GetConsumptionConsentRequest.FromString,
+                    response_serializer=coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.GetConsumptionConsentResponse.SerializeToString,
+            ),
+            'SetConsumptionConsent': grpc.unary_unary_rpc_method_handler(
+                    servicer.SetConsumptionConsent,
+                    request_deserializer=coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.SetConsumptionConsentRequest.FromString,
+                    response_serializer=coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.SetConsumptionConsentResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -134,6 +168,60 @@ class AppStoreService:
             '/coinslot.api.payments.v1.AppStoreService/ReceiveNotification',
             coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.ReceiveNotificationRequest.SerializeToString,
             coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.ReceiveNotificationResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetConsumptionConsent(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/coinslot.api.payments.v1.AppStoreService/GetConsumptionConsent',
+            coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.GetConsumptionConsentRequest.SerializeToString,
+            coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.GetConsumptionConsentResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SetConsumptionConsent(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/coinslot.api.payments.v1.AppStoreService/SetConsumptionConsent',
+            coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.SetConsumptionConsentRequest.SerializeToString,
+            coinslot_dot_api_dot_payments_dot_v1_dot_app__store__pb2.SetConsumptionConsentResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -20,6 +20,10 @@ class AppStoreServiceStub:
     """Takes a purchase, a renewal or a restore from the app. A repeat grants nothing new."""
     ReceiveNotification: _aio.UnaryUnaryMultiCallable[_app_store_pb2.ReceiveNotificationRequest, _app_store_pb2.ReceiveNotificationResponse]
     """Takes App Store Server Notifications, version 2."""
+    GetConsumptionConsent: _aio.UnaryUnaryMultiCallable[_app_store_pb2.GetConsumptionConsentRequest, _app_store_pb2.GetConsumptionConsentResponse]
+    """Whether Apple may be told how much of a purchase the user has used, if they ask for a refund."""
+    SetConsumptionConsent: _aio.UnaryUnaryMultiCallable[_app_store_pb2.SetConsumptionConsentRequest, _app_store_pb2.SetConsumptionConsentResponse]
+    """Gives or withdraws that consent."""
 
 class AppStoreServiceServicer(metaclass=_abc_1.ABCMeta):
     """In-app purchases. Without the App Store's settings, each route answers 503 and names them."""
@@ -39,5 +43,21 @@ class AppStoreServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _aio.ServicerContext[_app_store_pb2.ReceiveNotificationRequest, _abc.Awaitable[_app_store_pb2.ReceiveNotificationResponse]],
     ) -> _abc.Awaitable[_app_store_pb2.ReceiveNotificationResponse]:
         """Takes App Store Server Notifications, version 2."""
+
+    @_abc_1.abstractmethod
+    def GetConsumptionConsent(
+        self,
+        request: _app_store_pb2.GetConsumptionConsentRequest,
+        context: _aio.ServicerContext[_app_store_pb2.GetConsumptionConsentRequest, _abc.Awaitable[_app_store_pb2.GetConsumptionConsentResponse]],
+    ) -> _abc.Awaitable[_app_store_pb2.GetConsumptionConsentResponse]:
+        """Whether Apple may be told how much of a purchase the user has used, if they ask for a refund."""
+
+    @_abc_1.abstractmethod
+    def SetConsumptionConsent(
+        self,
+        request: _app_store_pb2.SetConsumptionConsentRequest,
+        context: _aio.ServicerContext[_app_store_pb2.SetConsumptionConsentRequest, _abc.Awaitable[_app_store_pb2.SetConsumptionConsentResponse]],
+    ) -> _abc.Awaitable[_app_store_pb2.SetConsumptionConsentResponse]:
+        """Gives or withdraws that consent."""
 
 def add_AppStoreServiceServicer_to_server(servicer: AppStoreServiceServicer, server: _aio.Server) -> None: ...

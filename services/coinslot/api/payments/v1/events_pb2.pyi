@@ -83,7 +83,7 @@ class PaidTierChanged(_message.Message):
     subscription: _builtins.bool
     """Whether it is a subscription, and not a single purchase."""
     provider: _builtins.str
-    """`stripe`, `apple` or `google`."""
+    """`stripe`, `apple`, `google`, `revenuecat` for another store that RevenueCat relays, or `test`."""
     product: _builtins.str
     """The product's name in the catalog."""
     tier: _builtins.str

@@ -140,7 +140,9 @@ class Purchase(_message.Message):
     id: _builtins.str
     """Its UUID. The credit history names it as the `reference`."""
     provider: _builtins.str
-    """`stripe`, `apple`, `google`, or `code` for a credit code."""
+    """`stripe`, `apple`, `google`, `revenuecat` for another store that RevenueCat relays, `code` for a
+    credit code, or `test` for a test purchase.
+    """
     product: _builtins.str
     """The product's name in the catalog. Empty for a code, or a price that the catalog lacks."""
     quantity: _builtins.int
@@ -207,7 +209,9 @@ class Subscription(_message.Message):
     id: _builtins.str
     """Its UUID."""
     provider: _builtins.str
-    """`stripe`, `apple` or `google`. It can be changed only there."""
+    """`stripe`, `apple`, `google`, `revenuecat` for another store that RevenueCat relays, or `test`.
+    It can be changed only there.
+    """
     product: _builtins.str
     """The product's name in the catalog."""
     tier: _builtins.str
@@ -278,7 +282,9 @@ class ListProductsResponse(_message.Message):
 
     @_builtins.property
     def providers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """What this deployment takes money through, such as `stripe`, `apple` and `google`."""
+        """Which of `stripe`, `apple`, `google` and `revenuecat` this deployment takes money through. `code`
+        and `test` need no set-up, and are never listed.
+        """
 
     def __init__(
         self,

@@ -3,19 +3,21 @@
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import ClassVar
 from uuid import UUID
 
 from coinslot.billing_ledger.errors import NotConfigured
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
-from coinslot.billing_ledger.payments.inbox import Inbox, handler
+from coinslot.billing_ledger.payments.inbox import Inbox
 from coinslot.billing_ledger.payments.records import Provider
-from coinslot.billing_ledger.providers.app_store.facts import TransactionReport
+from coinslot.billing_ledger.providers.app_store import consents
 from coinslot.billing_ledger.providers.app_store.settings import AppStoreSettings
 from coinslot.billing_ledger.providers.interface import Connection
 from coinslot.chassis.checks import Check
+from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Transaction
-from coinslot.chassis.host import Host
+from coinslot.chassis.errors import SetupError
 
 
 class AppStoreNotConfigured(NotConfigured):
@@ -38,29 +40,30 @@ class AppStoreProvider:
         return bool(self.settings.app_store_bundle_id)
 
     async def connect(self, deps: PaymentDependencies, resources: AsyncExitStack) -> Connection:
-        from coinslot.billing_ledger.providers.app_store.rpc import AppStoreRpc
-        from coinslot.billing_ledger.providers.app_store.transactions import (
-            KIND,
-            TransactionProcessor,
-        )
-        from coinslot.billing_ledger.providers.app_store.verifier import Verifier
+        from coinslot.billing_ledger.providers.app_store.connection import build_connection
 
-        processor = TransactionProcessor(deps, self.settings)
-
-        async def serve(host: Host) -> None:
-            verifier = resources.enter_context(Verifier(self.settings))
-            host.serve("AppStoreService", AppStoreRpc(verifier, processor, deps.clock))
-
-        return Connection({KIND: handler(TransactionReport, processor.process)}, serve)
+        return await build_connection(deps, self.settings, resources)
 
     def check(self) -> Check:
-        return Check("App Store", self._load_certificates)
+        return Check("App Store", self._try_settings, "Check that this pod may reach Apple.")
 
     async def forget_user(self, tx: Transaction, inbox: Inbox, user_id: UUID) -> None:
-        """Nothing to do: only the user can cancel a subscription at Apple."""
+        """Only the user can cancel a subscription at Apple."""
+        await consents.withdraw(tx, user_id)
 
-    async def _load_certificates(self) -> str:
+    async def _try_settings(self) -> str:
+        from coinslot.billing_ledger.providers.app_store import server_api
         from coinslot.billing_ledger.providers.app_store.verifier import Verifier
 
         with Verifier(self.settings):
-            return "its root certificates load"
+            if not self.settings.app_store_private_key:
+                return "its root certificates load"
+        now = Clock().now()
+        async with server_api.connections() as http:
+            # The sandbox takes the key even before the app's first release.
+            api = server_api.ServerApi(self.settings, http)
+            try:
+                await anext(api.notifications(now - timedelta(minutes=1), now, sandbox=True), None)
+            except server_api.KeyRefused as refusal:
+                raise SetupError(refusal.detail) from None
+        return "its root certificates load, and its Server API takes the key"

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, SecretStr, model_validator
 
-from coinslot.chassis.settings import CaseBlind, Listed, Settings
+from coinslot.chassis.settings import CaseBlind, Listed, Settings, apple_key, url
 
 
 class AppStoreSettings(Settings):
@@ -22,6 +22,21 @@ class AppStoreSettings(Settings):
     # The credit that one person's sandbox purchases may give in all, as a multiple of the most that
     # one product gives: a pack, or one period of a subscription.
     app_store_sandbox_credit: float = Field(default=1, ge=0, le=1000)
+    # The issuer id of an In-App Purchase key. With the next two, it turns on Apple's Server API.
+    app_store_issuer_id: str = ""
+    # That key's id.
+    app_store_key_id: str = ""
+    # The text of that key's `.p8` file. `\n` may stand for its line ends.
+    app_store_private_key: Annotated[SecretStr, AfterValidator(apple_key)] | None = None
+    # Whether to tell Apple how much of a purchase was used, when a user who has consented asks for
+    # a refund. It needs the key.
+    app_store_consumption: Annotated[bool, CaseBlind] = False
+    # Apple's Server API.
+    app_store_api_url: Annotated[str, url("https", "http")] = "https://api.storekit.apple.com"
+    # The same, for sandbox purchases.
+    app_store_sandbox_api_url: Annotated[str, url("https", "http")] = (
+        "https://api.storekit-sandbox.apple.com"
+    )
 
     @model_validator(mode="after")
     def _app_store_is_whole(self) -> Self:
@@ -30,5 +45,12 @@ class AppStoreSettings(Settings):
             raise ValueError(
                 "need all of COINSLOT_APP_STORE_BUNDLE_ID, COINSLOT_APP_STORE_APP_ID and"
                 " COINSLOT_APP_STORE_ROOT_CERTIFICATES, or none"
+            )
+        key = (self.app_store_issuer_id, self.app_store_key_id, self.app_store_private_key)
+        if (any(key) or self.app_store_consumption) and not all((*key, *needed)):
+            raise ValueError(
+                "need COINSLOT_APP_STORE_ISSUER_ID, COINSLOT_APP_STORE_KEY_ID,"
+                " COINSLOT_APP_STORE_PRIVATE_KEY and COINSLOT_APP_STORE_BUNDLE_ID to call Apple's"
+                " Server API"
             )
         return self

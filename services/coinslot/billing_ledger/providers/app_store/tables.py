@@ -1,22 +1,13 @@
-"""What Apple has said of each transaction and subscription, and whose each transaction is."""
+"""Who has agreed that Apple may be told how much of a purchase they used."""
 
 import sqlalchemy as sa
-from sqlalchemy.dialects.postgresql import JSONB
 
 from coinslot.billing_ledger.payments.tables import metadata
+from coinslot.chassis.db.tables import Timestamp
 
-transactions = sa.Table(
-    "apple_transactions",
+consents = sa.Table(
+    "apple_consumption_consents",
     metadata,
-    sa.Column("key", sa.Text, primary_key=True),
-    sa.Column("original_id", sa.Text),
-    sa.Column("user_id", sa.Uuid),
-    sa.Column("facts", JSONB),
-)
-
-renewals = sa.Table(
-    "apple_renewals",
-    metadata,
-    sa.Column("original_id", sa.Text, primary_key=True),
-    sa.Column("facts", JSONB),
+    sa.Column("user_id", sa.Uuid, primary_key=True),
+    sa.Column("given_at", Timestamp),
 )

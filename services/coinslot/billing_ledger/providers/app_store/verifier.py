@@ -21,7 +21,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from coinslot.billing_ledger.payments.errors import BadSignature
 from coinslot.billing_ledger.payments.records import Reversal
-from coinslot.billing_ledger.providers.app_store.facts import Renewal, Sale, TransactionReport
+from coinslot.billing_ledger.payments.sales.facts import Renewal, Sale, TransactionReport
 from coinslot.billing_ledger.providers.app_store.settings import AppStoreSettings
 from coinslot.chassis.errors import Invalid, SetupError, UpstreamFailed
 from coinslot.chassis.telemetry import tracing
@@ -34,7 +34,7 @@ _ELSEWHERE = (VerificationStatus.INVALID_ENVIRONMENT, VerificationStatus.INVALID
 _HANDLED = {
     *("ONE_TIME_CHARGE", "REFUND", "REFUND_REVERSED", "REVOKE", "SUBSCRIBED", "OFFER_REDEEMED"),
     *("DID_RENEW", "DID_CHANGE_RENEWAL_PREF", "DID_CHANGE_RENEWAL_STATUS", "DID_FAIL_TO_RENEW"),
-    *("GRACE_PERIOD_EXPIRED", "EXPIRED", "RENEWAL_EXTENDED"),
+    *("GRACE_PERIOD_EXPIRED", "EXPIRED", "RENEWAL_EXTENDED", "CONSUMPTION_REQUEST"),
 }
 
 
@@ -42,6 +42,7 @@ class Notification(NamedTuple):
     id: str
     type: str
     report: TransactionReport
+    sent_at: datetime
 
 
 class Verifier:
@@ -79,6 +80,9 @@ class Verifier:
             signed = json.loads(body)["signedPayload"].strip()
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
             raise Invalid("The body must be JSON with a signedPayload.") from None
+        return await self.signed_notification(signed)
+
+    async def signed_notification(self, signed: str) -> Notification | None:
         return await self._verified("signedPayload", lambda each: _notification(each, signed))
 
     async def _verified(self, field: str, read: Callable[[SignedDataVerifier], T]) -> T:
@@ -134,7 +138,7 @@ def _notification(verifier: SignedDataVerifier, signed: str) -> Notification | N
             retrying=kind != "EXPIRED" and bool(info.isInBillingRetryPeriod),
             grace_ends_at=_moment(grace_ms) if grace_ms else None,
         )
-    return Notification(payload.notificationUUID, kind, report)
+    return Notification(payload.notificationUUID, kind, report, _moment(signed_ms))
 
 
 def _sale(said: JWSTransactionDecodedPayload) -> Sale:
@@ -160,6 +164,8 @@ def _sale(said: JWSTransactionDecodedPayload) -> Sale:
         sandbox=sandbox,
         owner=UUID(said.appAccountToken) if said.appAccountToken else None,
         reversal=_refund(said, said.signedDate or 0) if said.revocationDate else Reversal(),
+        transaction_id=prefix + said.transactionId,
+        family_shared=said.rawInAppOwnershipType == "FAMILY_SHARED",
     )
 
 

@@ -26,6 +26,7 @@ from coinslot.billing_ledger.providers.stripe.return_urls import ReturnUrls
 from coinslot.billing_ledger.providers.stripe.rpc import PromotionRpc, StripeRpc
 from coinslot.billing_ledger.providers.stripe.settings import StripeSettings
 from coinslot.billing_ledger.providers.stripe.subscriptions import Subscriptions
+from coinslot.billing_ledger.providers.stripe.take_over import StripeTakeOver
 from coinslot.billing_ledger.providers.stripe.usage import Usage
 from coinslot.chassis.host import Host
 
@@ -79,4 +80,4 @@ def build_connection(
         ),
     }
     reconcile = StripeReconciliation(deps, stripe, subscriptions, fulfilment)
-    return Connection(handlers, serve, reconcile, cards)
+    return Connection(handlers, serve, reconcile, cards, StripeTakeOver(stripe, fulfilment))

@@ -1,4 +1,4 @@
-"""What Apple has signed, and what follows from it in whatever order it comes. It does no I/O."""
+"""What a store has reported, and what follows from it in any order. It does no I/O."""
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -10,14 +10,14 @@ from pydantic import BaseModel
 from coinslot.billing_ledger.payments.coverage import Start
 from coinslot.billing_ledger.payments.records import Reversal, Standing
 
-# How long a subscription that should renew keeps its tier while Apple reports nothing.
+# How long a subscription that should renew keeps its tier while its store reports nothing.
 RENEWAL_LEEWAY = timedelta(hours=1)
-# Apple's clock may be ahead of ours.
+# A store's clock may be ahead of ours.
 _SKEW = timedelta(minutes=2)
 
 
 class Sale(BaseModel):
-    """An Apple transaction. Those of one subscription period or restored purchase share a key."""
+    """A store's transaction. Those of one subscription period or restored purchase share a key."""
 
     key: str
     original_id: str
@@ -31,9 +31,28 @@ class Sale(BaseModel):
     price_milli: int
     currency: str
     sandbox: bool
-    # The `appAccountToken`, until an owner is settled.
+    # The user whom the store names, as in `appAccountToken`, until an owner is settled.
     owner: UUID | None
     reversal: Reversal
+    # The id by which both the store and RevenueCat know it. Empty is the same as `key`.
+    transaction_id: str = ""
+    family_shared: bool = False
+    # Whether only RevenueCat has reported it.
+    relayed: bool = False
+    original_id_guessed: bool = False
+    # Whether Google Play's own provider had recorded it before RevenueCat reported it.
+    recorded_by_store: bool = False
+    # When RevenueCat last said that its tier had moved to another user.
+    transferred_at: datetime | None = None
+
+    @property
+    def transaction_key(self) -> str:
+        return self.transaction_id or self.key
+
+    @property
+    def tier_key(self) -> str:
+        """The key of the `PaidTier` that it pays for, if it pays for one."""
+        return self.original_id if self.expires_at else self.key
 
     def updated_by(self, other: Self) -> Self:
         ends = [sale.expires_at for sale in (self, other) if sale.expires_at]
@@ -42,8 +61,24 @@ class Sale(BaseModel):
             "purchased_at": min(self.purchased_at, other.purchased_at),
             "expires_at": max(ends, default=None),
             "reversal": self.reversal.latest(other.reversal),
+            # RevenueCat's customer record has no quantity.
+            "quantity": max(self.quantity, other.quantity),
+            "transaction_id": self.transaction_id or other.transaction_id,
+            "original_id_guessed": self.original_id_guessed and other.original_id_guessed,
         }
+        if self.relayed and not other.relayed:
+            changes |= {"relayed": False, "renewal": other.renewal}
         return self.model_copy(update=changes)
+
+    def refund_in_full(self, at_ms: int) -> None:
+        """Apply a refund whose share is not known, so that the store's own figure outranks it.
+
+        Its time counts only against a report that an earlier refund was reversed.
+        """
+        if not self.reversal.part:
+            self.reversal = self.reversal.latest(
+                Reversal(1, 1, at_ms if self.reversal.as_of else 0)
+            )
 
     def has_begun(self, now: datetime) -> bool:
         """Apple charges for a period up to a day before it begins."""
@@ -66,6 +101,10 @@ class TransactionReport(BaseModel):
     renewal: Renewal | None = None
     # The user whose app sent it.
     claimant: UUID | None = None
+    # When RevenueCat listed it as the claimant's. Its tier then moves to them from any user.
+    held_at: datetime | None = None
+    # When RevenueCat learned of its refund.
+    refunded_ms: int = 0
 
 
 class State(NamedTuple):
@@ -114,8 +153,12 @@ def _kept(begun: Sequence[Sale]) -> list[tuple[Sale, Start]]:
 
 
 def _is_upgrade(before: Sale | None, sale: Sale) -> bool:
-    """At an upgrade Apple refunds the unused part of the paid period, and begins a new one."""
-    if before is None or before.free_trial or before.reversal.part or sale.renewal:
+    """At an upgrade the store credits the unused part of the paid period, and begins a new one."""
+    if before is None or before.free_trial or before.reversal.part:
         return False
-    cuts_short = before.expires_at is not None and sale.purchased_at < before.expires_at
+    # RevenueCat calls an upgrade a renewal too, and rounds some dates to a second.
+    if sale.renewal and not sale.relayed:
+        return False
+    start = sale.purchased_at + timedelta(seconds=sale.relayed)
+    cuts_short = before.expires_at is not None and start < before.expires_at
     return cuts_short and sale.product_id != before.product_id

@@ -1,0 +1,1 @@
+"""RevenueCat, which relays what users buy in any store through its SDKs."""

@@ -1,0 +1,134 @@
+"""What is heard from both RevenueCat and its store is granted once, and refunded once."""
+
+import asyncio
+
+import pytest
+
+from tests.billing_ledger.payments.market import HOBBY, credit, purchases
+from tests.billing_ledger.payments.revenuecat.steps import relay, sync
+from tests.fakes.app_store import milliseconds
+from tests.fakes.stripe.subscriptions import item_of
+from tests.stack import ok
+
+ORDERS = ("store first", "event first", "sync first", "at once")
+
+
+class Hearing:
+    def __init__(self, market, user, order):
+        self.market, self.user, self.order = market, user, order
+
+    async def of(self, from_store):
+        """Hear the news from each source, and spend all that there is after each. Returns that."""
+        steps = {
+            "store": from_store,
+            "event": lambda: relay(self.market),
+            "sync": lambda: sync(self.user),
+        }
+        if self.order == "at once":
+            await asyncio.gather(*(step() for step in steps.values()))
+            return await self.market.use_up(self.user)
+        used = []
+        for name in sorted(steps, key=lambda name: not self.order.startswith(name)):
+            await steps[name]()
+            used.append(await self.market.use_up(self.user))
+        assert used[1:] == [0, 0], self.order
+        return used[0]
+
+
+def as_relayed(transaction):
+    """Apple's transaction, in the fields of RevenueCat's event."""
+    return {
+        "transaction_id": transaction["transactionId"],
+        "original_transaction_id": transaction["originalTransactionId"],
+        "purchased_at_ms": transaction["purchaseDate"],
+        "environment": transaction["environment"].upper(),
+    }
+
+
+async def assert_refunded_once(market, user, count):
+    """The pack's 600 seconds were spent, so they are owed. The last period's tier has gone."""
+    assert await market.state(user) == ("free", 0)
+    assert await credit(user) == (0, 600)
+    statuses = sorted(one["status"] for one in await purchases(user))
+    assert statuses == [*["paid"] * (count - 2), "refunded", "refunded"]
+    assert (await market.notices(user)).count("payment.refunded") == 2
+    assert len(ok(await user.get("/api/v1/subscriptions"))["subscriptions"]) == 1
+
+
+@pytest.mark.parametrize("order", ORDERS)
+async def test_the_app_store(market, apple, revenuecat, order):
+    user = await market.without_credit()
+    hear = Hearing(market, user, order).of
+
+    def notified(kind, transaction):
+        return lambda: market.notify(apple.notification(kind, transaction))
+
+    environment = "Sandbox" if order == "event first" else "Production"
+    pack = apple.buy("gpu_10_minutes", user, environment=environment)
+    relayed_pack = revenuecat.buy("gpu_10_minutes", user, **as_relayed(pack))
+    assert await hear(notified("ONE_TIME_CHARGE", pack)) == 600
+
+    # RevenueCat's customer record rounds this down to a second.
+    first = apple.subscribe(
+        "hobby_monthly", user, purchaseDate=milliseconds(market.clock.now()) - 123
+    )
+    relayed = revenuecat.subscribe("hobby_monthly", user, **as_relayed(first))
+    assert await hear(notified("SUBSCRIBED", first)) == HOBBY
+    market.clock.advance(days=30)
+    second = apple.follow(first)
+    relayed = revenuecat.renew(relayed, **as_relayed(second))
+    assert await hear(notified("DID_RENEW", second)) == HOBBY
+    assert ok(await market.submit(user, second))["purchase"]["status"] == "paid"
+
+    for transaction, twin in ((second, relayed), (pack, relayed_pack)):
+        revenuecat.refund(twin)
+        assert await hear(notified("REFUND", apple.revoked(transaction))) == 0
+    await assert_refunded_once(market, user, 3)
+
+
+async def test_apples_own_share_of_a_refund_counts_in_either_order(market, apple, revenuecat):
+    user = await market.without_credit()
+    for step in (1, -1):
+        pack = apple.buy("gpu_10_minutes", user)
+        refund = apple.notification("REFUND", apple.revoked(pack, percent=25))
+        revenuecat.refund(revenuecat.buy("gpu_10_minutes", user, **as_relayed(pack)))
+        for deliver in [lambda: relay(market), lambda r=refund: market.notify(r)][::step]:
+            await deliver()
+        assert await market.use_up(user) == 450
+
+
+async def test_what_only_revenuecat_heard_outlasts_apples_older_word(market, apple, revenuecat):
+    user = await market.without_credit()
+    first = apple.subscribe("hobby_monthly", user)
+    relayed = revenuecat.subscribe("hobby_monthly", user, **as_relayed(first))
+    market.clock.advance(days=35)
+    second = revenuecat.renew(relayed)
+    await relay(market)
+    ok(await market.submit(user, first))
+    assert await market.state(user) == ("hobby", HOBBY)
+    revenuecat.refund(second)
+    await relay(market)
+    await market.notify(apple.notification("SUBSCRIBED", first))
+    assert await market.state(user) == ("free", 0)
+
+
+@pytest.mark.parametrize("order", ORDERS)
+async def test_stripe(market, stripe, revenuecat, order):
+    user = await market.without_credit()
+    hear = Hearing(market, user, order).of
+    session = stripe.pay(await market.checkout(user, "gpu_10_minutes"))
+    ids = {"store": "STRIPE", "transaction_id": session["payment_intent"]}
+    relayed_pack = revenuecat.buy("gpu_10_minutes", user, **ids)
+    assert await hear(market.deliver) == 600
+
+    running = stripe.get(stripe.pay(await market.checkout(user, "hobby_monthly"))["subscription"])
+    ids["transaction_id"] = item_of(running)["id"]
+    relayed = revenuecat.subscribe("hobby_monthly", user, **ids)
+    assert await hear(market.deliver) == HOBBY
+
+    stripe.refund(market.last_charge(running))
+    stripe.refund(stripe.charge_of(session))
+    revenuecat.refund(relayed)
+    revenuecat.refund(relayed_pack)
+    assert await hear(market.deliver) == 0
+    await assert_refunded_once(market, user, 2)
