@@ -208,6 +208,22 @@ tests:
       - expr: count(ALERTS{alertname="CoinslotInboxStuck", alertstate="firing"})
         eval_time: 10m
         exp_samples: []
+  - name: CoinslotPlayUnacknowledged fires when over two days are left
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_payments_play_unacknowledged_seconds', values: 21600+60x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotPlayUnacknowledged", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotPlayUnacknowledged is quiet when an outage is short
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_payments_play_unacknowledged_seconds', values: 0+60x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotPlayUnacknowledged", alertstate="firing"})
+        eval_time: 30m
+        exp_samples: []
   - name: CoinslotDeadLetters fires when there is one
     interval: 1m
     input_series:

@@ -87,6 +87,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: A payment is stored, and has not become credit.
+      - alert: CoinslotPlayUnacknowledged
+        expr: max(coinslot_payments_play_unacknowledged_seconds) > 6 * 3600
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Google Play will refund a purchase unless it is acknowledged within three days.
       - alert: CoinslotDeadLetters
         expr: max by (component) (coinslot_dead_letters) > 0
         labels: {severity: warning}

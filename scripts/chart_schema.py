@@ -8,7 +8,7 @@ _SCALAR = {"type": ["string", "number", "boolean"]}
 _TEXTS = {"type": "object", "additionalProperties": {"type": "string"}}
 _GIVEN = {"type": "string", "minLength": 1}
 _QUANTITIES = {"type": "object", "additionalProperties": {"type": ["string", "number"]}}
-_OPTIONAL_SECRETS = ("backends", "tls", "files")
+_OPTIONAL_SECRETS = ("backends", "play", "tls", "files")
 _TYPES = {bool: "boolean", int: "integer", str: "string", list: "array"}
 
 

@@ -23,6 +23,9 @@ secrets:
   providers: ""
   # The keys of your catalog's backends and tasks. Each is named as its `key_env` is.
   backends: ""
+  # The key file of Google Play's service account. It appears in /etc/coinslot/play, for
+  # billing-ledger alone.
+  play: ""
   # With tls.crt, tls.key and ca.crt, it turns on mutual TLS. The certificate is for the DNS name
   # "coinslot", as both server and client.
   tls: ""

@@ -222,3 +222,17 @@ def test_only_the_components_that_call_backends_get_their_keys_and_their_egress(
     }
     assert with_egress == with_keys
     assert with_keys == {"session-proxy", "media-jobs"}
+
+
+def test_only_billing_gets_google_plays_key_and_settings():
+    key = "COINSLOT_PLAY_SERVICE_ACCOUNT_FILE"
+    values = {"secrets": {"play": "play-key"}, "settings": {key: "/etc/coinslot/play/key.json"}}
+    all_pods = pods(render(values))
+    assert [name for name, pod in all_pods.items() if "play" in str(pod)] == ["billing-ledger"]
+    pod = all_pods["billing-ledger"]
+    [container] = pod["containers"]
+    assert {"name": "play", "secret": {"secretName": "play-key", "defaultMode": 288}} in pod[
+        "volumes"
+    ]
+    assert "/etc/coinslot/play" in [mount["mountPath"] for mount in container["volumeMounts"]]
+    assert key in [variable["name"] for variable in container["env"]]

@@ -6,6 +6,7 @@ from tests.billing_ledger.payments.market import RETURN_URLS
 from tests.clock import ManualClock
 from tests.fakes import identity_provider, language_model, lnd
 from tests.fakes.app_store import FakeAppStore
+from tests.fakes.play.server import FakePlay
 from tests.fakes.revenuecat import FakeRevenueCat
 from tests.fakes.stripe.server import FakeStripe
 from tests.hostile.belongings import Belongings
@@ -21,6 +22,7 @@ async def two_users(infrastructure, tmp_path):
     async with (
         FakeStripe(clock) as stripe,
         FakeRevenueCat(clock) as revenuecat,
+        FakePlay(clock, tmp_path) as play,
         identity_provider.running() as provider,
         language_model.serving() as model,
         lnd.serving(tmp_path) as node,
@@ -29,6 +31,7 @@ async def two_users(infrastructure, tmp_path):
         settings = {
             **stripe.settings,
             **revenuecat.settings,
+            **play.settings,
             **provider.settings(),
             **node.settings,
             **FakeAppStore(clock).settings(tmp_path),

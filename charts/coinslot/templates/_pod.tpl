@@ -28,13 +28,20 @@ securityContext:
   capabilities: {drop: [ALL]}
 {{- end }}
 
+{{/* The Secrets that a component mounts as files, with spaces between. It takes a component. */}}
+{{- define "coinslot.secretFiles" -}}
+tls files{{ if eq .name "billing-ledger" }} play{{ end }}
+{{- end }}
+
+{{/* It takes (list $ component). */}}
 {{- define "coinslot.mounts" -}}
+{{- $root := first . -}}
 - {name: scratch, mountPath: /tmp}
-{{- if .Values.catalog }}
+{{- if $root.Values.catalog }}
 - {name: catalog, mountPath: /etc/coinslot/catalog, readOnly: true}
 {{- end }}
-{{- range $name := list "tls" "files" }}
-{{- if get $.Values.secrets $name }}
+{{- range $name := include "coinslot.secretFiles" (last .) | splitList " " }}
+{{- if get $root.Values.secrets $name }}
 - {name: {{ $name }}, mountPath: /etc/coinslot/{{ $name }}, readOnly: true}
 {{- end }}
 {{- end }}
@@ -47,7 +54,7 @@ securityContext:
 {{- if $root.Values.catalog }}
 - {name: catalog, configMap: {name: {{ include "coinslot.name" $root }}-catalog}}
 {{- end }}
-{{- range $name := list "tls" "files" }}
+{{- range $name := include "coinslot.secretFiles" (last .) | splitList " " }}
 {{- with get $root.Values.secrets $name }}
 - {name: {{ $name }}, secret: {secretName: {{ quote . }}, defaultMode: 288}}
 {{- end }}

@@ -35,7 +35,7 @@ spec:
           image: {{ include "coinslot.image" $ }}
           command: [coinslot, gateway, render, /tmp/gateway]
           env: {{- include "coinslot.env" (list $ $c) | nindent 12 }}
-          volumeMounts: {{- include "coinslot.mounts" $ | nindent 12 }}
+          volumeMounts: {{- include "coinslot.mounts" (list $ $c) | nindent 12 }}
           {{- include "coinslot.container" (list $ $c) | nindent 10 }}
       containers:
         - name: envoy
@@ -68,6 +68,6 @@ spec:
           # Until DNS has stopped naming this pod.
           lifecycle: {preStop: {sleep: {seconds: 10}}}
       {{- end }}
-          volumeMounts: {{- include "coinslot.mounts" $ | nindent 12 }}
+          volumeMounts: {{- include "coinslot.mounts" (list $ $c) | nindent 12 }}
           {{- include "coinslot.container" (list $ $c) | nindent 10 }}
 {{- end }}

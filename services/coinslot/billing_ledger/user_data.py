@@ -5,6 +5,7 @@ from coinslot.billing_ledger.ledger import tables as ledger
 from coinslot.billing_ledger.payments import tables as payments
 from coinslot.billing_ledger.payments.sales import tables as sales
 from coinslot.billing_ledger.providers.app_store import tables as app_store
+from coinslot.billing_ledger.providers.play import store as play
 from coinslot.billing_ledger.providers.revenuecat import tables as revenuecat
 from coinslot.billing_ledger.providers.stripe import tables as stripe
 from coinslot.billing_ledger.resources import tables as resources
@@ -40,6 +41,7 @@ SECTIONS = {
     "apple_consumption_consent": Section(app_store.consents, "given_at"),
     "revenuecat_customer": Section(revenuecat.customers, "app_user_id read_at"),
     "revenuecat_transactions": Section(sales.REVENUECAT.transactions, "key original_id facts"),
+    "google_purchases": Section(play.tokens, "key facts"),
     "invoice_customer": Section(resources.customers, "status currency anchored_at churned_at"),
     "reserved_slots": Section(
         resources.resources, "id plan label price_minor currency status created_at"

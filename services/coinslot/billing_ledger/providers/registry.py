@@ -15,20 +15,27 @@ from coinslot.billing_ledger.payments.records import Provider
 from coinslot.billing_ledger.providers.app_store.provider import AppStoreProvider
 from coinslot.billing_ledger.providers.app_store.settings import AppStoreSettings
 from coinslot.billing_ledger.providers.interface import Connection, PaymentProvider
+from coinslot.billing_ledger.providers.play.provider import PlayProvider
+from coinslot.billing_ledger.providers.play.settings import PlaySettings
 from coinslot.billing_ledger.providers.revenuecat.provider import RevenueCatProvider
 from coinslot.billing_ledger.providers.revenuecat.settings import RevenueCatSettings
 from coinslot.billing_ledger.providers.stripe.provider import StripeProvider
 from coinslot.billing_ledger.providers.stripe.settings import StripeSettings
 
 
-class PaymentSettings(RevenueCatSettings, AppStoreSettings, StripeSettings):
+class PaymentSettings(RevenueCatSettings, AppStoreSettings, PlaySettings, StripeSettings):
     # How often to reconcile. 0 is never.
     reconcile_hours: int = Field(default=24, ge=0, le=24 * 7)
 
 
 def providers(settings: PaymentSettings) -> list[PaymentProvider]:
     """Every provider, configured or not."""
-    return [StripeProvider(settings), AppStoreProvider(settings), RevenueCatProvider(settings)]
+    return [
+        StripeProvider(settings),
+        AppStoreProvider(settings),
+        PlayProvider(settings),
+        RevenueCatProvider(settings),
+    ]
 
 
 async def connect(

@@ -1,4 +1,4 @@
-"""One person's dealings with a store. To add a store, subclass `Store` and list it in `STORES`.
+"""One person's dealings with a store. To add a store, subclass `Store` and list it in the test.
 
 Each move acts at the store's fake, and tells the model what money changed hands, and for when.
 """
@@ -252,6 +252,3 @@ class Apple(Store):
 
     def _end(self):
         return datetime.fromtimestamp(self.last["expiresDate"] / 1000, UTC)
-
-
-STORES = (Stripe, Apple)

@@ -6,8 +6,10 @@ import random
 import pytest
 
 from tests.billing_ledger.payments.lives.model import Model
-from tests.billing_ledger.payments.lives.stores import STORES
+from tests.billing_ledger.payments.lives.play import Play
+from tests.billing_ledger.payments.lives.stores import Apple, Stripe
 
+STORES = (Stripe, Apple, Play)
 PEOPLE_PER_STORE = 3
 STEPS = 16
 # Prorations round up to a thousandth, and the model's are floats.
@@ -64,6 +66,6 @@ async def test_a_person_can_use_what_they_paid_for_and_no_more(market, seed):
         dice.shuffle(under_way)
         for _ in range(len(under_way) // 2):
             await under_way.pop()()
-        await market.processed()
+        await market.play_shop.settled()
         assert (await market.reconcile()).problems == []
         await asyncio.gather(*(life.check() for life in lives))

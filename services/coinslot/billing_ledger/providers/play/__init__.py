@@ -1,0 +1,1 @@
+"""Google Play: purchases, subscriptions and refunds, always as its API reports them."""
