@@ -12,6 +12,10 @@ PAYMENT_GAUGES = {
         WHERE status = 'pending' AND failures > 0
         """,
     ),
+    "coinslot.payments.play_unacknowledged_seconds": (
+        "The age of the oldest Google Play purchase that is paid and not yet acknowledged.",
+        "SELECT extract(epoch FROM now() - min(unacknowledged_since)) FROM play_tokens",
+    ),
     "coinslot.payments.reconciled_at": (
         "When a reconciliation last ran to its end, in Unix time.",
         "SELECT extract(epoch FROM max(finished_at)) FROM reconciliations",

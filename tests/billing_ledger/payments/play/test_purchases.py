@@ -7,8 +7,8 @@ from uuid import UUID
 
 from coinslot import catalog
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
+from coinslot.billing_ledger.payments.gauges import PAYMENT_GAUGES
 from coinslot.billing_ledger.payments.records import Goods, Provider, Purchase
-from coinslot.billing_ledger.providers.play.store import PLAY_GAUGES
 from tests.billing_ledger.payments.market import INBOX, VIRAL, credit, purchases, seconds
 from tests.clock import eventually
 from tests.fakes.play.server import down, error, submit
@@ -19,7 +19,7 @@ PACK, EACH = "gpu_60_minutes", 3_600
 
 async def unacknowledged_for(market):
     now = f"'{market.clock.now()}'::timestamptz"
-    _, query = PLAY_GAUGES["coinslot.payments.play_unacknowledged_seconds"]
+    _, query = PAYMENT_GAUGES["coinslot.payments.play_unacknowledged_seconds"]
     [[age]] = await market.sql(query.replace("now()", now))
     return age
 

@@ -26,13 +26,6 @@ tokens = sa.Table(
     sa.Column("payment_due_at", Timestamp),
 )
 
-PLAY_GAUGES = {
-    "coinslot.payments.play_unacknowledged_seconds": (
-        "The age of the oldest Google Play purchase that is paid and not yet acknowledged.",
-        "SELECT extract(epoch FROM now() - min(unacknowledged_since)) FROM play_tokens",
-    ),
-}
-
 
 async def next_ticket(database: Database) -> int:
     [[ticket]] = await database.fetch("SELECT nextval('play_tickets')")
