@@ -72,7 +72,7 @@ class User:
         self._http = http
         self._clock = clock
         self._route = route
-        self._fields = fields or {"test_user_id": name}
+        self._fields = fields or {}
 
     async def sign_in(self):
         response = await self._http.post(self._route, json=self._fields)
@@ -100,6 +100,15 @@ class User:
     put = functools.partialmethod(request, "PUT")
     patch = functools.partialmethod(request, "PATCH")
     delete = functools.partialmethod(request, "DELETE")
+
+
+class Guest(User):
+    """A guest has no way to sign in again, and refreshes instead."""
+
+    async def sign_in(self):
+        await super().sign_in()
+        self._route, self._fields = "/auth/refresh", {"refresh_token": self.refresh_token}
+        return self
 
 
 class Replica:
@@ -148,8 +157,14 @@ class Replica:
             self._peers[caller] = Peers(self.gateway.addresses.__getitem__, credential)
         return self._peers[caller].stub(stub_type)
 
-    async def sign_in(self, name=None):
-        return await User(self.http, self.clock, name or secrets.token_hex(6)).sign_in()
+    async def sign_in(self, name=None, **more):
+        name = name or secrets.token_hex(6)
+        return await User(
+            self.http, self.clock, name, fields={"test_user_id": name} | more
+        ).sign_in()
+
+    async def sign_in_as_guest(self):
+        return await Guest(self.http, self.clock, None, "/auth/guest").sign_in()
 
     async def sign_in_at(self, route, **fields):
         """A user of any other way in, such as `/auth/signup`."""

@@ -1,6 +1,7 @@
 import json
 
 import jwt
+import pytest
 from aiohttp import web
 
 from coinslot.api.auth.v1.events_pb2 import ForwardingChanged, UserDeleted
@@ -98,8 +99,10 @@ async def test_relay_changes_are_noted_and_only_apple_can_notify(stack, people, 
     assert (await ada.get(ME)).status_code == 200
 
 
-async def test_no_mail_goes_to_a_relay_address_while_its_forwarding_is_off(stack, people, provider):
-    relay = "ada@privaterelay.appleid.com"
+@pytest.mark.parametrize("relay", ["ada@privaterelay.appleid.com", "ada@private.icloud.com"])
+async def test_no_mail_goes_to_a_relay_address_while_its_forwarding_is_off(
+    stack, people, provider, relay
+):
     ada = await people.come_from("apple", "ada", email=relay, email_verified=True)
 
     async def mailed_after(kind):

@@ -77,7 +77,7 @@ async def test_the_usual_variants_of_claims_are_accepted(people):
     assert (await denied.get(ME)).json()["email_verified"] is False
 
 
-async def test_a_nonce_must_match_whichever_side_has_one(people, provider):
+async def test_a_nonce_must_match_whichever_side_has_one_unless_google_made_it_up(people, provider):
     for route, held, given, status in [
         ("apple", sha256("n"), "n", 200),
         ("apple", sha256("n"), "m", 401),
@@ -87,6 +87,10 @@ async def test_a_nonce_must_match_whichever_side_has_one(people, provider):
         ("google", "n", "n", 200),
         ("google", sha256("n"), "n", 200),
         ("google", "n", "m", 401),
+        # Google's iOS SDK makes up a nonce like this one, which the app never sees.
+        ("google", "kX3v_9QpL0aZ-7tYw2RmB5nC8dE1fG4hJ6sU0iO3xVq", "", 200),
+        ("google", sha256("n"), "", 401),
+        ("google", None, "n", 401),
         ("oidc/acme", "n", "", 401),
     ]:
         token = provider.token(route, "1", nonce=held)

@@ -22,6 +22,9 @@ CORRUPTIONS = {
     "the journal is append-only": "ALTER TABLE journal DISABLE TRIGGER append_only",
     "an entry joins two books that its kind allows": copy_of_usage(kind="'grant'"),
     "an entry stays within one account": copy_of_usage(unit="'jobs'"),
+    "what leaves a merged guest reaches the account that they joined": copy_of_usage(
+        kind="'transfer'", target="'transit'"
+    ),
     "a grant without periods is issued once, in full": "UPDATE grants SET amount_milli = 101",
     "an allowance gives no more in a period than its amount, or than was already used": (
         "UPDATE grants SET allowance = 'tier', amount_milli = 99"
@@ -81,7 +84,7 @@ async def test_verify_names_the_invariant_that_is_broken(stack, busy, broken_inv
 
 
 async def test_the_command_fails_on_a_broken_ledger_and_points_at_the_row(stack, busy):
-    assert await verify_command(stack) == (0, "The ledger is sound: all 20 invariants hold.\n")
+    assert await verify_command(stack) == (0, "The ledger is sound: all 21 invariants hold.\n")
 
     await stack.sql("billing-ledger", "UPDATE accounts SET available_milli = 1")
     status, output = await verify_command(stack)

@@ -7,9 +7,12 @@ from coinslot import catalog
 from coinslot.api.auth.v1.events_pb2 import AdminActed
 from coinslot.api.auth.v1.user_data_pb2_grpc import UserDataServiceStub
 from coinslot.api.entitlement.v1.entitlement_pb2_grpc import EntitlementServiceStub
+from coinslot.api.payments.v1.guests_pb2_grpc import GuestServiceStub
 from coinslot.auth import expiry, root_secret, user_data
 from coinslot.auth.accounts.enrolment import Enrolment
 from coinslot.auth.accounts.export import UserExportRpc
+from coinslot.auth.accounts.guest_sign_ins import GuestSignIns
+from coinslot.auth.accounts.guests import Guests
 from coinslot.auth.accounts.lifecycle import Lifecycle
 from coinslot.auth.accounts.rpc import UserAdminRpc, UserRpc
 from coinslot.auth.administration import audit_log
@@ -56,8 +59,13 @@ async def wire(host: Host, settings: Settings) -> None:
         await signing_keys.prepare(tx)
 
     sign_ins = SignIns(database, signing_keys, secret, settings, clock)
-    enrolment = Enrolment(sign_ins, outbox, host.peers.stub(EntitlementServiceStub), secret, clock)
     lifecycle = Lifecycle(database, outbox)
+    guest_sign_ins = GuestSignIns(database, outbox, sign_ins, lifecycle, clock)
+    entitlement, billing = (
+        host.peers.stub(EntitlementServiceStub),
+        host.peers.stub(GuestServiceStub),
+    )
+    enrolment = Enrolment(sign_ins, outbox, guest_sign_ins, entitlement, billing, secret, clock)
     linking = Linking(database, enrolment, clock)
     hasher, throttle = host.resources.enter_context(Hasher()), Throttle(secret, clock)
     links = Links(settings.public_url, secret, sealer, clock)
@@ -65,9 +73,11 @@ async def wire(host: Host, settings: Settings) -> None:
     admin_login = AdminLogin(database, sign_ins, hasher, throttle, clock)
     api_keys = ApiKeys(sign_ins, clock)
     rules = RowRules(catalog.load(settings.catalog), provider_names(settings), enrolment.person_key)
+    offers_credit = any(rules.catalog.guest_credit.values())
+    guests = Guests(database, enrolment, lifecycle, settings, offers_credit, clock)
     everyone = {name: host.peers.stub(UserDataServiceStub, name) for name in SERVICES}
 
-    host.serve("AuthService", AuthRpc(database, sign_ins, linking, lifecycle))
+    host.serve("AuthService", AuthRpc(database, sign_ins, linking, lifecycle, guests))
     host.serve("ProviderService", _providers(host, settings, secret, linking, lifecycle))
     host.serve("PasswordService", PasswordRpc(passwords))
     host.serve("MailPageService", MailPageRpc(passwords))
@@ -85,6 +95,7 @@ async def wire(host: Host, settings: Settings) -> None:
     host.serve("UserExportService", UserExportRpc(database, everyone, clock))
     host.consume(AdminActed, partial(audit_log.receive, database))
     host.background.every(timedelta(minutes=15), "sweep", partial(expiry.sweep, database, clock))
+    host.background.every(timedelta(hours=1), "erase_idle_guests", guests.erase_idle)
     host.serve("UserDataService", UserDataRpc(host.database, user_data.SECTIONS))
 
 
@@ -111,7 +122,8 @@ def _providers(
             clock,
         )
     notifications = AppleNotifications(database, host.outbox, lifecycle, clock)
-    return ProviderRpc(verifiers, linking, apple_tokens, notifications, redirect)
+    guests = linking.enrolment.guests
+    return ProviderRpc(verifiers, linking, guests, apple_tokens, notifications, redirect)
 
 
 SERVICE = Service("auth", Settings, wire)

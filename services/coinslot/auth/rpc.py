@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from coinslot.api.auth.v1 import admin_pb2
 from coinslot.api.auth.v1 import auth_pb2 as pb
 from coinslot.auth.accounts.enrolment import invite_digest
+from coinslot.auth.accounts.guests import Guests
 from coinslot.auth.accounts.lifecycle import Lifecycle
 from coinslot.auth.providers.linking import Identity, Linking
 from coinslot.auth.sign_ins.sign_ins import SignIns
@@ -20,10 +21,15 @@ class AuthRpc:
     sign_ins: SignIns
     linking: Linking
     lifecycle: Lifecycle
+    guests: Guests
 
     async def mock_login(self, request: pb.MockLoginRequest, _: Call) -> pb.SignIn:
         identity = Identity("mock", request.test_user_id.strip(), is_person=True)
-        return await self.linking.sign_in(identity, invite_digest(request.beta_invite))
+        guest_id = await self.linking.enrolment.guests.guest_of(request.guest_token)
+        return await self.linking.sign_in(identity, invite_digest(request.beta_invite), guest_id)
+
+    async def create_guest(self, _request: pb.CreateGuestRequest, call: Call) -> pb.SignIn:
+        return await self.guests.create(call.address)
 
     async def refresh(self, request: pb.RefreshRequest, _: Call) -> pb.SignIn:
         return await self.sign_ins.refresh(request.refresh_token)

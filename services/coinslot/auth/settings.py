@@ -79,6 +79,13 @@ class Settings(ServiceSettings):
     # How long an administrator's sign-in lasts.
     admin_session_seconds: int = Field(default=1800, ge=10, le=86400)
 
+    # How many new guests of one client network get the guest credit in a day.
+    guest_credits_per_network: int = Field(default=5, ge=0, le=10**6)
+    # How many new guests in all get the guest credit in a day.
+    guest_credits_per_day: int = Field(default=1000, ge=0, le=10**9)
+    # How long a guest who never paid is kept without a refresh.
+    guest_idle_days: int = Field(default=30, ge=2, le=3650)
+
     # Bundle ids and services ids. They turn on Sign in with Apple.
     apple_client_ids: Listed[str] = Field(default_factory=list)
     # Apple's public keys.

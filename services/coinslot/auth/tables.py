@@ -32,6 +32,20 @@ users = sa.Table(
     sa.Column("invite_digest", sa.Text, nullable=False),
     sa.Column("announced", sa.Text),
     sa.Column("suspension_reason", sa.Text),
+    sa.Column("guest", sa.Boolean, nullable=False),
+)
+
+# Everyone who is or was a guest. The row outlasts the guest, so that a sign-in can be repeated.
+guests = sa.Table(
+    "guests",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    # The only sign-in that a guest ever has.
+    sa.Column("sign_in_id", sa.Uuid, nullable=False),
+    # The same as `id`, unless the guest has merged into another account.
+    sa.Column("account_id", sa.Uuid, sa.ForeignKey(users.c.id), nullable=False),
+    # Set when the search for idle guests learns that this one must be kept.
+    sa.Column("has_paid", sa.Boolean, nullable=False),
 )
 
 identities = sa.Table(

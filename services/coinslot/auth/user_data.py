@@ -5,8 +5,11 @@ from coinslot.chassis.db.user_data import Section
 
 SECTIONS = {
     "account": Section(
-        tables.users, "created_at email email_proved suspension_reason", owner=tables.users.c.id
+        tables.users,
+        "created_at email email_proved suspension_reason guest",
+        owner=tables.users.c.id,
     ),
+    "guest_ids": Section(tables.guests, "id", owner=tables.guests.c.account_id),
     "identities": Section(tables.identities, "provider subject mailbox signed_in_at mail_refused"),
     "sign_ins": Section(
         tables.sign_ins, "method refreshed_at expires_at", owner=tables.sign_ins.c.holder_id

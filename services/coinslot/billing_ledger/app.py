@@ -5,7 +5,7 @@ from datetime import timedelta
 from functools import partial
 from uuid import UUID
 
-from coinslot.api.auth.v1.events_pb2 import UserDeleted, UserSuspended
+from coinslot.api.auth.v1.events_pb2 import GuestChanged, UserDeleted, UserSuspended
 from coinslot.api.invoicing.v1.events_pb2 import ResourceReported
 from coinslot.billing_ledger import deleted_users, user_data
 from coinslot.billing_ledger.invoices.admin_rpc import InvoicingAdminRpc
@@ -18,7 +18,7 @@ from coinslot.billing_ledger.invoices.notices import InvoiceNotices
 from coinslot.billing_ledger.invoices.rpc import InvoiceRpc
 from coinslot.billing_ledger.invoices.settings import InvoiceSettings
 from coinslot.billing_ledger.invoices.settlement import Settlement
-from coinslot.billing_ledger.ledger import persons
+from coinslot.billing_ledger.ledger import guests, persons
 from coinslot.billing_ledger.ledger.admin_rpc import CreditsAdminRpc
 from coinslot.billing_ledger.ledger.allowances_rpc import AllowanceRpc
 from coinslot.billing_ledger.ledger.balances import Balances, PendingCredit
@@ -30,6 +30,7 @@ from coinslot.billing_ledger.payments.admin_rpc import PaymentsAdminRpc
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
 from coinslot.billing_ledger.payments.development_rpc import TestPurchaseRpc
 from coinslot.billing_ledger.payments.gauges import PAYMENT_GAUGES
+from coinslot.billing_ledger.payments.guests import GuestRpc
 from coinslot.billing_ledger.payments.receipts_rpc import ReceiptRpc
 from coinslot.billing_ledger.payments.records import Provider
 from coinslot.billing_ledger.payments.rpc import PaymentsRpc, UnconfiguredRpc
@@ -42,6 +43,7 @@ from coinslot.billing_ledger.resources.rentals import Rentals
 from coinslot.billing_ledger.resources.rpc import ResourceRpc
 from coinslot.catalog import Catalog, Module, load
 from coinslot.catalog.reserved_slots import ReservedSlots
+from coinslot.chassis.db.database import Transaction
 from coinslot.chassis.events.consumer import Delivery
 from coinslot.chassis.host import Host, Service
 from coinslot.chassis.rpc.user_data import UserDataRpc
@@ -67,16 +69,34 @@ async def wire(host: Host, settings: Settings) -> None:
     if Module.RESERVED_SLOTS in catalog.modules:
         await _wire_invoices(host, settings, catalog.reserved_slots, approvals, cards)
 
+    async def stop_charging(tx: Transaction, user_id: UUID) -> None:
+        for each in (user_id, *await guests.merged_into(tx, user_id)):
+            for provider in registry.providers(settings):
+                await provider.forget_user(tx, deps.inbox, each)
+
+    async def forget_guest(tx: Transaction, guest_id: UUID, account_id: UUID) -> None:
+        await approvals.forget(tx, guest_id)
+        # The news of a merge can come after the news that its account was deleted.
+        if await deleted_users.is_deleted(tx, account_id):
+            await stop_charging(tx, account_id)
+
     async def forget_user(event: UserDeleted, _: Delivery) -> None:
+        if event.merged_into:
+            # A merged guest's subscriptions go on. `GuestChanged` moves them.
+            return
         user_id = UUID(event.user_id)
         async with host.database.transaction() as tx:
             await approvals.forget(tx, user_id)
-            for provider in registry.providers(settings):
-                await provider.forget_user(tx, deps.inbox, user_id)
+            await stop_charging(tx, user_id)
             await deleted_users.add(tx, user_id)
             await deps.inbox.forget_user(tx, user_id)
             await persons.forget_unless_buyer(tx, user_id)
 
+    merge_steps = [one.merge_guest for one in connections.values() if one.merge_guest]
+    guest_rpc = GuestRpc(deps, [*merge_steps, forget_guest])
+    host.serve("GuestService", guest_rpc)
+    host.consume(GuestChanged, lambda change, _: guest_rpc.apply(change))
+    host.background.repeat("guest_transfers", guest_rpc.transfer_late_changes)
     host.consume(UserDeleted, forget_user)
     for name, (description, sql) in (INVOICE_GAUGES | PAYMENT_GAUGES).items():
         host.gauge(name, description, sql)
@@ -112,7 +132,8 @@ async def _wire_payments(
     url = settings.database_url.get_secret_value()
     reconciliation = registry.reconciliation(deps, url, connections)
     host.serve("PaymentsService", PaymentsRpc(deps, list(connections)))
-    host.serve("ReceiptService", ReceiptRpc(host.database))
+    key_finders = [one.find_key for one in connections.values() if one.find_key]
+    host.serve("ReceiptService", ReceiptRpc(host.database, key_finders))
     host.serve("TestPurchaseService", TestPurchaseRpc(deps))
     host.serve("PaymentsAdminService", PaymentsAdminRpc(deps, reconciliation))
     if connections:

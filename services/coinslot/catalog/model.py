@@ -42,6 +42,7 @@ class Catalog(Table):
     upgrade_allowance: Literal["full", "prorated"] = "full"
     units: dict[Name, Unit] = Field(max_length=MAX_UNITS)
     welcome_credit: dict[UnitName, Amount] = {}
+    guest_credit: dict[UnitName, Amount] = {}
     features: FeatureDefaults = {}
     tiers: dict[Name, Tier]
     trial: Trial | None = None

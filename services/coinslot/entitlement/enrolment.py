@@ -1,7 +1,9 @@
 """Enrols a new user, and erases a deleted one. Events may be repeated, and come in any order."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
+from decimal import Decimal
 from uuid import UUID
 
 from coinslot.api.auth.v1.events_pb2 import ImportClaimed, UserIdentified
@@ -38,6 +40,7 @@ class Enrolment:
             member = (await store.lock_all(tx, [user_id])).get(user_id)
             if member is None:
                 return
+            await store.set_guest(tx, member, guest=user.guest)
             changes: dict[str, object] = {}
             new_keys = set(user.person_keys) - set(member.person_keys)
             if new_keys and await persons.add_keys(tx, member, new_keys) and not user.imports:
@@ -54,6 +57,8 @@ class Enrolment:
                 await invitations.redeem(tx, member, now)
         if member.welcome_owed:
             await self._welcome(user_id)
+        if user.guest_credit:
+            await self._grant_each(user_id, self.catalog.guest_credit, "guest")
         for claimed in user.imports:
             await self.receive_import(claimed)
         await self.allowances.require_current(user_id)
@@ -100,12 +105,15 @@ class Enrolment:
             await store.erase(tx, user_id)
 
     async def _welcome(self, user_id: UUID) -> None:
-        for unit, amount in self.catalog.welcome_credit.items():
-            if amount:
-                await self._grant(user_id, unit, milli(amount), "welcome", f"welcome:{unit}")
+        await self._grant_each(user_id, self.catalog.welcome_credit, "welcome")
         # This comes last, so that a crash on the way leads to a repeat and not to a loss.
         async with self.database.transaction() as tx:
             await store.update(tx, user_id, welcome_owed=False)
+
+    async def _grant_each(self, user_id: UUID, amounts: Mapping[str, Decimal], reason: str) -> None:
+        for unit, amount in amounts.items():
+            if amount:
+                await self._grant(user_id, unit, milli(amount), reason, f"{reason}:{unit}")
 
     async def _grant(
         self, user_id: UUID, unit: str, amount_milli: int, reason: str, key: str
@@ -121,6 +129,6 @@ class Enrolment:
         try:
             await self.ledger.GrantCredit(grant)
         except Error as error:
-            # The welcome credit was already granted, when the catalog had another amount.
+            # The credit was already granted, when the catalog had another amount.
             if error.code != "IDEMPOTENCY_KEY_REUSED":
                 raise

@@ -25,6 +25,7 @@ class EntitlementRpc:
         terms = await self.resolver.terms_of(UUID(request.user_id))
         return pb.GetEntitlementsResponse(
             **messages.summary(self.resolver.catalog, terms.entitlements),
+            deleted=terms.deleted,
             flags=terms.flags.on,
             enforcement_off=terms.flags.enforcement_off,
         )

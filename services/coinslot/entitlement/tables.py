@@ -21,6 +21,8 @@ members = sa.Table(
     # Which of the welcome credit and the trial the person has had, on any of their accounts.
     sa.Column("benefits", ARRAY(sa.Text)),
     sa.Column("welcome_owed", sa.Boolean),
+    # Null until auth has said. Once false it stays so, however late the news of the guest comes.
+    sa.Column("guest", sa.Boolean),
     # The imported rows that the user has received in full.
     sa.Column("imports", ARRAY(sa.Uuid)),
     sa.Column("email", sa.Text),

@@ -56,7 +56,7 @@ async def wire(host: Host, settings: Settings) -> None:
     host.serve("FileService", FileRpc(files.objects))
 
     host.consume(UserSuspended, lambda event, _: jobs.cancel_all(UUID(event.user_id)))
-    host.consume(UserDeleted, lambda event, _: cleanup.erase_user(UUID(event.user_id)))
+    host.consume(UserDeleted, lambda event, _: cleanup.forget_user(event, tiers))
 
     async def settle() -> None:
         await queue.unsettled.wait(POLL_SECONDS)

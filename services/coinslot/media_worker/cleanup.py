@@ -1,4 +1,4 @@
-"""Erases deleted users, and sweeps away what was deleted or never confirmed.
+"""Erases deleted users, hands over a merged guest's work, and sweeps away what is no longer kept.
 
 It works on the tables alone, so the editor's rows go too without any of the editor's code.
 """
@@ -8,12 +8,14 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
+from coinslot.api.auth.v1.events_pb2 import UserDeleted
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.db.database import Database, Transaction
+from coinslot.chassis.db.database import Database, Transaction, advisory_lock
 from coinslot.chassis.errors import Unavailable
 from coinslot.media_worker.jobs.queue import Queue
 from coinslot.media_worker.storage.files import DELETED_LIFE, UNUSED_LIFE, Files
-from coinslot.media_worker.tables import assets, clips, jobs, presets, projects
+from coinslot.media_worker.tables import assets, clips, jobs, metadata, presets, projects
+from coinslot.media_worker.tiers import Tiers
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,11 @@ class Cleanup:
     files: Files
     queue: Queue
     clock: Clock
+
+    async def forget_user(self, event: UserDeleted, tiers: Tiers) -> None:
+        user_id, account = UUID(event.user_id), event.merged_into
+        if not (account and await self._hand_over(user_id, UUID(account), tiers)):
+            await self.erase_user(user_id)
 
     async def erase_user(self, user_id: UUID) -> None:
         theirs = projects.c.user_id == user_id
@@ -51,6 +58,33 @@ class Cleanup:
                 never_confirmed = c.file_key.is_(None), c.created_at <= now - UNUSED_LIFE
                 await tx.execute(table.delete().where(c.deleted_at <= now - DELETED_LIFE))
                 await tx.execute(table.delete().where(*never_confirmed))
+
+    async def _hand_over(self, guest_id: UUID, account_id: UUID, tiers: Tiers) -> bool:
+        """An account that is over a limit takes nothing, or guests would lift its limits."""
+        account = await tiers.of(account_id)
+        async with self.database.transaction() as tx:
+            await advisory_lock(tx, f"storage of {account_id}")
+            if (
+                account.deleted
+                or await self.files.used_bytes(tx, account_id) > account.limits.storage_bytes
+                or await _project_count(tx, account_id) > account.limits.max_projects
+            ):
+                return False
+            # A job's holds are under the guest's id, so it must end under that id.
+            if await tx.scalar(jobs.select().filter_by(user_id=guest_id, settled=False)):
+                raise Unavailable("A merged guest's jobs are not settled yet.")
+            # The account may have used the same keys.
+            await tx.execute(jobs.update().filter_by(user_id=guest_id).values(idempotency_key=None))
+            for table in metadata.tables.values():
+                if "user_id" in table.c:
+                    theirs = table.update().filter_by(user_id=guest_id)
+                    await tx.execute(theirs.values(user_id=account_id))
+        return True
+
+
+async def _project_count(tx: Transaction, user_id: UUID) -> int:
+    theirs = sa.select(sa.func.count()).select_from(projects)
+    return await tx.scalar(theirs.filter_by(user_id=user_id, deleted_at=None)) or 0
 
 
 async def _purge(tx: Transaction, which: sa.ColumnElement[bool]) -> None:

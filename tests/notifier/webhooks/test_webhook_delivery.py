@@ -191,7 +191,12 @@ async def test_deleting_a_user_erases_their_deliveries_and_drops_late_events(
 ):
     hook = await endpoint()
     ada = await stack.sign_in_at("/auth/signup", email="ada@example.com", password="a long phrase")
-    created = {"user_id": ada.id, "email": "ada@example.com", "email_verified": False}
+    created = {
+        "user_id": ada.id,
+        "email": "ada@example.com",
+        "email_verified": False,
+        "guest": False,
+    }
     assert await hook.data("user.created") == [created]
     assert len(await hook.log(user_id=ada.id)) == 1
     ok(await admin.delete(f"/api/v1/admin/users/{ada.id}", params={"reason": "Asked"}))
@@ -203,3 +208,13 @@ async def test_deleting_a_user_erases_their_deliveries_and_drops_late_events(
     log = await admin.get(DELIVERIES)
     assert [delivery["type"] for delivery in ok(log)["deliveries"]] == ["user.deleted"]
     assert "ada@" not in log.text
+
+
+async def test_a_guests_sign_in_is_an_upgrade_or_a_merge(stack, endpoint):
+    hook = await endpoint()
+    first, second = await stack.sign_in_as_guest(), await stack.sign_in_as_guest()
+    assert (await hook.data("user.created"))[0]["guest"] is True
+    for guest in (first, second):
+        await stack.sign_in("ada", guest_token=guest.token)
+    assert await hook.data("user.upgraded") == [{"user_id": first.id}]
+    assert await hook.data("user.merged") == [{"user_id": second.id, "merged_into": first.id}]

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from coinslot.api.auth.v1 import users_pb2 as pb
 from coinslot.auth.accounts.users import User
-from coinslot.auth.tables import api_keys, identities, sign_ins, users
+from coinslot.auth.tables import api_keys, guests, identities, sign_ins, users
 from coinslot.chassis.db.database import Transaction
 from coinslot.chassis.db.paging import Page
 from coinslot.chassis.db.records import fetch_all
@@ -33,6 +33,7 @@ async def describe(tx: Transaction, found: Sequence[User]) -> list[pb.User]:
             providers=sorted(providers[user.id]) + (["password"] if user.password_hash else []),
             state="active" if user.suspension_reason is None else "suspended",
             created_at=timestamp(user.created_at),
+            guest=user.guest,
         )
         for user in found
     ]
@@ -61,7 +62,8 @@ async def look_up(tx: Transaction, addresses: Sequence[str]) -> list[pb.User]:
 def _matching(text: str) -> sa.ColumnElement[bool]:
     by_subject = users.c.id.in_(sa.select(identities.c.user_id).filter_by(subject=text))
     with contextlib.suppress(ValueError):
-        return by_subject | (users.c.id == UUID(text))
+        merged = sa.select(guests.c.account_id).filter_by(id=UUID(text))
+        return by_subject | (users.c.id == UUID(text)) | users.c.id.in_(merged)
     by_mailbox = users.c.mailbox == emails.canonical(text)
     return by_subject | by_mailbox | users.c.email.icontains(text, autoescape=True)
 

@@ -62,8 +62,8 @@ class Lifecycle:
         await _announce_suspension(tx, user, suspended=False)
         return await users.change(tx, user, suspension_reason=None)
 
-    async def delete(self, tx: Transaction, user: User) -> None:
+    async def delete(self, tx: Transaction, user: User, merged_into: str = "") -> None:
         """Identities and API keys go with the row, and Apple's tokens are left to be revoked."""
         await sign_ins.end(tx, holder_id=user.id)
         await tx.execute(tables.users.delete().filter_by(id=user.id))
-        await self.outbox.publish(tx, UserDeleted(user_id=str(user.id)))
+        await self.outbox.publish(tx, UserDeleted(user_id=str(user.id), merged_into=merged_into))

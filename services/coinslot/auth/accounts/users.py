@@ -30,6 +30,8 @@ class User:
     # A digest of what other services were last told.
     announced: str | None
     suspension_reason: str | None
+    # True until they first sign in.
+    guest: bool
 
 
 def valid_email(text: str) -> str:

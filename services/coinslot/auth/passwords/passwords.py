@@ -57,29 +57,35 @@ class Passwords:
     secret: RootSecret
     clock: Clock
 
-    async def sign_up(self, email: str, password: str, invite: str, address: str) -> SignIn:
+    async def sign_up(
+        self, email: str, password: str, invite: str, address: str, guest_token: str
+    ) -> SignIn:
         """A repeat with the same password is the same account, so it also counts as a guess."""
         email = users.valid_email(email)
-        mailbox = emails.canonical(email)
+        mailbox, guests = emails.canonical(email), self.enrolment.guests
+        guest_id = await guests.guest_of(guest_token)
         hashed = await self._hash(mailbox, password)
         async with self.database.transaction() as tx:
-            user = await self._guess(tx, mailbox, hashed, address) or await users.create(
-                tx, self.clock.now(), email=email, mailbox=mailbox, password_hash=hashed
+            user = await self._guess(tx, mailbox, hashed, address) or await guests.new_account(
+                tx, guest_id, email=email, mailbox=mailbox, password_hash=hashed
             )
-            tokens, identified = await self.enrolment.admit(tx, user, _METHOD, invite)
+            tokens, identified = await self.enrolment.admit(tx, user, _METHOD, invite, guest_id)
             await self._ask_to_verify(tx, user)
-        await self.enrolment.enrol(identified)
+        await self.enrolment.enrol(identified, guest_id)
         return tokens
 
-    async def log_in(self, email: str, password: str, invite: str, address: str) -> SignIn:
+    async def log_in(
+        self, email: str, password: str, invite: str, address: str, guest_token: str
+    ) -> SignIn:
         mailbox = emails.canonical(users.valid_email(email))
+        guest_id = await self.enrolment.guests.guest_of(guest_token)
         hashed = await self._hash(mailbox, password)
         async with self.database.transaction() as tx:
             if user := await self._guess(tx, mailbox, hashed, address):
-                tokens, identified = await self.enrolment.admit(tx, user, _METHOD, invite)
+                tokens, identified = await self.enrolment.admit(tx, user, _METHOD, invite, guest_id)
         if user is None:
             raise WrongPassword
-        await self.enrolment.enrol(identified)
+        await self.enrolment.enrol(identified, guest_id)
         return tokens
 
     async def resend_verification(self, user_id: UUID) -> None:

@@ -13,11 +13,15 @@ class PasswordRpc:
 
     async def sign_up(self, request: pb.SignUpRequest, call: Call) -> SignIn:
         invite = invite_digest(request.beta_invite)
-        return await self.passwords.sign_up(request.email, request.password, invite, call.address)
+        return await self.passwords.sign_up(
+            request.email, request.password, invite, call.address, request.guest_token
+        )
 
     async def login(self, request: pb.LoginRequest, call: Call) -> SignIn:
         invite = invite_digest(request.beta_invite)
-        return await self.passwords.log_in(request.email, request.password, invite, call.address)
+        return await self.passwords.log_in(
+            request.email, request.password, invite, call.address, request.guest_token
+        )
 
     async def verify_email(
         self, request: pb.VerifyEmailRequest, call: Call

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 import sqlalchemy as sa
-from sqlalchemy.dialects.postgresql import insert
 
+from coinslot.auth.accounts.attempts import count_attempt
 from coinslot.auth.root_secret import RootSecret
 from coinslot.auth.tables import attempts
 from coinslot.chassis.clock import Clock
@@ -51,7 +51,7 @@ class Throttle:
             raise TooManyGuesses(math.ceil((max(spent) - now).total_seconds()))
         if not right:
             for network in limits:
-                await self._count(tx, subject, network, WINDOW)
+                await count_attempt(tx, now, WINDOW, subject, network)
 
     async def forgive(self, tx: Transaction, account: str) -> None:
         await tx.execute(
@@ -60,20 +60,4 @@ class Throttle:
 
     async def may_mail(self, tx: Transaction, purpose: str, mailbox: str) -> bool:
         subject = self.secret.derive(f"mail {purpose}", mailbox)
-        return await self._count(tx, subject, _ANYWHERE, MAIL_WINDOW) <= MAILS
-
-    async def _count(self, tx: Transaction, subject: str, network: str, window: timedelta) -> int:
-        now = self.clock.now()
-        lapsed = attempts.c.resets_at <= now
-        count = (
-            insert(attempts)
-            .values(subject=subject, network=network, made=1, resets_at=now + window)
-            .on_conflict_do_update(
-                index_elements=["subject", "network"],
-                set_={
-                    "made": sa.case((lapsed, 1), else_=attempts.c.made + 1),
-                    "resets_at": sa.case((lapsed, now + window), else_=attempts.c.resets_at),
-                },
-            )
-        )
-        return int((await tx.execute(count.returning(attempts.c.made))).scalar_one())
+        return await count_attempt(tx, self.clock.now(), MAIL_WINDOW, subject, _ANYWHERE) <= MAILS

@@ -100,7 +100,7 @@ class GoogleRedirect:
         error = error if error == "access_denied" else "server_error"
         return _with_query(flow.redirect_uri, error=error, state=flow.app_state)
 
-    async def finish(self, code: str, code_verifier: str) -> SignIn:
+    async def finish(self, code: str, code_verifier: str, guest_id: UUID | None) -> SignIn:
         taken = flows.delete().filter_by(app_code_digest=_s256(code.strip())).returning(flows)
         async with self.database.transaction() as tx:
             flow = (await tx.execute(taken)).first()
@@ -120,7 +120,7 @@ class GoogleRedirect:
             raise CodeRefused from None
         nonce = self.secret.derive("nonce", flow.id.hex)
         identity, _ = await self.verifier.identify(str(reply.get("id_token")), nonce)
-        return await self.linking.sign_in(identity, flow.invite_digest)
+        return await self.linking.sign_in(identity, flow.invite_digest, guest_id)
 
     def _client(self) -> dict[str, str]:
         callback = f"{self.settings.public_url.rstrip('/')}/auth/google/callback"

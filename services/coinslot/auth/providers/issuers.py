@@ -26,6 +26,8 @@ class Issuer:
     algorithms: Sequence[str] = ("RS256",)
     # How a token holds the app's nonce.
     nonce: Literal["hashed", "plain_or_hashed", "unused"] = "plain_or_hashed"
+    # Whether the provider's SDK makes up a nonce when the app gives none, and never shows it.
+    invents_nonce: bool = False
 
 
 def _verified(claims: Claims) -> bool:
@@ -77,7 +79,9 @@ def configured(settings: Settings) -> dict[str, Issuer]:
         )
     if audiences := [*filter(None, [*settings.google_client_ids, settings.google_web_client_id])]:
         urls = ["https://accounts.google.com", "accounts.google.com"]
-        issuers[GOOGLE] = Issuer(GOOGLE, urls, audiences, settings.google_jwks_url, _google_trust)
+        issuers[GOOGLE] = Issuer(
+            GOOGLE, urls, audiences, settings.google_jwks_url, _google_trust, invents_nonce=True
+        )
     if settings.supabase_url:
         url = settings.supabase_url.rstrip("/").removesuffix("/auth/v1") + "/auth/v1"
         issuers[SUPABASE] = Issuer(

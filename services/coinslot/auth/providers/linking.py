@@ -1,6 +1,7 @@
 """Finds the account behind a provider's identity, making or linking one the first time."""
 
 from dataclasses import dataclass
+from uuid import UUID
 
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
@@ -43,10 +44,14 @@ class Linking:
     clock: Clock
 
     async def sign_in(
-        self, identity: Identity, invite: str, apple_token: AppleToken | None = None
+        self,
+        identity: Identity,
+        invite: str,
+        guest_id: UUID | None,
+        apple_token: AppleToken | None = None,
     ) -> SignIn:
         async with self.database.transaction() as tx:
-            user = await self._account_of(tx, identity)
+            user = await self._account_of(tx, identity, guest_id)
             await self._remember(tx, identity, user)
             if apple_token:
                 kept = insert(apple_tokens).values(user_id=user.id, **vars(apple_token))
@@ -55,11 +60,13 @@ class Linking:
                         None, ["user_id", "client_id"], set_=vars(apple_token)
                     )
                 )
-            tokens, identified = await self.enrolment.admit(tx, user, identity.provider, invite)
-        await self.enrolment.enrol(identified)
+            tokens, identified = await self.enrolment.admit(
+                tx, user, identity.provider, invite, guest_id
+            )
+        await self.enrolment.enrol(identified, guest_id)
         return tokens
 
-    async def _account_of(self, tx: Transaction, identity: Identity) -> User:
+    async def _account_of(self, tx: Transaction, identity: Identity, guest_id: UUID | None) -> User:
         await lock_identity(tx, identity.provider, identity.subject)
         proved = identity.mailbox if identity.proves_email else None
         if proved:
@@ -77,7 +84,7 @@ class Linking:
         if known is None or user is None:
             # An account that merely claims the address may be a stranger's, lying in wait.
             owner = await users.owner_of(tx, proved, lock=True) if proved else None
-            return owner or await users.create(tx, self.clock.now(), **address)
+            return owner or await self.enrolment.guests.new_account(tx, guest_id, **address)
         # An address that came from this provider follows it, since the old one may be reassigned.
         follows = user.password_hash is None and user.mailbox in (None, known.mailbox)
         if proved:

@@ -3,6 +3,7 @@ from dataclasses import dataclass
 from coinslot.api.auth.v1 import providers_pb2 as pb
 from coinslot.api.auth.v1.auth_pb2 import SignIn
 from coinslot.auth.accounts.enrolment import invite_digest
+from coinslot.auth.accounts.guest_sign_ins import GuestSignIns
 from coinslot.auth.providers.apple_notifications import AppleNotifications, Notification
 from coinslot.auth.providers.apple_tokens import AppleTokens
 from coinslot.auth.providers.google_redirect import GoogleRedirect
@@ -11,6 +12,8 @@ from coinslot.auth.providers.linking import Linking
 from coinslot.auth.providers.verifier import IdentityVerifier
 from coinslot.chassis.errors import NotFound
 from coinslot.chassis.rpc.call import Call
+
+_WithToken = pb.SignInWithGoogleRequest | pb.SignInWithSupabaseRequest | pb.SignInWithOidcRequest
 
 
 class NotConfigured(NotFound):
@@ -22,6 +25,7 @@ class NotConfigured(NotFound):
 class ProviderRpc:
     verifiers: dict[str, IdentityVerifier]
     linking: Linking
+    guests: GuestSignIns
     apple_tokens: AppleTokens
     apple_notifications: AppleNotifications
     google_redirect: GoogleRedirect | None
@@ -29,22 +33,21 @@ class ProviderRpc:
     async def sign_in_with_apple(self, request: pb.SignInWithAppleRequest, _: Call) -> SignIn:
         verifier = self._verifier(APPLE)
         identity, claims = await verifier.identify(request.identity_token, request.nonce)
+        guest_id = await self.guests.guest_of(request.guest_token)
         token = await self.apple_tokens.obtain(request.authorization_code.strip(), claims)
-        return await self.linking.sign_in(identity, invite_digest(request.beta_invite), token)
-
-    async def sign_in_with_google(self, request: pb.SignInWithGoogleRequest, _: Call) -> SignIn:
-        return await self._sign_in(
-            GOOGLE, request.identity_token, request.nonce, request.beta_invite
+        return await self.linking.sign_in(
+            identity, invite_digest(request.beta_invite), guest_id, token
         )
 
+    async def sign_in_with_google(self, request: pb.SignInWithGoogleRequest, _: Call) -> SignIn:
+        return await self._sign_in(GOOGLE, request, request.nonce)
+
     async def sign_in_with_supabase(self, request: pb.SignInWithSupabaseRequest, _: Call) -> SignIn:
-        return await self._sign_in(SUPABASE, request.identity_token, "", request.beta_invite)
+        return await self._sign_in(SUPABASE, request)
 
     async def sign_in_with_oidc(self, request: pb.SignInWithOidcRequest, _: Call) -> SignIn:
         route = f"oidc/{request.provider.lower()}"
-        return await self._sign_in(
-            route, request.identity_token, request.nonce, request.beta_invite
-        )
+        return await self._sign_in(route, request, request.nonce)
 
     async def start_google_redirect(
         self, request: pb.StartGoogleRedirectRequest, call: Call
@@ -65,7 +68,8 @@ class ProviderRpc:
     async def finish_google_redirect(
         self, request: pb.FinishGoogleRedirectRequest, _: Call
     ) -> SignIn:
-        return await self._flow().finish(request.code, request.code_verifier)
+        flow, guest_id = self._flow(), await self.guests.guest_of(request.guest_token)
+        return await flow.finish(request.code, request.code_verifier, guest_id)
 
     async def receive_apple_notification(
         self, request: pb.ReceiveAppleNotificationRequest, _: Call
@@ -74,9 +78,10 @@ class ProviderRpc:
         await self.apple_notifications.handle(Notification.of(claims))
         return pb.ReceiveAppleNotificationResponse()
 
-    async def _sign_in(self, route: str, token: str, nonce: str, beta_invite: str) -> SignIn:
-        identity, _ = await self._verifier(route).identify(token, nonce)
-        return await self.linking.sign_in(identity, invite_digest(beta_invite))
+    async def _sign_in(self, route: str, request: _WithToken, nonce: str = "") -> SignIn:
+        identity, _ = await self._verifier(route).identify(request.identity_token, nonce)
+        guest_id = await self.guests.guest_of(request.guest_token)
+        return await self.linking.sign_in(identity, invite_digest(request.beta_invite), guest_id)
 
     def _verifier(self, route: str) -> IdentityVerifier:
         if route not in self.verifiers:

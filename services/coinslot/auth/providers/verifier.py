@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import re
 from typing import Any
 
 import jwt
@@ -16,6 +17,7 @@ from coinslot.chassis.security.keyring import Keyring
 
 _CLOCK_SKEW_SECONDS = 60
 _MAX_SUBJECT_LENGTH = 255
+_SHA256_HEX = re.compile("[0-9a-f]{64}")
 _FAULTS: dict[type[Exception], str] = {
     jwt.InvalidAudienceError: "is for another app: its audience is not one of our client ids",
     jwt.InvalidIssuerError: "is from another issuer",
@@ -83,8 +85,11 @@ class IdentityVerifier:
             raise IdentityTokenRefused(_FAULTS.get(type(error), "is not valid")) from None
 
     def _check_nonce(self, held: object, given: str) -> None:
-        """A token that has a nonce is worthless without it, and so to whoever intercepts it."""
+        """A token with a hashed nonce is worthless to whoever intercepts it without the nonce."""
         if self._issuer.nonce == "unused" or not (held or given):
+            return
+        # Excusing a plain nonce loses nothing, because anyone who has the token can read it there.
+        if self._issuer.invents_nonce and not given and not _SHA256_HEX.fullmatch(str(held)):
             return
         accepted = [hashlib.sha256(given.encode()).hexdigest()]
         if self._issuer.nonce == "plain_or_hashed":

@@ -28,10 +28,13 @@ log = logging.getLogger(__name__)
 
 ADMIN = "admin"
 API_KEY = "api_key"
+GUEST = "guest"
 
 RETRY_WINDOW = timedelta(seconds=10)
 # Of one user, and again of each of their API keys. One more ends the longest unused.
 MAX_SIGN_INS = 200
+# A guest has no other way back to what they bought. One who bought nothing is erased much sooner.
+_GUEST_UNUSED_FOR = timedelta(days=3650)
 
 
 class RefreshTokenRefused(Unauthenticated):
@@ -67,7 +70,9 @@ class SignIns:
     settings: Settings
     clock: Clock
 
-    async def start(self, tx: Transaction, holder: Holder) -> SignIn:
+    async def start(
+        self, tx: Transaction, holder: Holder, sign_in_id: UUID | None = None
+    ) -> SignIn:
         """The caller has locked the holder's row, so that no suspension can miss this sign-in."""
         surplus = (
             sa.select(sign_ins.c.id)
@@ -76,7 +81,7 @@ class SignIns:
             .offset(MAX_SIGN_INS - 1)
         )
         await _end(tx, sign_ins.c.id.in_(surplus))
-        sign_in_id = uuid4()
+        sign_in_id = sign_in_id or uuid4()
         row = asdict(holder) | self._renewal(holder, generation=0)
         await tx.execute(sign_ins.insert().values(id=sign_in_id, **row))
         return await self._tokens(tx, sign_in_id, holder, 0, row["tokens_expire_at"])
@@ -94,7 +99,7 @@ class SignIns:
                 until = min(until, row.tokens_expire_at)
                 return await self._tokens(tx, sign_in_id, holder, row.generation, until)
             # A later one than we know of means that the database was restored from a backup.
-            if generation >= row.generation:
+            if generation >= _oldest_accepted(holder.method, row.generation):
                 renewal = self._renewal(holder, generation + 1)
                 until = renewal["tokens_expire_at"]
                 # The setting may have been lowered since the token before this one.
@@ -119,6 +124,22 @@ class SignIns:
         claims = await self.keys.read(tx, authorization.partition(" ")[2].strip())
         return UUID(claims["sid"]) if claims else None
 
+    async def sign_in_of(self, tx: Transaction, token: str) -> UUID | None:
+        """The sign-in of an access or refresh token. None if the token is forged or out of date.
+
+        The sign-in itself may have ended.
+        """
+        claims = await self.keys.read(tx, token)
+        if not (claims or self.secret.unstamp("refresh", token)):
+            return None
+        sign_in_id, generation = (UUID(claims["sid"]), 0) if claims else self._read(token)
+        if row := (await tx.execute(sa.select(sign_ins).filter_by(id=sign_in_id))).first():
+            if claims and claims["exp"] <= self.clock.now().timestamp():
+                return None
+            if not claims and generation < _oldest_accepted(row.method, row.generation):
+                return None
+        return sign_in_id
+
     def _read(self, refresh_token: str) -> tuple[UUID, int]:
         content = self.secret.unstamp("refresh", refresh_token)
         if content is None:
@@ -133,6 +154,8 @@ class SignIns:
     def _renewal(self, holder: Holder, generation: int) -> dict[str, Any]:
         now, token_lifetime = self.clock.now(), self._token_lifetime(holder)
         unused_for = timedelta(days=self.settings.refresh_token_days)
+        if holder.method == GUEST:
+            unused_for = _GUEST_UNUSED_FOR
         return {
             "generation": generation,
             "refreshed_at": now,
@@ -163,6 +186,11 @@ class SignIns:
             reply.refresh_token = self.secret.stamp("refresh", content)
         reply.token = await self.keys.sign(tx, claims)
         return reply
+
+
+def _oldest_accepted(method: str, latest_generation: int) -> int:
+    """A guest may retry a refresh however late, because a lost reply would cost the account."""
+    return latest_generation - 1 if method == GUEST else latest_generation
 
 
 async def method_of(tx: Transaction, sign_in_id: UUID | str | None, holder_id: UUID) -> str | None:

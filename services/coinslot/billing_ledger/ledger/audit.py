@@ -137,7 +137,9 @@ INVARIANTS = {
             ('expiry', 'grant', 'lapsed'), ('expiry', 'lapsed', 'grant'),
             ('clawback', 'grant', 'issued'), ('clawback', 'debt', 'issued'),
             ('clawback', 'issued', 'grant'), ('clawback', 'issued', 'debt'),
-            ('repayment', 'grant', 'debt')
+            ('repayment', 'grant', 'debt'),
+            ('transfer', 'grant', 'transit'), ('transfer', 'transit', 'grant'),
+            ('transfer', 'debt', 'transit')
         )
     """,
     "an entry stays within one account": """
@@ -148,9 +150,17 @@ INVARIANTS = {
         WHERE (g.user_id, g.unit) <> (j.user_id, j.unit)
             OR (c.user_id, c.unit) <> (j.user_id, j.unit)
     """,
+    "what leaves a merged guest reaches the account that they joined": """
+        SELECT format('user %s, unit %s', coalesce(g.account_id, j.user_id), j.unit)
+        FROM journal j LEFT JOIN guests g ON g.id = j.user_id
+        WHERE j.kind = 'transfer'
+        GROUP BY coalesce(g.account_id, j.user_id), j.unit
+        HAVING sum(CASE target WHEN 'transit' THEN 1 ELSE -1 END * amount_milli) <> 0
+    """,
     "a grant without periods is issued once, in full": """
         SELECT format('grant %s: issued %s of %s', g.id, sum(j.amount_milli), g.amount_milli)
-        FROM grants g LEFT JOIN journal j ON j.grant_id = g.id AND j.kind = 'grant'
+        FROM grants g LEFT JOIN journal j ON j.grant_id = g.id
+            AND (j.kind = 'grant' OR j.source = 'transit')
         WHERE g.period IS NULL
         GROUP BY g.id HAVING sum(j.amount_milli) IS DISTINCT FROM g.amount_milli
     """,

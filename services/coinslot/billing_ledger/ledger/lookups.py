@@ -1,5 +1,6 @@
 """Queries on the journal, and on who owns a grant or a charge."""
 
+from collections.abc import Iterable
 from uuid import UUID
 
 import sqlalchemy as sa
@@ -30,6 +31,12 @@ async def account_of(tx: Transaction, user_id: UUID, thing: str, thing_id: UUID)
     if unit is None:
         raise NoSuch(thing, thing_id)
     return AccountKey(user_id, unit)
+
+
+async def owner_of_any(tx: Transaction, grant_ids: Iterable[UUID]) -> UUID | None:
+    query = sa.select(grants.c.user_id).where(grants.c.id.in_(list(grant_ids)))
+    user_id: UUID | None = await tx.scalar(query)
+    return user_id
 
 
 async def require_known(tx: Transaction, user_id: UUID) -> None:

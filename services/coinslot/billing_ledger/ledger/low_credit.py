@@ -32,6 +32,7 @@ class LowCredit:
             account
             for account in accounts
             if account.entries
+            and not account.closed
             and account.available_milli <= self._low_at_milli.get(account.key.unit, 0)
         )
         await self._outbox.publish(tx, *(event for each in near for event in self._events(each)))

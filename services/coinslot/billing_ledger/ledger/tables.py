@@ -45,6 +45,18 @@ accounts = sa.Table(
     sa.Column("resets_at", Timestamp),
     sa.Column("expires_at", Timestamp),
     sa.Column("due_at", Timestamp),
+    # Whether this is the account of a guest who has merged, and whether anything is left in it.
+    sa.Column("merged", sa.Boolean, server_default=sa.FetchedValue()),
+    sa.Column("awaits_transfer", sa.Boolean, server_default=sa.FetchedValue()),
+)
+
+# Everyone who is or was a guest.
+guests = sa.Table(
+    "guests",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    # Null until they sign in. It is the same as `id`, unless they merged into another account.
+    sa.Column("account_id", sa.Uuid),
 )
 
 grants = sa.Table(

@@ -11,12 +11,13 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
+from coinslot.billing_ledger.ledger import guests
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
 from coinslot.billing_ledger.payments.records import Goods, Provider, Purchase
 from coinslot.billing_ledger.payments.tables import credit_codes
 from coinslot.chassis.db.paging import Page
 from coinslot.chassis.db.records import fetch_first
-from coinslot.chassis.errors import Conflict, Invalid, NotFound
+from coinslot.chassis.errors import Conflict, Forbidden, Invalid, NotFound
 
 # No two of these look alike.
 _ALPHABET = "ABCDEFGHJKMNPQRSTUVWXYZ23456789"
@@ -44,6 +45,13 @@ class CodeUsedUp(Conflict):
 class AlreadyRedeemed(Conflict):
     code = "CODE_ALREADY_REDEEMED"
     default_detail = "You have already redeemed this code."
+
+
+class SignInNeeded(Forbidden):
+    """Guests cost nothing to make, so one person could redeem a code any number of times."""
+
+    code = "SIGN_IN_NEEDED"
+    default_detail = "Sign in to redeem a code."
 
 
 def _canonical(typed: str) -> str:
@@ -106,6 +114,8 @@ class CreditCodes:
         now, purchases = self.deps.clock.now(), self.deps.purchases
         locked = credit_codes.select().filter_by(code=_canonical(typed)).with_for_update()
         async with self.deps.database.transaction() as tx:
+            if await guests.is_guest(tx, user_id):
+                raise SignInNeeded
             code = await fetch_first(tx, CreditCode, locked)
             if code is None:
                 raise NoSuchCode

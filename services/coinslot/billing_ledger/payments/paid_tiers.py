@@ -8,7 +8,7 @@ from sqlalchemy.dialects.postgresql import insert
 
 from coinslot.api.payments.v1 import events_pb2
 from coinslot.billing_ledger import deleted_users
-from coinslot.billing_ledger.ledger import allowances
+from coinslot.billing_ledger.ledger import allowances, guests
 from coinslot.billing_ledger.payments import notices
 from coinslot.billing_ledger.payments.records import PaidTier, Provider, Standing
 from coinslot.billing_ledger.payments.tables import paid_tiers
@@ -26,19 +26,30 @@ class PaidTiers:
 
     async def record(self, tx: Transaction, report: PaidTier) -> None:
         """The caller holds the lock of the subscription or the purchase."""
+        report = replace(report, user_id=await guests.current_id(tx, report.user_id))
         was = await self.find(tx, report.provider, report.key, report.user_id)
         updated = was.updated_by(report) if was else report
         if updated == was or not updated.product:
             return
         await self._save(tx, updated)
 
-    async def move(self, tx: Transaction, now: datetime, tier: PaidTier, heir_id: UUID) -> None:
-        """Give a deleted account's tier to the same person's new account.
+    async def move(
+        self,
+        tx: Transaction,
+        now: datetime,
+        tier: PaidTier,
+        heir_id: UUID,
+        *,
+        inherit_use: bool = True,
+    ) -> None:
+        """Give a deleted account's or a guest's tier to the same person's new account.
 
         What was used of its allowances still counts, so deleting an account refills nothing.
         """
         await tx.execute(paid_tiers.delete().filter_by(id=tier.id))
-        await self._continue_for(tx, now, tier, heir_id)
+        ended = replace(tier, standing=Standing.ENDED, version=tier.version + 1)
+        await deleted_users.publish_unless_deleted(tx, self.outbox, tier.user_id, _event(ended))
+        await self._continue_for(tx, now, tier, heir_id, inherit_use=inherit_use)
 
     async def transfer(self, tx: Transaction, now: datetime, tier: PaidTier, heir_id: UUID) -> None:
         """Like `move`, from an account that may be in use, which keeps the tier as an ended one."""
@@ -48,13 +59,20 @@ class PaidTiers:
         await self._continue_for(tx, now, tier, heir_id)
 
     async def _continue_for(
-        self, tx: Transaction, now: datetime, tier: PaidTier, heir_id: UUID
+        self,
+        tx: Transaction,
+        now: datetime,
+        tier: PaidTier,
+        heir_id: UUID,
+        *,
+        inherit_use: bool = True,
     ) -> None:
         own = await self.find(tx, tier.provider, tier.key, heir_id)
         moved = replace(tier, user_id=heir_id, id=uuid4())
         if own:
             moved = own.updated_by(moved)
-        await allowances.inherit(tx, now, tier.user_id, heir_id, str(moved.id))
+        if inherit_use:
+            await allowances.inherit(tx, now, tier.user_id, heir_id, str(moved.id))
         await self._save(tx, moved)
 
     async def rename(self, tx: Transaction, provider: Provider, key: str, new_key: str) -> None:
@@ -64,6 +82,12 @@ class PaidTiers:
                 await self.record(tx, replace(tier, standing=Standing.ENDED))
             else:
                 await tx.execute(paid_tiers.update().filter_by(id=tier.id).values(key=new_key))
+
+    async def move_all(self, tx: Transaction, now: datetime, user_id: UUID, heir_id: UUID) -> None:
+        """A tier that has ended hands over no allowance, so that it can't refill the heir's."""
+        for tier in await _select(tx, user_id=user_id):
+            running = tier.standing_at(now) is not Standing.ENDED
+            await self.move(tx, now, tier, heir_id, inherit_use=running)
 
     async def bought_with(self, tx: Transaction, provider: Provider, key: str) -> PaidTier | None:
         """The tier of a single purchase, whichever account holds it now."""
@@ -81,6 +105,7 @@ class PaidTiers:
     async def find(
         self, tx: Transaction, provider: Provider, key: str, user_id: UUID
     ) -> PaidTier | None:
+        user_id = await guests.current_id(tx, user_id)
         return next(iter(await _select(tx, provider=provider, key=key, user_id=user_id)), None)
 
     async def subscriptions_of(self, tx: Transaction, user_id: UUID) -> list[PaidTier]:

@@ -1,17 +1,17 @@
 """Turns a payment into credit once, and takes credit back as the money goes back."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from uuid import UUID
 
 from sqlalchemy.dialects.postgresql import insert
 
 from coinslot.billing_ledger import deleted_users
-from coinslot.billing_ledger.ledger import operations
+from coinslot.billing_ledger.ledger import guests, lookups, operations
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
-from coinslot.billing_ledger.payments import notices, purchase_events
+from coinslot.billing_ledger.payments import guest_transfers, notices, purchase_events
 from coinslot.billing_ledger.payments.paid_tiers import PaidTiers
 from coinslot.billing_ledger.payments.records import (
     Goods,
@@ -39,14 +39,20 @@ class Purchases:
     clock: Clock
 
     async def record(self, tx: Transaction, report: Purchase) -> bool:
-        """Bring a purchase and its credit up to a report, and say whether anything moved."""
+        """Bring a purchase and its credit up to a report, and say whether anything moved.
+
+        A report may name a guest who has merged since. The purchase is then their account's.
+        """
+        report = replace(report, user_id=await guests.current_id(tx, report.user_id))
         await advisory_lock(tx, f"purchase:{report.provider}:{report.key}")
         was = await self.find(tx, report.provider, report.key)
         purchase = was.updated_by(report) if was else report
         if purchase == was:
             return False
         row = _row(purchase)
-        save = insert(purchases).values(row).on_conflict_do_update(index_elements=["id"], set_=row)
+        # Only a merge changes a purchase's user.
+        changes = {name: value for name, value in row.items() if name != "user_id"}
+        save = insert(purchases).values(row).on_conflict_do_update(None, ["id"], set_=changes)
         await tx.execute(save)
         if purchase.paid:
             await self._deliver(tx, was if was and was.paid else None, purchase)
@@ -75,6 +81,11 @@ class Purchases:
         self, tx: Transaction, delivered: Purchase | None, purchase: Purchase
     ) -> None:
         now = self.clock.now()
+        # The grants of a purchase that a guest made stay in the guest's accounts.
+        grant_ids = map(purchase.grant_id, purchase.goods.credits)
+        buyer_id = (delivered and await lookups.owner_of_any(tx, grant_ids)) or purchase.user_id
+        if buyer_id != purchase.user_id:
+            await guest_transfers.lock_both(tx, buyer_id, purchase.user_id)
         # In the ledger's own order of locks.
         for unit, amount_milli in sorted(purchase.goods.credits.items()):
             grant_id = purchase.grant_id(unit)
@@ -92,8 +103,10 @@ class Purchases:
             total_milli = purchase.reversal.of(amount_milli)
             if total_milli != (delivered.reversal.of(amount_milli) if delivered else 0):
                 await operations.claw_back(
-                    tx, now, purchase.user_id, grant_id, total_milli, "payment_reversed"
+                    tx, now, buyer_id, grant_id, total_milli, "payment_reversed"
                 )
+        if buyer_id != purchase.user_id:
+            await guest_transfers.transfer(tx, now, buyer_id, purchase.user_id)
         if tier := purchase.goods.tier:
             standing = Standing.ENDED if purchase.reversal.total else Standing.ACTIVE
             held = await self.tiers.bought_with(tx, purchase.provider, purchase.key)

@@ -1,5 +1,6 @@
 """ReceiptService."""
 
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
 import sqlalchemy as sa
@@ -10,20 +11,25 @@ from coinslot.billing_ledger.payments.tables import paid_tiers, purchases
 from coinslot.chassis.db.database import Database
 from coinslot.chassis.rpc.call import Call
 
+KeyFinder = Callable[[str], Awaitable[str | None]]
+
 
 @dataclass(frozen=True)
 class ReceiptRpc:
     database: Database
+    key_finders: Sequence[KeyFinder]
 
     async def find_receipt(
         self, request: pb.FindReceiptRequest, call: Call
     ) -> pb.FindReceiptResponse:
         store_id = request.store_id.strip()
+        keys = [store_id, f"sandbox:{store_id}"]
+        keys += [key for find in self.key_finders if (key := await find(store_id))]
         # Naming the providers lets the index on (provider, key) answer.
         selects = (
             sa.select(table.c.user_id, table.c.provider, table.c.product).where(
                 table.c.provider.in_([provider.value for provider in Provider]),
-                table.c.key.in_([store_id, f"sandbox:{store_id}"]),
+                table.c.key.in_(keys),
             )
             for table in (purchases, paid_tiers)
         )

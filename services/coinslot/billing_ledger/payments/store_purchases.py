@@ -5,7 +5,7 @@ from dataclasses import replace
 from uuid import UUID
 
 from coinslot.billing_ledger import deleted_users
-from coinslot.billing_ledger.ledger import persons
+from coinslot.billing_ledger.ledger import guests, persons
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
 from coinslot.billing_ledger.payments.records import Goods, Purchase
 from coinslot.billing_ledger.payments.sandbox import SandboxCredit
@@ -68,11 +68,13 @@ class StorePurchases:
 
 
 async def may_inherit(tx: Transaction, owner: UUID, claimant: UUID) -> bool:
-    """Whether the owner is deleted, and the claimant is the same person.
+    """Whether the owner has lost their account, and the claimant is the same person.
 
-    If the deleted account proved no identity, holding the store's receipt is the only proof.
+    An account is lost when it is deleted, or when a guest reinstalls the app. If it proved no
+    identity, holding the store's receipt is the only proof.
     """
-    if not await deleted_users.is_deleted(tx, owner):
+    owner = await guests.current_id(tx, owner)
+    if not (await deleted_users.is_deleted(tx, owner) or await guests.is_guest(tx, owner)):
         return False
     same_person = await persons.accounts_of(tx, owner)
     return not same_person or claimant in same_person

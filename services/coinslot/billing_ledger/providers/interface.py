@@ -2,6 +2,9 @@
 
 This is wiring only. A provider stores each verified report in the inbox, and its handlers pass
 the result to `Purchases.record` and `PaidTiers.record`, which move the credit and the tier.
+
+A store may name a guest who has since merged into another account. Those two methods follow the
+merge. To compare a store's user id with a caller's, pass it through `guests.current_id` first.
 """
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -13,7 +16,9 @@ from uuid import UUID
 from coinslot.billing_ledger.errors import NotConfigured
 from coinslot.billing_ledger.invoices.methods import CardPayments
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies, TakeOver
+from coinslot.billing_ledger.payments.guests import MergeStep
 from coinslot.billing_ledger.payments.inbox import Handler, Inbox
+from coinslot.billing_ledger.payments.receipts_rpc import KeyFinder
 from coinslot.billing_ledger.payments.reconciliation import ProviderReconciliation
 from coinslot.billing_ledger.payments.records import Provider
 from coinslot.chassis.checks import Check
@@ -35,6 +40,11 @@ class Connection:
     cards: CardPayments | None = None
     # Set by a provider whose payments RevenueCat also reports, under other keys.
     take_over: TakeOver | None = None
+    # Purchases and tiers follow a merged guest by themselves. This is for a provider that keeps
+    # something else for each user, such as a customer.
+    merge_guest: MergeStep | None = None
+    # For support: the key of the purchase that another of the provider's ids belongs to.
+    find_key: KeyFinder | None = None
 
 
 class PaymentProvider(Protocol):

@@ -138,10 +138,14 @@ def attached(tx: Transaction, kind: type[T]) -> T | None:
     return value
 
 
-async def advisory_lock(tx: Transaction, name: str) -> None:
-    """Take turns, until the transaction ends, with all who name the same lock in this schema."""
+async def advisory_lock(tx: Transaction, name: str, *, shared: bool = False) -> None:
+    """Take turns, until the transaction ends, with all who name the same lock in this schema.
+
+    Those who take it `shared` don't wait for each other.
+    """
     key = sa.func.hashtextextended(sa.func.concat(sa.func.current_schema(), ":", name), 0)
-    await tx.execute(sa.select(sa.func.pg_advisory_xact_lock(key)))
+    lock = sa.func.pg_advisory_xact_lock_shared if shared else sa.func.pg_advisory_xact_lock
+    await tx.execute(sa.select(lock(key)))
 
 
 async def _connect(*arguments: Any, **options: Any) -> "asyncpg.Connection[asyncpg.Record]":

@@ -22,6 +22,7 @@ class Member:
     person_keys: list[str]
     benefits: list[str]
     welcome_owed: bool
+    guest: bool | None
     imports: list[UUID]
     canonical_email: str | None
     email_proved_at: datetime | None
@@ -58,6 +59,14 @@ async def lock(tx: Transaction, user_id: UUID) -> Member:
 
 async def update(tx: Transaction, user_id: UUID, **values: object) -> None:
     await tx.execute(members.update().where(members.c.user_id == user_id).values(values))
+
+
+async def set_guest(tx: Transaction, member: Member, *, guest: bool) -> None:
+    """Nobody becomes a guest again, so late news that a signed-in user is one is ignored."""
+    if member.guest not in (guest, False):
+        await update(tx, member.user_id, guest=guest)
+        if guest or member.guest:
+            await mark_changed(tx, [member.user_id])
 
 
 async def erase(tx: Transaction, user_id: UUID) -> None:

@@ -149,7 +149,10 @@ class Allowances:
         users = {
             user_id: pb.UserAllowances(
                 user_id=str(user_id),
-                allowances=allowances_of(self._catalog, entitlements, now),
+                # Guests cost nothing to make, so the default tier gives them no allowance.
+                allowances=()
+                if locked[user_id].guest and not entitlements.grants
+                else allowances_of(self._catalog, entitlements, now),
                 person_keys=locked[user_id].person_keys,
                 had_trial=Benefit.TRIAL in locked[user_id].benefits,
             )

@@ -16,6 +16,7 @@ from coinslot.entitlement.tiers.rules import Entitlements, TierGrant, resolve
 _TERMS = """
     SELECT user_id,
            NOT deleted AND (due_at <= $2 OR catalog <> $3) IS NOT TRUE,
+           guest IS TRUE, deleted,
            ARRAY(SELECT flag FROM flag_users WHERE user_id = members.user_id),
            tier_grants.tier, reason, standing, expires_at
     FROM members LEFT JOIN tier_grants USING (user_id)
@@ -31,6 +32,8 @@ class Terms:
     member: bool
     # Whether the ledger has the user's current allowances. It is false for a deleted user.
     synced: bool
+    guest: bool = False
+    deleted: bool = False
 
 
 class Resolver:
@@ -50,9 +53,11 @@ class Resolver:
     async def terms_of_all(self, user_ids: list[UUID]) -> list[Terms]:
         now = self._clock.now()
         synced, allow_lists, grants = {}, {}, defaultdict(list)
+        states = {}
         rows = await self._database.fetch(_TERMS, user_ids, now, self._catalog_digest)
-        for user_id, is_synced, flags, tier, reason, *rest in rows:
+        for user_id, is_synced, guest, deleted, flags, tier, reason, *rest in rows:
             synced[user_id], allow_lists[user_id] = is_synced, flags
+            states[user_id] = {"guest": guest, "deleted": deleted}
             if reason:
                 grants[user_id].append(TierGrant(tier, reason, *rest))
         return [
@@ -61,6 +66,7 @@ class Resolver:
                 self._flag_cache.read(user_id, allow_lists.get(user_id, ()), now),
                 member=user_id in synced,
                 synced=synced.get(user_id, False),
+                **states.get(user_id, {}),
             )
             for user_id in user_ids
         ]

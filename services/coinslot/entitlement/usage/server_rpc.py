@@ -31,6 +31,7 @@ class ServerRpc:
         reply = pb.GetUserResponse(
             user_id=str(user_id),
             state="suspended" if user_id in self.suspended else "active",
+            guest=terms.guest,
             tier=terms.entitlements.tier,
             credits=map(credit, found.balances),
         )

@@ -36,7 +36,7 @@ _LEASE = Lease(
     # A first attempt goes first: someone may be waiting for it behind a day's backlog.
     order_by=[mail.c.attempts > 0, mail.c.due_at],
 )
-_APPLE_RELAY = "@privaterelay.appleid.com"
+_APPLE_RELAYS = ("@privaterelay.appleid.com", "@private.icloud.com")
 _AT_ONCE = 4
 _POLL_SECONDS = 2
 
@@ -127,7 +127,7 @@ class MailQueue:
     async def _send(self, row: _QueuedMail, request: MailRequested) -> str:
         if not row.to:
             return "no_address"
-        if row.forwarding is False and row.to.lower().endswith(_APPLE_RELAY):
+        if row.forwarding is False and row.to.lower().endswith(_APPLE_RELAYS):
             # It would bounce, and bounces count against the sender.
             return "refused"
         renderer, transport = self._renderer, self._transport

@@ -8,6 +8,7 @@ from uuid import UUID, uuid4
 
 import sqlalchemy as sa
 
+from coinslot.api.auth.v1.events_pb2 import UserDeleted
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database, after_commit
 from coinslot.chassis.db.paging import Page
@@ -16,7 +17,7 @@ from coinslot.chassis.events import consumer, dead_letters
 from coinslot.chassis.work.wakeup import Wakeup
 from coinslot.notifier import recipients
 from coinslot.notifier.values import as_json
-from coinslot.notifier.webhooks.payloads import PAYLOADS, EventType, Payload
+from coinslot.notifier.webhooks.payloads import PAYLOADS, Payload
 from coinslot.notifier.webhooks.tables import deliveries, endpoints
 
 RETENTION = timedelta(days=30)
@@ -59,7 +60,7 @@ class DeliveryLog:
         wants = (endpoints.c.types == []) | (sa.any_(endpoints.c.types) == payload.type.value)
         # The lock waits for an endpoint that is being removed, which is then left out.
         wanting = sa.select(endpoints.c.id).where(wants).with_for_update(read=True, key_share=True)
-        user_id = None if payload.type is EventType.USER_DELETED else UUID(event.user_id)
+        user_id = None if isinstance(event, UserDeleted) else UUID(event.user_id)
         now = self.clock.now()
         async with self.database.transaction() as tx:
             if not await received.is_first(tx):

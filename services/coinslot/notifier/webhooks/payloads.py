@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from google.protobuf.message import Message
 
-from coinslot.api.auth.v1.events_pb2 import UserCreated, UserDeleted
+from coinslot.api.auth.v1.events_pb2 import GuestChanged, UserCreated, UserDeleted
 from coinslot.api.entitlement.v1.events_pb2 import TierChanged
 from coinslot.api.ledger.v1.events_pb2 import CreditThresholdCrossed
 from coinslot.api.media.v1.events_pb2 import JobEnded
@@ -19,6 +19,8 @@ from coinslot.notifier.values import plain
 
 class EventType(StrEnum):
     USER_CREATED = "user.created"
+    USER_UPGRADED = "user.upgraded"
+    USER_MERGED = "user.merged"
     USER_DELETED = "user.deleted"
     PURCHASE_COMPLETED = "purchase.completed"
     PURCHASE_REFUNDED = "purchase.refunded"
@@ -54,10 +56,17 @@ def _fields(event: Message, *names: str) -> dict[str, object]:
 
 
 def _user_created(event: UserCreated) -> Payload:
-    return Payload(EventType.USER_CREATED, _fields(event, "email", "email_verified"))
+    return Payload(EventType.USER_CREATED, _fields(event, "email", "email_verified", "guest"))
 
 
-def _user_deleted(_: UserDeleted) -> Payload:
+def _guest_changed(event: GuestChanged) -> Payload | None:
+    # A new guest is reported from `UserCreated`, and a merge from `UserDeleted`.
+    return Payload(EventType.USER_UPGRADED, {}) if event.account_id == event.user_id else None
+
+
+def _user_deleted(event: UserDeleted) -> Payload:
+    if event.merged_into:
+        return Payload(EventType.USER_MERGED, _fields(event, "merged_into"))
     return Payload(EventType.USER_DELETED, {})
 
 
@@ -110,6 +119,7 @@ def _job(event: JobEnded) -> Payload:
 # The events that become webhooks. Each has a `user_id`.
 PAYLOADS: dict[type[Message], Callable[[Any], Payload | None]] = {
     UserCreated: _user_created,
+    GuestChanged: _guest_changed,
     UserDeleted: _user_deleted,
     PurchaseChanged: _purchase,
     PaidTierChanged: _subscription,

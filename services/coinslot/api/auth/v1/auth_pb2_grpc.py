@@ -40,6 +40,11 @@ class AuthServiceStub:
                 request_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.MockLoginRequest.SerializeToString,
                 response_deserializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.SignIn.FromString,
                 _registered_method=True)
+        self.CreateGuest = channel.unary_unary(
+                '/coinslot.api.auth.v1.AuthService/CreateGuest',
+                request_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.CreateGuestRequest.SerializeToString,
+                response_deserializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.SignIn.FromString,
+                _registered_method=True)
         self.Refresh = channel.unary_unary(
                 '/coinslot.api.auth.v1.AuthService/Refresh',
                 request_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.RefreshRequest.SerializeToString,
@@ -68,6 +73,14 @@ class AuthServiceServicer:
 
     def MockLogin(self, request, context):
         """Signs in as a made-up user, who is created with the welcome credit the first time.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CreateGuest(self, request, context):
+        """Makes an account that needs no sign-in. It gets the catalog's `guest_credit`, unless too many
+        guests have had that today, and it can buy. Keep its tokens: they are the only way back in.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -109,6 +122,11 @@ def add_AuthServiceServicer_to_server(servicer, server):
             'MockLogin': grpc.unary_unary_rpc_method_handler(
                     servicer.MockLogin,
                     request_deserializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.MockLoginRequest.FromString,
+                    response_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.SignIn.SerializeToString,
+            ),
+            'CreateGuest': grpc.unary_unary_rpc_method_handler(
+                    servicer.CreateGuest,
+                    request_deserializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.CreateGuestRequest.FromString,
                     response_serializer=coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.SignIn.SerializeToString,
             ),
             'Refresh': grpc.unary_unary_rpc_method_handler(
@@ -159,6 +177,33 @@ class AuthService:
             target,
             '/coinslot.api.auth.v1.AuthService/MockLogin',
             coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.MockLoginRequest.SerializeToString,
+            coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.SignIn.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CreateGuest(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/coinslot.api.auth.v1.AuthService/CreateGuest',
+            coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.CreateGuestRequest.SerializeToString,
             coinslot_dot_api_dot_auth_dot_v1_dot_auth__pb2.SignIn.FromString,
             options,
             channel_credentials,

@@ -18,6 +18,10 @@ class AuthServiceStub:
     def __init__(self, channel: _aio.Channel) -> None: ...
     MockLogin: _aio.UnaryUnaryMultiCallable[_auth_pb2.MockLoginRequest, _auth_pb2.SignIn]
     """Signs in as a made-up user, who is created with the welcome credit the first time."""
+    CreateGuest: _aio.UnaryUnaryMultiCallable[_auth_pb2.CreateGuestRequest, _auth_pb2.SignIn]
+    """Makes an account that needs no sign-in. It gets the catalog's `guest_credit`, unless too many
+    guests have had that today, and it can buy. Keep its tokens: they are the only way back in.
+    """
     Refresh: _aio.UnaryUnaryMultiCallable[_auth_pb2.RefreshRequest, _auth_pb2.SignIn]
     """Trades a refresh token for a new pair of tokens. Using it again more than 10 seconds later ends
     the sign-in.
@@ -41,6 +45,16 @@ class AuthServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _aio.ServicerContext[_auth_pb2.MockLoginRequest, _abc.Awaitable[_auth_pb2.SignIn]],
     ) -> _abc.Awaitable[_auth_pb2.SignIn]:
         """Signs in as a made-up user, who is created with the welcome credit the first time."""
+
+    @_abc_1.abstractmethod
+    def CreateGuest(
+        self,
+        request: _auth_pb2.CreateGuestRequest,
+        context: _aio.ServicerContext[_auth_pb2.CreateGuestRequest, _abc.Awaitable[_auth_pb2.SignIn]],
+    ) -> _abc.Awaitable[_auth_pb2.SignIn]:
+        """Makes an account that needs no sign-in. It gets the catalog's `guest_credit`, unless too many
+        guests have had that today, and it can buy. Keep its tokens: they are the only way back in.
+        """
 
     @_abc_1.abstractmethod
     def Refresh(

@@ -26,7 +26,7 @@ from google.protobuf import struct_pb2 as google_dot_protobuf_dot_struct__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n!coinslot/api/auth/v1/events.proto\x12\x14\x63oinslot.api.auth.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"J\n\x0bUserCreated\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x12\n\x05\x65mail\x18\x02 \x01(\tB\x03\x80\x01\x01\x12\x16\n\x0e\x65mail_verified\x18\x03 \x01(\x08\"\xd4\x01\n\x0eUserIdentified\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x13\n\x0bperson_keys\x18\x02 \x03(\t\x12\x19\n\x0cproved_email\x18\x03 \x01(\tB\x03\x80\x01\x01\x12\x1a\n\x12\x62\x65ta_invite_digest\x18\x04 \x01(\t\x12/\n\x0boccurred_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x34\n\x07imports\x18\x06 \x03(\x0b\x32#.coinslot.api.auth.v1.ImportClaimed\"\x94\x02\n\rImportClaimed\x12\x11\n\timport_id\x18\x01 \x01(\t\x12\x0f\n\x07user_id\x18\x02 \x01(\t\x12L\n\rcredits_milli\x18\x03 \x03(\x0b\x32\x35.coinslot.api.auth.v1.ImportClaimed.CreditsMilliEntry\x12\x0c\n\x04tier\x18\x04 \x01(\t\x12\x30\n\x0ctier_ends_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x1c\n\x0fstripe_customer\x18\x06 \x01(\tB\x03\x80\x01\x01\x1a\x33\n\x11\x43reditsMilliEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x03:\x02\x38\x01\"f\n\x11\x46orwardingChanged\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x0f\n\x07\x65nabled\x18\x02 \x01(\x08\x12/\n\x0boccurred_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\" \n\rUserSuspended\x12\x0f\n\x07user_id\x18\x01 \x01(\t\"\x1e\n\x0bUserDeleted\x12\x0f\n\x07user_id\x18\x01 \x01(\t\"\xa1\x02\n\nAdminActed\x12\x10\n\x08\x61\x64min_id\x18\x01 \x01(\t\x12\x0e\n\x06\x61\x63tion\x18\x02 \x01(\t\x12\x0f\n\x07user_id\x18\x03 \x01(\t\x12/\n\x0boccurred_at\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07\x61\x64\x64ress\x18\x05 \x01(\t\x12\x0f\n\x07outcome\x18\x06 \x01(\t\x12(\n\x07request\x18\x07 \x01(\x0b\x32\x17.google.protobuf.Struct\x12\'\n\x06\x62\x65\x66ore\x18\x08 \x01(\x0b\x32\x17.google.protobuf.Struct\x12&\n\x05\x61\x66ter\x18\t \x01(\x0b\x32\x17.google.protobuf.Struct\x12\x12\n\nsupport_id\x18\n \x01(\tb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n!coinslot/api/auth/v1/events.proto\x12\x14\x63oinslot.api.auth.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"Y\n\x0bUserCreated\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x12\n\x05\x65mail\x18\x02 \x01(\tB\x03\x80\x01\x01\x12\x16\n\x0e\x65mail_verified\x18\x03 \x01(\x08\x12\r\n\x05guest\x18\x04 \x01(\x08\"\xf9\x01\n\x0eUserIdentified\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x13\n\x0bperson_keys\x18\x02 \x03(\t\x12\x19\n\x0cproved_email\x18\x03 \x01(\tB\x03\x80\x01\x01\x12\x1a\n\x12\x62\x65ta_invite_digest\x18\x04 \x01(\t\x12/\n\x0boccurred_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x34\n\x07imports\x18\x06 \x03(\x0b\x32#.coinslot.api.auth.v1.ImportClaimed\x12\r\n\x05guest\x18\x07 \x01(\x08\x12\x14\n\x0cguest_credit\x18\x08 \x01(\x08\"3\n\x0cGuestChanged\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x12\n\naccount_id\x18\x02 \x01(\t\"\x94\x02\n\rImportClaimed\x12\x11\n\timport_id\x18\x01 \x01(\t\x12\x0f\n\x07user_id\x18\x02 \x01(\t\x12L\n\rcredits_milli\x18\x03 \x03(\x0b\x32\x35.coinslot.api.auth.v1.ImportClaimed.CreditsMilliEntry\x12\x0c\n\x04tier\x18\x04 \x01(\t\x12\x30\n\x0ctier_ends_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x1c\n\x0fstripe_customer\x18\x06 \x01(\tB\x03\x80\x01\x01\x1a\x33\n\x11\x43reditsMilliEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x03:\x02\x38\x01\"f\n\x11\x46orwardingChanged\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x0f\n\x07\x65nabled\x18\x02 \x01(\x08\x12/\n\x0boccurred_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\" \n\rUserSuspended\x12\x0f\n\x07user_id\x18\x01 \x01(\t\"3\n\x0bUserDeleted\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x13\n\x0bmerged_into\x18\x02 \x01(\t\"\xa1\x02\n\nAdminActed\x12\x10\n\x08\x61\x64min_id\x18\x01 \x01(\t\x12\x0e\n\x06\x61\x63tion\x18\x02 \x01(\t\x12\x0f\n\x07user_id\x18\x03 \x01(\t\x12/\n\x0boccurred_at\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07\x61\x64\x64ress\x18\x05 \x01(\t\x12\x0f\n\x07outcome\x18\x06 \x01(\t\x12(\n\x07request\x18\x07 \x01(\x0b\x32\x17.google.protobuf.Struct\x12\'\n\x06\x62\x65\x66ore\x18\x08 \x01(\x0b\x32\x17.google.protobuf.Struct\x12&\n\x05\x61\x66ter\x18\t \x01(\x0b\x32\x17.google.protobuf.Struct\x12\x12\n\nsupport_id\x18\n \x01(\tb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -42,19 +42,21 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_IMPORTCLAIMED'].fields_by_name['stripe_customer']._loaded_options = None
   _globals['_IMPORTCLAIMED'].fields_by_name['stripe_customer']._serialized_options = b'\200\001\001'
   _globals['_USERCREATED']._serialized_start=122
-  _globals['_USERCREATED']._serialized_end=196
-  _globals['_USERIDENTIFIED']._serialized_start=199
-  _globals['_USERIDENTIFIED']._serialized_end=411
-  _globals['_IMPORTCLAIMED']._serialized_start=414
-  _globals['_IMPORTCLAIMED']._serialized_end=690
-  _globals['_IMPORTCLAIMED_CREDITSMILLIENTRY']._serialized_start=639
-  _globals['_IMPORTCLAIMED_CREDITSMILLIENTRY']._serialized_end=690
-  _globals['_FORWARDINGCHANGED']._serialized_start=692
-  _globals['_FORWARDINGCHANGED']._serialized_end=794
-  _globals['_USERSUSPENDED']._serialized_start=796
-  _globals['_USERSUSPENDED']._serialized_end=828
-  _globals['_USERDELETED']._serialized_start=830
-  _globals['_USERDELETED']._serialized_end=860
-  _globals['_ADMINACTED']._serialized_start=863
-  _globals['_ADMINACTED']._serialized_end=1152
+  _globals['_USERCREATED']._serialized_end=211
+  _globals['_USERIDENTIFIED']._serialized_start=214
+  _globals['_USERIDENTIFIED']._serialized_end=463
+  _globals['_GUESTCHANGED']._serialized_start=465
+  _globals['_GUESTCHANGED']._serialized_end=516
+  _globals['_IMPORTCLAIMED']._serialized_start=519
+  _globals['_IMPORTCLAIMED']._serialized_end=795
+  _globals['_IMPORTCLAIMED_CREDITSMILLIENTRY']._serialized_start=744
+  _globals['_IMPORTCLAIMED_CREDITSMILLIENTRY']._serialized_end=795
+  _globals['_FORWARDINGCHANGED']._serialized_start=797
+  _globals['_FORWARDINGCHANGED']._serialized_end=899
+  _globals['_USERSUSPENDED']._serialized_start=901
+  _globals['_USERSUSPENDED']._serialized_end=933
+  _globals['_USERDELETED']._serialized_start=935
+  _globals['_USERDELETED']._serialized_end=986
+  _globals['_ADMINACTED']._serialized_start=989
+  _globals['_ADMINACTED']._serialized_end=1278
 # @@protoc_insertion_point(module_scope)

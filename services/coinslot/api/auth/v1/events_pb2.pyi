@@ -29,22 +29,26 @@ class UserCreated(_message.Message):
     USER_ID_FIELD_NUMBER: _builtins.int
     EMAIL_FIELD_NUMBER: _builtins.int
     EMAIL_VERIFIED_FIELD_NUMBER: _builtins.int
+    GUEST_FIELD_NUMBER: _builtins.int
     user_id: _builtins.str
     """The user."""
     email: _builtins.str
     """Their address, if they gave one."""
     email_verified: _builtins.bool
     """Whether they have proved that it is theirs."""
+    guest: _builtins.bool
+    """Whether they are a guest."""
     def __init__(
         self,
         *,
         user_id: _builtins.str = ...,
         email: _builtins.str = ...,
         email_verified: _builtins.bool = ...,
+        guest: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["email", b"email", "email_verified", b"email_verified", "user_id", b"user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["email", b"email", "email_verified", b"email_verified", "guest", b"guest", "user_id", b"user_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -62,12 +66,18 @@ class UserIdentified(_message.Message):
     BETA_INVITE_DIGEST_FIELD_NUMBER: _builtins.int
     OCCURRED_AT_FIELD_NUMBER: _builtins.int
     IMPORTS_FIELD_NUMBER: _builtins.int
+    GUEST_FIELD_NUMBER: _builtins.int
+    GUEST_CREDIT_FIELD_NUMBER: _builtins.int
     user_id: _builtins.str
     """The user."""
     proved_email: _builtins.str
     """Their address as they wrote it, once proved."""
     beta_invite_digest: _builtins.str
     """The SHA-256, in hex, of the `beta_invite` that they signed up or in with."""
+    guest: _builtins.bool
+    """Whether they are a guest, who has not signed in yet."""
+    guest_credit: _builtins.bool
+    """Whether this new guest is due the guest credit."""
     @_builtins.property
     def person_keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Keyed hashes of what they have proved: their canonical email, and their provider's subject.
@@ -91,14 +101,44 @@ class UserIdentified(_message.Message):
         beta_invite_digest: _builtins.str = ...,
         occurred_at: _timestamp_pb2.Timestamp | None = ...,
         imports: _abc.Iterable[Global___ImportClaimed] | None = ...,
+        guest: _builtins.bool = ...,
+        guest_credit: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["occurred_at", b"occurred_at"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta_invite_digest", b"beta_invite_digest", "imports", b"imports", "occurred_at", b"occurred_at", "person_keys", b"person_keys", "proved_email", b"proved_email", "user_id", b"user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta_invite_digest", b"beta_invite_digest", "guest", b"guest", "guest_credit", b"guest_credit", "imports", b"imports", "occurred_at", b"occurred_at", "person_keys", b"person_keys", "proved_email", b"proved_email", "user_id", b"user_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___UserIdentified: _TypeAlias = UserIdentified  # noqa: Y015
+
+@_typing.final
+class GuestChanged(_message.Message):
+    """Event: a guest was made, or has signed in."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    USER_ID_FIELD_NUMBER: _builtins.int
+    ACCOUNT_ID_FIELD_NUMBER: _builtins.int
+    user_id: _builtins.str
+    """The guest."""
+    account_id: _builtins.str
+    """The account that they signed in to, which is `user_id` itself for a new identity. Empty while
+    they are a guest.
+    """
+    def __init__(
+        self,
+        *,
+        user_id: _builtins.str = ...,
+        account_id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["account_id", b"account_id", "user_id", b"user_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GuestChanged: _TypeAlias = GuestChanged  # noqa: Y015
 
 @_typing.final
 class ImportClaimed(_message.Message):
@@ -227,16 +267,20 @@ class UserDeleted(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     USER_ID_FIELD_NUMBER: _builtins.int
+    MERGED_INTO_FIELD_NUMBER: _builtins.int
     user_id: _builtins.str
     """The user."""
+    merged_into: _builtins.str
+    """Set for a guest who signed in to an account that already existed: that account."""
     def __init__(
         self,
         *,
         user_id: _builtins.str = ...,
+        merged_into: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["user_id", b"user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["merged_into", b"merged_into", "user_id", b"user_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

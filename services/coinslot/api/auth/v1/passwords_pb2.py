@@ -29,7 +29,7 @@ from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.api import httpbody_pb2 as google_dot_api_dot_httpbody__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n$coinslot/api/auth/v1/passwords.proto\x12\x14\x63oinslot.api.auth.v1\x1a\x1b\x62uf/validate/validate.proto\x1a\x1f\x63oinslot/api/auth/v1/auth.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x19google/api/httpbody.proto\"t\n\rSignUpRequest\x12\x1d\n\x05\x65mail\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc0\x02\xc8\x01\x01\x12\"\n\x08password\x18\x02 \x01(\tB\x10\x80\x01\x01\xbaH\nr\x05\x10\x08\x18\x80\x02\xc8\x01\x01\x12 \n\x0b\x62\x65ta_invite\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\"q\n\x0cLoginRequest\x12\x1d\n\x05\x65mail\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc0\x02\xc8\x01\x01\x12 \n\x08password\x18\x02 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\x80\x02\xc8\x01\x01\x12 \n\x0b\x62\x65ta_invite\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\"t\n\x12VerifyEmailRequest\x12\x1d\n\x05token\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc8\x01\xc8\x01\x01\x12\x1d\n\x08password\x18\x02 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\x80\x02\x12 \n\x0b\x62\x65ta_invite\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\"\x15\n\x13VerifyEmailResponse\"\x1b\n\x19ResendVerificationRequest\"\x1c\n\x1aResendVerificationResponse\"6\n\x15\x46orgotPasswordRequest\x12\x1d\n\x05\x65mail\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc0\x02\xc8\x01\x01\"\x18\n\x16\x46orgotPasswordResponse\"{\n\x14ResetPasswordRequest\x12\x1d\n\x05token\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc8\x01\xc8\x01\x01\x12\"\n\x08password\x18\x02 \x01(\tB\x10\x80\x01\x01\xbaH\nr\x05\x10\x08\x18\x80\x02\xc8\x01\x01\x12 \n\x0b\x62\x65ta_invite\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\"\x17\n\x15ResetPasswordResponse\"+\n\x15ShowVerifyPageRequest\x12\x12\n\x05token\x18\x01 \x01(\tB\x03\x80\x01\x01\"<\n\x16ShowVerifyPageResponse\x12\"\n\x04page\x18\x01 \x01(\x0b\x32\x14.google.api.HttpBody\"B\n\x17SubmitVerifyPageRequest\x12\'\n\x04\x66orm\x18\x01 \x01(\x0b\x32\x14.google.api.HttpBodyB\x03\x80\x01\x01\">\n\x18SubmitVerifyPageResponse\x12\"\n\x04page\x18\x01 \x01(\x0b\x32\x14.google.api.HttpBody\"*\n\x14ShowResetPageRequest\x12\x12\n\x05token\x18\x01 \x01(\tB\x03\x80\x01\x01\";\n\x15ShowResetPageResponse\x12\"\n\x04page\x18\x01 \x01(\x0b\x32\x14.google.api.HttpBody\"A\n\x16SubmitResetPageRequest\x12\'\n\x04\x66orm\x18\x01 \x01(\x0b\x32\x14.google.api.HttpBodyB\x03\x80\x01\x01\"=\n\x17SubmitResetPageResponse\x12\"\n\x04page\x18\x01 \x01(\x0b\x32\x14.google.api.HttpBody2\xed\x06\n\x0fPasswordService\x12p\n\x06SignUp\x12#.coinslot.api.auth.v1.SignUpRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"#\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02\x11\"\x0c/auth/signup:\x01*\x12n\n\x05Login\x12\".coinslot.api.auth.v1.LoginRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"#\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xf0\x01\x82\xd3\xe4\x93\x02\x10\"\x0b/auth/login:\x01*\x12\x8d\x01\n\x0bVerifyEmail\x12(.coinslot.api.auth.v1.VerifyEmailRequest\x1a).coinslot.api.auth.v1.VerifyEmailResponse\")\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x02\x18x\x82\xd3\xe4\x93\x02\x17\"\x12/auth/verify-email:\x01*\x12\xa9\x01\n\x12ResendVerification\x12/.coinslot.api.auth.v1.ResendVerificationRequest\x1a\x30.coinslot.api.auth.v1.ResendVerificationResponse\"0\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x02\x18\n\x82\xd3\xe4\x93\x02\x1e\"\x19/auth/resend-verification:\x01*\x12\x99\x01\n\x0e\x46orgotPassword\x12+.coinslot.api.auth.v1.ForgotPasswordRequest\x1a,.coinslot.api.auth.v1.ForgotPasswordResponse\",\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02\x1a\"\x15/auth/forgot-password:\x01*\x12\x95\x01\n\rResetPassword\x12*.coinslot.api.auth.v1.ResetPasswordRequest\x1a+.coinslot.api.auth.v1.ResetPasswordResponse\"+\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02\x19\"\x14/auth/reset-password:\x01*\x1a\x08\xc2\xf3\x18\x04\x61uth2\xad\x05\n\x0fMailPageService\x12\x99\x01\n\x0eShowVerifyPage\x12+.coinslot.api.auth.v1.ShowVerifyPageRequest\x1a,.coinslot.api.auth.v1.ShowVerifyPageResponse\",\xc2\xf3\x18\x02\x08\x01\x82\xd3\xe4\x93\x02 \x12\x18/auth/pages/verify-emailb\x04page\x12\xab\x01\n\x10SubmitVerifyPage\x12-.coinslot.api.auth.v1.SubmitVerifyPageRequest\x1a..coinslot.api.auth.v1.SubmitVerifyPageResponse\"8\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x02\x18x\x82\xd3\xe4\x93\x02&\"\x18/auth/pages/verify-email:\x04\x66ormb\x04page\x12\x98\x01\n\rShowResetPage\x12*.coinslot.api.auth.v1.ShowResetPageRequest\x1a+.coinslot.api.auth.v1.ShowResetPageResponse\".\xc2\xf3\x18\x02\x08\x01\x82\xd3\xe4\x93\x02\"\x12\x1a/auth/pages/reset-passwordb\x04page\x12\xaa\x01\n\x0fSubmitResetPage\x12,.coinslot.api.auth.v1.SubmitResetPageRequest\x1a-.coinslot.api.auth.v1.SubmitResetPageResponse\":\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02(\"\x1a/auth/pages/reset-password:\x04\x66ormb\x04page\x1a\x08\xc2\xf3\x18\x04\x61uthb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n$coinslot/api/auth/v1/passwords.proto\x12\x14\x63oinslot.api.auth.v1\x1a\x1b\x62uf/validate/validate.proto\x1a\x1f\x63oinslot/api/auth/v1/auth.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x19google/api/httpbody.proto\"\x96\x01\n\rSignUpRequest\x12\x1d\n\x05\x65mail\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc0\x02\xc8\x01\x01\x12\"\n\x08password\x18\x02 \x01(\tB\x10\x80\x01\x01\xbaH\nr\x05\x10\x08\x18\x80\x02\xc8\x01\x01\x12 \n\x0b\x62\x65ta_invite\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\x12 \n\x0bguest_token\x18\x04 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xd0\x0f\"\x93\x01\n\x0cLoginRequest\x12\x1d\n\x05\x65mail\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc0\x02\xc8\x01\x01\x12 \n\x08password\x18\x02 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\x80\x02\xc8\x01\x01\x12 \n\x0b\x62\x65ta_invite\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\x12 \n\x0bguest_token\x18\x04 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xd0\x0f\"t\n\x12VerifyEmailRequest\x12\x1d\n\x05token\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc8\x01\xc8\x01\x01\x12\x1d\n\x08password\x18\x02 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\x80\x02\x12 \n\x0b\x62\x65ta_invite\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\"\x15\n\x13VerifyEmailResponse\"\x1b\n\x19ResendVerificationRequest\"\x1c\n\x1aResendVerificationResponse\"6\n\x15\x46orgotPasswordRequest\x12\x1d\n\x05\x65mail\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc0\x02\xc8\x01\x01\"\x18\n\x16\x46orgotPasswordResponse\"{\n\x14ResetPasswordRequest\x12\x1d\n\x05token\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc8\x01\xc8\x01\x01\x12\"\n\x08password\x18\x02 \x01(\tB\x10\x80\x01\x01\xbaH\nr\x05\x10\x08\x18\x80\x02\xc8\x01\x01\x12 \n\x0b\x62\x65ta_invite\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\"\x17\n\x15ResetPasswordResponse\"+\n\x15ShowVerifyPageRequest\x12\x12\n\x05token\x18\x01 \x01(\tB\x03\x80\x01\x01\"<\n\x16ShowVerifyPageResponse\x12\"\n\x04page\x18\x01 \x01(\x0b\x32\x14.google.api.HttpBody\"B\n\x17SubmitVerifyPageRequest\x12\'\n\x04\x66orm\x18\x01 \x01(\x0b\x32\x14.google.api.HttpBodyB\x03\x80\x01\x01\">\n\x18SubmitVerifyPageResponse\x12\"\n\x04page\x18\x01 \x01(\x0b\x32\x14.google.api.HttpBody\"*\n\x14ShowResetPageRequest\x12\x12\n\x05token\x18\x01 \x01(\tB\x03\x80\x01\x01\";\n\x15ShowResetPageResponse\x12\"\n\x04page\x18\x01 \x01(\x0b\x32\x14.google.api.HttpBody\"A\n\x16SubmitResetPageRequest\x12\'\n\x04\x66orm\x18\x01 \x01(\x0b\x32\x14.google.api.HttpBodyB\x03\x80\x01\x01\"=\n\x17SubmitResetPageResponse\x12\"\n\x04page\x18\x01 \x01(\x0b\x32\x14.google.api.HttpBody2\xed\x06\n\x0fPasswordService\x12p\n\x06SignUp\x12#.coinslot.api.auth.v1.SignUpRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"#\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02\x11\"\x0c/auth/signup:\x01*\x12n\n\x05Login\x12\".coinslot.api.auth.v1.LoginRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"#\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xf0\x01\x82\xd3\xe4\x93\x02\x10\"\x0b/auth/login:\x01*\x12\x8d\x01\n\x0bVerifyEmail\x12(.coinslot.api.auth.v1.VerifyEmailRequest\x1a).coinslot.api.auth.v1.VerifyEmailResponse\")\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x02\x18x\x82\xd3\xe4\x93\x02\x17\"\x12/auth/verify-email:\x01*\x12\xa9\x01\n\x12ResendVerification\x12/.coinslot.api.auth.v1.ResendVerificationRequest\x1a\x30.coinslot.api.auth.v1.ResendVerificationResponse\"0\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x02\x18\n\x82\xd3\xe4\x93\x02\x1e\"\x19/auth/resend-verification:\x01*\x12\x99\x01\n\x0e\x46orgotPassword\x12+.coinslot.api.auth.v1.ForgotPasswordRequest\x1a,.coinslot.api.auth.v1.ForgotPasswordResponse\",\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02\x1a\"\x15/auth/forgot-password:\x01*\x12\x95\x01\n\rResetPassword\x12*.coinslot.api.auth.v1.ResetPasswordRequest\x1a+.coinslot.api.auth.v1.ResetPasswordResponse\"+\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02\x19\"\x14/auth/reset-password:\x01*\x1a\x08\xc2\xf3\x18\x04\x61uth2\xad\x05\n\x0fMailPageService\x12\x99\x01\n\x0eShowVerifyPage\x12+.coinslot.api.auth.v1.ShowVerifyPageRequest\x1a,.coinslot.api.auth.v1.ShowVerifyPageResponse\",\xc2\xf3\x18\x02\x08\x01\x82\xd3\xe4\x93\x02 \x12\x18/auth/pages/verify-emailb\x04page\x12\xab\x01\n\x10SubmitVerifyPage\x12-.coinslot.api.auth.v1.SubmitVerifyPageRequest\x1a..coinslot.api.auth.v1.SubmitVerifyPageResponse\"8\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x02\x18x\x82\xd3\xe4\x93\x02&\"\x18/auth/pages/verify-email:\x04\x66ormb\x04page\x12\x98\x01\n\rShowResetPage\x12*.coinslot.api.auth.v1.ShowResetPageRequest\x1a+.coinslot.api.auth.v1.ShowResetPageResponse\".\xc2\xf3\x18\x02\x08\x01\x82\xd3\xe4\x93\x02\"\x12\x1a/auth/pages/reset-passwordb\x04page\x12\xaa\x01\n\x0fSubmitResetPage\x12,.coinslot.api.auth.v1.SubmitResetPageRequest\x1a-.coinslot.api.auth.v1.SubmitResetPageResponse\":\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02(\"\x1a/auth/pages/reset-password:\x04\x66ormb\x04page\x1a\x08\xc2\xf3\x18\x04\x61uthb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -42,12 +42,16 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SIGNUPREQUEST'].fields_by_name['password']._serialized_options = b'\200\001\001\272H\nr\005\020\010\030\200\002\310\001\001'
   _globals['_SIGNUPREQUEST'].fields_by_name['beta_invite']._loaded_options = None
   _globals['_SIGNUPREQUEST'].fields_by_name['beta_invite']._serialized_options = b'\200\001\001\272H\005r\003\030\310\001'
+  _globals['_SIGNUPREQUEST'].fields_by_name['guest_token']._loaded_options = None
+  _globals['_SIGNUPREQUEST'].fields_by_name['guest_token']._serialized_options = b'\200\001\001\272H\005r\003\030\320\017'
   _globals['_LOGINREQUEST'].fields_by_name['email']._loaded_options = None
   _globals['_LOGINREQUEST'].fields_by_name['email']._serialized_options = b'\200\001\001\272H\010r\003\030\300\002\310\001\001'
   _globals['_LOGINREQUEST'].fields_by_name['password']._loaded_options = None
   _globals['_LOGINREQUEST'].fields_by_name['password']._serialized_options = b'\200\001\001\272H\010r\003\030\200\002\310\001\001'
   _globals['_LOGINREQUEST'].fields_by_name['beta_invite']._loaded_options = None
   _globals['_LOGINREQUEST'].fields_by_name['beta_invite']._serialized_options = b'\200\001\001\272H\005r\003\030\310\001'
+  _globals['_LOGINREQUEST'].fields_by_name['guest_token']._loaded_options = None
+  _globals['_LOGINREQUEST'].fields_by_name['guest_token']._serialized_options = b'\200\001\001\272H\005r\003\030\320\017'
   _globals['_VERIFYEMAILREQUEST'].fields_by_name['token']._loaded_options = None
   _globals['_VERIFYEMAILREQUEST'].fields_by_name['token']._serialized_options = b'\200\001\001\272H\010r\003\030\310\001\310\001\001'
   _globals['_VERIFYEMAILREQUEST'].fields_by_name['password']._loaded_options = None
@@ -94,44 +98,44 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_MAILPAGESERVICE'].methods_by_name['ShowResetPage']._serialized_options = b'\302\363\030\002\010\001\202\323\344\223\002\"\022\032/auth/pages/reset-passwordb\004page'
   _globals['_MAILPAGESERVICE'].methods_by_name['SubmitResetPage']._loaded_options = None
   _globals['_MAILPAGESERVICE'].methods_by_name['SubmitResetPage']._serialized_options = b'\302\363\030\002\010\001\312\363\030\002\030<\202\323\344\223\002(\"\032/auth/pages/reset-password:\004formb\004page'
-  _globals['_SIGNUPREQUEST']._serialized_start=220
-  _globals['_SIGNUPREQUEST']._serialized_end=336
-  _globals['_LOGINREQUEST']._serialized_start=338
-  _globals['_LOGINREQUEST']._serialized_end=451
-  _globals['_VERIFYEMAILREQUEST']._serialized_start=453
-  _globals['_VERIFYEMAILREQUEST']._serialized_end=569
-  _globals['_VERIFYEMAILRESPONSE']._serialized_start=571
-  _globals['_VERIFYEMAILRESPONSE']._serialized_end=592
-  _globals['_RESENDVERIFICATIONREQUEST']._serialized_start=594
-  _globals['_RESENDVERIFICATIONREQUEST']._serialized_end=621
-  _globals['_RESENDVERIFICATIONRESPONSE']._serialized_start=623
-  _globals['_RESENDVERIFICATIONRESPONSE']._serialized_end=651
-  _globals['_FORGOTPASSWORDREQUEST']._serialized_start=653
-  _globals['_FORGOTPASSWORDREQUEST']._serialized_end=707
-  _globals['_FORGOTPASSWORDRESPONSE']._serialized_start=709
-  _globals['_FORGOTPASSWORDRESPONSE']._serialized_end=733
-  _globals['_RESETPASSWORDREQUEST']._serialized_start=735
-  _globals['_RESETPASSWORDREQUEST']._serialized_end=858
-  _globals['_RESETPASSWORDRESPONSE']._serialized_start=860
-  _globals['_RESETPASSWORDRESPONSE']._serialized_end=883
-  _globals['_SHOWVERIFYPAGEREQUEST']._serialized_start=885
-  _globals['_SHOWVERIFYPAGEREQUEST']._serialized_end=928
-  _globals['_SHOWVERIFYPAGERESPONSE']._serialized_start=930
-  _globals['_SHOWVERIFYPAGERESPONSE']._serialized_end=990
-  _globals['_SUBMITVERIFYPAGEREQUEST']._serialized_start=992
-  _globals['_SUBMITVERIFYPAGEREQUEST']._serialized_end=1058
-  _globals['_SUBMITVERIFYPAGERESPONSE']._serialized_start=1060
-  _globals['_SUBMITVERIFYPAGERESPONSE']._serialized_end=1122
-  _globals['_SHOWRESETPAGEREQUEST']._serialized_start=1124
-  _globals['_SHOWRESETPAGEREQUEST']._serialized_end=1166
-  _globals['_SHOWRESETPAGERESPONSE']._serialized_start=1168
-  _globals['_SHOWRESETPAGERESPONSE']._serialized_end=1227
-  _globals['_SUBMITRESETPAGEREQUEST']._serialized_start=1229
-  _globals['_SUBMITRESETPAGEREQUEST']._serialized_end=1294
-  _globals['_SUBMITRESETPAGERESPONSE']._serialized_start=1296
-  _globals['_SUBMITRESETPAGERESPONSE']._serialized_end=1357
-  _globals['_PASSWORDSERVICE']._serialized_start=1360
-  _globals['_PASSWORDSERVICE']._serialized_end=2237
-  _globals['_MAILPAGESERVICE']._serialized_start=2240
-  _globals['_MAILPAGESERVICE']._serialized_end=2925
+  _globals['_SIGNUPREQUEST']._serialized_start=221
+  _globals['_SIGNUPREQUEST']._serialized_end=371
+  _globals['_LOGINREQUEST']._serialized_start=374
+  _globals['_LOGINREQUEST']._serialized_end=521
+  _globals['_VERIFYEMAILREQUEST']._serialized_start=523
+  _globals['_VERIFYEMAILREQUEST']._serialized_end=639
+  _globals['_VERIFYEMAILRESPONSE']._serialized_start=641
+  _globals['_VERIFYEMAILRESPONSE']._serialized_end=662
+  _globals['_RESENDVERIFICATIONREQUEST']._serialized_start=664
+  _globals['_RESENDVERIFICATIONREQUEST']._serialized_end=691
+  _globals['_RESENDVERIFICATIONRESPONSE']._serialized_start=693
+  _globals['_RESENDVERIFICATIONRESPONSE']._serialized_end=721
+  _globals['_FORGOTPASSWORDREQUEST']._serialized_start=723
+  _globals['_FORGOTPASSWORDREQUEST']._serialized_end=777
+  _globals['_FORGOTPASSWORDRESPONSE']._serialized_start=779
+  _globals['_FORGOTPASSWORDRESPONSE']._serialized_end=803
+  _globals['_RESETPASSWORDREQUEST']._serialized_start=805
+  _globals['_RESETPASSWORDREQUEST']._serialized_end=928
+  _globals['_RESETPASSWORDRESPONSE']._serialized_start=930
+  _globals['_RESETPASSWORDRESPONSE']._serialized_end=953
+  _globals['_SHOWVERIFYPAGEREQUEST']._serialized_start=955
+  _globals['_SHOWVERIFYPAGEREQUEST']._serialized_end=998
+  _globals['_SHOWVERIFYPAGERESPONSE']._serialized_start=1000
+  _globals['_SHOWVERIFYPAGERESPONSE']._serialized_end=1060
+  _globals['_SUBMITVERIFYPAGEREQUEST']._serialized_start=1062
+  _globals['_SUBMITVERIFYPAGEREQUEST']._serialized_end=1128
+  _globals['_SUBMITVERIFYPAGERESPONSE']._serialized_start=1130
+  _globals['_SUBMITVERIFYPAGERESPONSE']._serialized_end=1192
+  _globals['_SHOWRESETPAGEREQUEST']._serialized_start=1194
+  _globals['_SHOWRESETPAGEREQUEST']._serialized_end=1236
+  _globals['_SHOWRESETPAGERESPONSE']._serialized_start=1238
+  _globals['_SHOWRESETPAGERESPONSE']._serialized_end=1297
+  _globals['_SUBMITRESETPAGEREQUEST']._serialized_start=1299
+  _globals['_SUBMITRESETPAGEREQUEST']._serialized_end=1364
+  _globals['_SUBMITRESETPAGERESPONSE']._serialized_start=1366
+  _globals['_SUBMITRESETPAGERESPONSE']._serialized_end=1427
+  _globals['_PASSWORDSERVICE']._serialized_start=1430
+  _globals['_PASSWORDSERVICE']._serialized_end=2307
+  _globals['_MAILPAGESERVICE']._serialized_start=2310
+  _globals['_MAILPAGESERVICE']._serialized_end=2995
 # @@protoc_insertion_point(module_scope)

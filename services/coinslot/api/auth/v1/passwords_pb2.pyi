@@ -26,22 +26,26 @@ class SignUpRequest(_message.Message):
     EMAIL_FIELD_NUMBER: _builtins.int
     PASSWORD_FIELD_NUMBER: _builtins.int
     BETA_INVITE_FIELD_NUMBER: _builtins.int
+    GUEST_TOKEN_FIELD_NUMBER: _builtins.int
     email: _builtins.str
     """The address. Letter case and spaces around it make no difference."""
     password: _builtins.str
     """From 8 to 256 characters."""
     beta_invite: _builtins.str
     """A code that lets the user into the beta."""
+    guest_token: _builtins.str
+    """A guest's `refresh_token` or `token`. The account then has what the guest bought."""
     def __init__(
         self,
         *,
         email: _builtins.str = ...,
         password: _builtins.str = ...,
         beta_invite: _builtins.str = ...,
+        guest_token: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta_invite", b"beta_invite", "email", b"email", "password", b"password"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta_invite", b"beta_invite", "email", b"email", "guest_token", b"guest_token", "password", b"password"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -56,22 +60,26 @@ class LoginRequest(_message.Message):
     EMAIL_FIELD_NUMBER: _builtins.int
     PASSWORD_FIELD_NUMBER: _builtins.int
     BETA_INVITE_FIELD_NUMBER: _builtins.int
+    GUEST_TOKEN_FIELD_NUMBER: _builtins.int
     email: _builtins.str
     """The address. Letter case and spaces around it make no difference."""
     password: _builtins.str
     """The password."""
     beta_invite: _builtins.str
     """A code that lets the user into the beta."""
+    guest_token: _builtins.str
+    """A guest's `refresh_token` or `token`. The account then has what the guest bought."""
     def __init__(
         self,
         *,
         email: _builtins.str = ...,
         password: _builtins.str = ...,
         beta_invite: _builtins.str = ...,
+        guest_token: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta_invite", b"beta_invite", "email", b"email", "password", b"password"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta_invite", b"beta_invite", "email", b"email", "guest_token", b"guest_token", "password", b"password"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -28,7 +28,7 @@ from coinslot.api.options.v1 import options_pb2 as coinslot_dot_api_dot_options_
 from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n$coinslot/api/auth/v1/providers.proto\x12\x14\x63oinslot.api.auth.v1\x1a\x1b\x62uf/validate/validate.proto\x1a\x1f\x63oinslot/api/auth/v1/auth.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\"\xa8\x01\n\x16SignInWithAppleRequest\x12\'\n\x0eidentity_token\x18\x01 \x01(\tB\x0f\x80\x01\x01\xbaH\tr\x04\x18\x80\x80\x01\xc8\x01\x01\x12\x1a\n\x05nonce\x18\x02 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xf4\x03\x12\'\n\x12\x61uthorization_code\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xe8\x07\x12 \n\x0b\x62\x65ta_invite\x18\x04 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\"\x80\x01\n\x17SignInWithGoogleRequest\x12\'\n\x0eidentity_token\x18\x01 \x01(\tB\x0f\x80\x01\x01\xbaH\tr\x04\x18\x80\x80\x01\xc8\x01\x01\x12\x1a\n\x05nonce\x18\x02 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xf4\x03\x12 \n\x0b\x62\x65ta_invite\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\"f\n\x19SignInWithSupabaseRequest\x12\'\n\x0eidentity_token\x18\x01 \x01(\tB\x0f\x80\x01\x01\xbaH\tr\x04\x18\x80\x80\x01\xc8\x01\x01\x12 \n\x0b\x62\x65ta_invite\x18\x02 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\"\x99\x01\n\x15SignInWithOidcRequest\x12\x19\n\x08provider\x18\x01 \x01(\tB\x07\xbaH\x04r\x02\x18\x64\x12\'\n\x0eidentity_token\x18\x02 \x01(\tB\x0f\x80\x01\x01\xbaH\tr\x04\x18\x80\x80\x01\xc8\x01\x01\x12\x1a\n\x05nonce\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xf4\x03\x12 \n\x0b\x62\x65ta_invite\x18\x04 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\"\xb3\x01\n\x1aStartGoogleRedirectRequest\x12!\n\x0credirect_uri\x18\x01 \x01(\tB\x0b\xbaH\x08r\x03\x18\xd0\x0f\xc8\x01\x01\x12\x37\n\x0e\x63ode_challenge\x18\x02 \x01(\tB\x1f\xbaH\x1cr\x17\x32\x15^[A-Za-z0-9_-]{43}=?$\xc8\x01\x01\x12\x17\n\x05state\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03\x12 \n\x0b\x62\x65ta_invite\x18\x04 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\"\x1d\n\x1bStartGoogleRedirectResponse\"l\n\x17ReturnFromGoogleRequest\x12\x1d\n\x05state\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc8\x01\xc8\x01\x01\x12\x19\n\x04\x63ode\x18\x02 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xd0\x0f\x12\x17\n\x05\x65rror\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"\x1a\n\x18ReturnFromGoogleResponse\"d\n\x1b\x46inishGoogleRedirectRequest\x12\x1c\n\x04\x63ode\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc8\x01\xc8\x01\x01\x12\'\n\rcode_verifier\x18\x02 \x01(\tB\x10\x80\x01\x01\xbaH\nr\x05\x10+\x18\x80\x01\xc8\x01\x01\"C\n\x1fReceiveAppleNotificationRequest\x12 \n\x07payload\x18\x01 \x01(\tB\x0f\x80\x01\x01\xbaH\tr\x04\x18\x80\x80\x01\xc8\x01\x01\"\"\n ReceiveAppleNotificationResponse2\xdf\t\n\x0fProviderService\x12\x82\x01\n\x0fSignInWithApple\x12,.coinslot.api.auth.v1.SignInWithAppleRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"#\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x10\"\x0b/auth/apple:\x01*\x12\x85\x01\n\x10SignInWithGoogle\x12-.coinslot.api.auth.v1.SignInWithGoogleRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"$\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x11\"\x0c/auth/google:\x01*\x12\x8b\x01\n\x12SignInWithSupabase\x12/.coinslot.api.auth.v1.SignInWithSupabaseRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"&\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x13\"\x0e/auth/supabase:\x01*\x12\x8a\x01\n\x0eSignInWithOidc\x12+.coinslot.api.auth.v1.SignInWithOidcRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"-\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x1a\"\x15/auth/oidc/{provider}:\x01*\x12\xa3\x01\n\x13StartGoogleRedirect\x12\x30.coinslot.api.auth.v1.StartGoogleRedirectRequest\x1a\x31.coinslot.api.auth.v1.StartGoogleRedirectResponse\"\'\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x14\x12\x12/auth/google/start\x12\x9d\x01\n\x10ReturnFromGoogle\x12-.coinslot.api.auth.v1.ReturnFromGoogleRequest\x1a..coinslot.api.auth.v1.ReturnFromGoogleResponse\"*\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x17\x12\x15/auth/google/callback\x12\x94\x01\n\x14\x46inishGoogleRedirect\x12\x31.coinslot.api.auth.v1.FinishGoogleRedirectRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"+\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x18\"\x13/auth/google/finish:\x01*\x12\xbc\x01\n\x18ReceiveAppleNotification\x12\x35.coinslot.api.auth.v1.ReceiveAppleNotificationRequest\x1a\x36.coinslot.api.auth.v1.ReceiveAppleNotificationResponse\"1\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xf0.\x82\xd3\xe4\x93\x02\x1e\"\x19/auth/apple/notifications:\x01*\x1a\x08\xc2\xf3\x18\x04\x61uthb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n$coinslot/api/auth/v1/providers.proto\x12\x14\x63oinslot.api.auth.v1\x1a\x1b\x62uf/validate/validate.proto\x1a\x1f\x63oinslot/api/auth/v1/auth.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\"\xca\x01\n\x16SignInWithAppleRequest\x12\'\n\x0eidentity_token\x18\x01 \x01(\tB\x0f\x80\x01\x01\xbaH\tr\x04\x18\x80\x80\x01\xc8\x01\x01\x12\x1a\n\x05nonce\x18\x02 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xf4\x03\x12\'\n\x12\x61uthorization_code\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xe8\x07\x12 \n\x0b\x62\x65ta_invite\x18\x04 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\x12 \n\x0bguest_token\x18\x05 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xd0\x0f\"\xa2\x01\n\x17SignInWithGoogleRequest\x12\'\n\x0eidentity_token\x18\x01 \x01(\tB\x0f\x80\x01\x01\xbaH\tr\x04\x18\x80\x80\x01\xc8\x01\x01\x12\x1a\n\x05nonce\x18\x02 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xf4\x03\x12 \n\x0b\x62\x65ta_invite\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\x12 \n\x0bguest_token\x18\x04 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xd0\x0f\"\x88\x01\n\x19SignInWithSupabaseRequest\x12\'\n\x0eidentity_token\x18\x01 \x01(\tB\x0f\x80\x01\x01\xbaH\tr\x04\x18\x80\x80\x01\xc8\x01\x01\x12 \n\x0b\x62\x65ta_invite\x18\x02 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\x12 \n\x0bguest_token\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xd0\x0f\"\xbb\x01\n\x15SignInWithOidcRequest\x12\x19\n\x08provider\x18\x01 \x01(\tB\x07\xbaH\x04r\x02\x18\x64\x12\'\n\x0eidentity_token\x18\x02 \x01(\tB\x0f\x80\x01\x01\xbaH\tr\x04\x18\x80\x80\x01\xc8\x01\x01\x12\x1a\n\x05nonce\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xf4\x03\x12 \n\x0b\x62\x65ta_invite\x18\x04 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\x12 \n\x0bguest_token\x18\x05 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xd0\x0f\"\xb3\x01\n\x1aStartGoogleRedirectRequest\x12!\n\x0credirect_uri\x18\x01 \x01(\tB\x0b\xbaH\x08r\x03\x18\xd0\x0f\xc8\x01\x01\x12\x37\n\x0e\x63ode_challenge\x18\x02 \x01(\tB\x1f\xbaH\x1cr\x17\x32\x15^[A-Za-z0-9_-]{43}=?$\xc8\x01\x01\x12\x17\n\x05state\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03\x12 \n\x0b\x62\x65ta_invite\x18\x04 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\"\x1d\n\x1bStartGoogleRedirectResponse\"l\n\x17ReturnFromGoogleRequest\x12\x1d\n\x05state\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc8\x01\xc8\x01\x01\x12\x19\n\x04\x63ode\x18\x02 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xd0\x0f\x12\x17\n\x05\x65rror\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"\x1a\n\x18ReturnFromGoogleResponse\"\x86\x01\n\x1b\x46inishGoogleRedirectRequest\x12\x1c\n\x04\x63ode\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc8\x01\xc8\x01\x01\x12\'\n\rcode_verifier\x18\x02 \x01(\tB\x10\x80\x01\x01\xbaH\nr\x05\x10+\x18\x80\x01\xc8\x01\x01\x12 \n\x0bguest_token\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xd0\x0f\"C\n\x1fReceiveAppleNotificationRequest\x12 \n\x07payload\x18\x01 \x01(\tB\x0f\x80\x01\x01\xbaH\tr\x04\x18\x80\x80\x01\xc8\x01\x01\"\"\n ReceiveAppleNotificationResponse2\xdf\t\n\x0fProviderService\x12\x82\x01\n\x0fSignInWithApple\x12,.coinslot.api.auth.v1.SignInWithAppleRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"#\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x10\"\x0b/auth/apple:\x01*\x12\x85\x01\n\x10SignInWithGoogle\x12-.coinslot.api.auth.v1.SignInWithGoogleRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"$\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x11\"\x0c/auth/google:\x01*\x12\x8b\x01\n\x12SignInWithSupabase\x12/.coinslot.api.auth.v1.SignInWithSupabaseRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"&\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x13\"\x0e/auth/supabase:\x01*\x12\x8a\x01\n\x0eSignInWithOidc\x12+.coinslot.api.auth.v1.SignInWithOidcRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"-\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x1a\"\x15/auth/oidc/{provider}:\x01*\x12\xa3\x01\n\x13StartGoogleRedirect\x12\x30.coinslot.api.auth.v1.StartGoogleRedirectRequest\x1a\x31.coinslot.api.auth.v1.StartGoogleRedirectResponse\"\'\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x14\x12\x12/auth/google/start\x12\x9d\x01\n\x10ReturnFromGoogle\x12-.coinslot.api.auth.v1.ReturnFromGoogleRequest\x1a..coinslot.api.auth.v1.ReturnFromGoogleResponse\"*\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x17\x12\x15/auth/google/callback\x12\x94\x01\n\x14\x46inishGoogleRedirect\x12\x31.coinslot.api.auth.v1.FinishGoogleRedirectRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"+\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x18\"\x13/auth/google/finish:\x01*\x12\xbc\x01\n\x18ReceiveAppleNotification\x12\x35.coinslot.api.auth.v1.ReceiveAppleNotificationRequest\x1a\x36.coinslot.api.auth.v1.ReceiveAppleNotificationResponse\"1\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xf0.\x82\xd3\xe4\x93\x02\x1e\"\x19/auth/apple/notifications:\x01*\x1a\x08\xc2\xf3\x18\x04\x61uthb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -43,16 +43,22 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SIGNINWITHAPPLEREQUEST'].fields_by_name['authorization_code']._serialized_options = b'\200\001\001\272H\005r\003\030\350\007'
   _globals['_SIGNINWITHAPPLEREQUEST'].fields_by_name['beta_invite']._loaded_options = None
   _globals['_SIGNINWITHAPPLEREQUEST'].fields_by_name['beta_invite']._serialized_options = b'\200\001\001\272H\005r\003\030\310\001'
+  _globals['_SIGNINWITHAPPLEREQUEST'].fields_by_name['guest_token']._loaded_options = None
+  _globals['_SIGNINWITHAPPLEREQUEST'].fields_by_name['guest_token']._serialized_options = b'\200\001\001\272H\005r\003\030\320\017'
   _globals['_SIGNINWITHGOOGLEREQUEST'].fields_by_name['identity_token']._loaded_options = None
   _globals['_SIGNINWITHGOOGLEREQUEST'].fields_by_name['identity_token']._serialized_options = b'\200\001\001\272H\tr\004\030\200\200\001\310\001\001'
   _globals['_SIGNINWITHGOOGLEREQUEST'].fields_by_name['nonce']._loaded_options = None
   _globals['_SIGNINWITHGOOGLEREQUEST'].fields_by_name['nonce']._serialized_options = b'\200\001\001\272H\005r\003\030\364\003'
   _globals['_SIGNINWITHGOOGLEREQUEST'].fields_by_name['beta_invite']._loaded_options = None
   _globals['_SIGNINWITHGOOGLEREQUEST'].fields_by_name['beta_invite']._serialized_options = b'\200\001\001\272H\005r\003\030\310\001'
+  _globals['_SIGNINWITHGOOGLEREQUEST'].fields_by_name['guest_token']._loaded_options = None
+  _globals['_SIGNINWITHGOOGLEREQUEST'].fields_by_name['guest_token']._serialized_options = b'\200\001\001\272H\005r\003\030\320\017'
   _globals['_SIGNINWITHSUPABASEREQUEST'].fields_by_name['identity_token']._loaded_options = None
   _globals['_SIGNINWITHSUPABASEREQUEST'].fields_by_name['identity_token']._serialized_options = b'\200\001\001\272H\tr\004\030\200\200\001\310\001\001'
   _globals['_SIGNINWITHSUPABASEREQUEST'].fields_by_name['beta_invite']._loaded_options = None
   _globals['_SIGNINWITHSUPABASEREQUEST'].fields_by_name['beta_invite']._serialized_options = b'\200\001\001\272H\005r\003\030\310\001'
+  _globals['_SIGNINWITHSUPABASEREQUEST'].fields_by_name['guest_token']._loaded_options = None
+  _globals['_SIGNINWITHSUPABASEREQUEST'].fields_by_name['guest_token']._serialized_options = b'\200\001\001\272H\005r\003\030\320\017'
   _globals['_SIGNINWITHOIDCREQUEST'].fields_by_name['provider']._loaded_options = None
   _globals['_SIGNINWITHOIDCREQUEST'].fields_by_name['provider']._serialized_options = b'\272H\004r\002\030d'
   _globals['_SIGNINWITHOIDCREQUEST'].fields_by_name['identity_token']._loaded_options = None
@@ -61,6 +67,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SIGNINWITHOIDCREQUEST'].fields_by_name['nonce']._serialized_options = b'\200\001\001\272H\005r\003\030\364\003'
   _globals['_SIGNINWITHOIDCREQUEST'].fields_by_name['beta_invite']._loaded_options = None
   _globals['_SIGNINWITHOIDCREQUEST'].fields_by_name['beta_invite']._serialized_options = b'\200\001\001\272H\005r\003\030\310\001'
+  _globals['_SIGNINWITHOIDCREQUEST'].fields_by_name['guest_token']._loaded_options = None
+  _globals['_SIGNINWITHOIDCREQUEST'].fields_by_name['guest_token']._serialized_options = b'\200\001\001\272H\005r\003\030\320\017'
   _globals['_STARTGOOGLEREDIRECTREQUEST'].fields_by_name['redirect_uri']._loaded_options = None
   _globals['_STARTGOOGLEREDIRECTREQUEST'].fields_by_name['redirect_uri']._serialized_options = b'\272H\010r\003\030\320\017\310\001\001'
   _globals['_STARTGOOGLEREDIRECTREQUEST'].fields_by_name['code_challenge']._loaded_options = None
@@ -79,6 +87,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_FINISHGOOGLEREDIRECTREQUEST'].fields_by_name['code']._serialized_options = b'\200\001\001\272H\010r\003\030\310\001\310\001\001'
   _globals['_FINISHGOOGLEREDIRECTREQUEST'].fields_by_name['code_verifier']._loaded_options = None
   _globals['_FINISHGOOGLEREDIRECTREQUEST'].fields_by_name['code_verifier']._serialized_options = b'\200\001\001\272H\nr\005\020+\030\200\001\310\001\001'
+  _globals['_FINISHGOOGLEREDIRECTREQUEST'].fields_by_name['guest_token']._loaded_options = None
+  _globals['_FINISHGOOGLEREDIRECTREQUEST'].fields_by_name['guest_token']._serialized_options = b'\200\001\001\272H\005r\003\030\320\017'
   _globals['_RECEIVEAPPLENOTIFICATIONREQUEST'].fields_by_name['payload']._loaded_options = None
   _globals['_RECEIVEAPPLENOTIFICATIONREQUEST'].fields_by_name['payload']._serialized_options = b'\200\001\001\272H\tr\004\030\200\200\001\310\001\001'
   _globals['_PROVIDERSERVICE']._loaded_options = None
@@ -100,27 +110,27 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_PROVIDERSERVICE'].methods_by_name['ReceiveAppleNotification']._loaded_options = None
   _globals['_PROVIDERSERVICE'].methods_by_name['ReceiveAppleNotification']._serialized_options = b'\302\363\030\002\010\001\312\363\030\003\030\360.\202\323\344\223\002\036\"\031/auth/apple/notifications:\001*'
   _globals['_SIGNINWITHAPPLEREQUEST']._serialized_start=194
-  _globals['_SIGNINWITHAPPLEREQUEST']._serialized_end=362
-  _globals['_SIGNINWITHGOOGLEREQUEST']._serialized_start=365
-  _globals['_SIGNINWITHGOOGLEREQUEST']._serialized_end=493
-  _globals['_SIGNINWITHSUPABASEREQUEST']._serialized_start=495
-  _globals['_SIGNINWITHSUPABASEREQUEST']._serialized_end=597
-  _globals['_SIGNINWITHOIDCREQUEST']._serialized_start=600
-  _globals['_SIGNINWITHOIDCREQUEST']._serialized_end=753
-  _globals['_STARTGOOGLEREDIRECTREQUEST']._serialized_start=756
-  _globals['_STARTGOOGLEREDIRECTREQUEST']._serialized_end=935
-  _globals['_STARTGOOGLEREDIRECTRESPONSE']._serialized_start=937
-  _globals['_STARTGOOGLEREDIRECTRESPONSE']._serialized_end=966
-  _globals['_RETURNFROMGOOGLEREQUEST']._serialized_start=968
-  _globals['_RETURNFROMGOOGLEREQUEST']._serialized_end=1076
-  _globals['_RETURNFROMGOOGLERESPONSE']._serialized_start=1078
-  _globals['_RETURNFROMGOOGLERESPONSE']._serialized_end=1104
-  _globals['_FINISHGOOGLEREDIRECTREQUEST']._serialized_start=1106
-  _globals['_FINISHGOOGLEREDIRECTREQUEST']._serialized_end=1206
-  _globals['_RECEIVEAPPLENOTIFICATIONREQUEST']._serialized_start=1208
-  _globals['_RECEIVEAPPLENOTIFICATIONREQUEST']._serialized_end=1275
-  _globals['_RECEIVEAPPLENOTIFICATIONRESPONSE']._serialized_start=1277
-  _globals['_RECEIVEAPPLENOTIFICATIONRESPONSE']._serialized_end=1311
-  _globals['_PROVIDERSERVICE']._serialized_start=1314
-  _globals['_PROVIDERSERVICE']._serialized_end=2561
+  _globals['_SIGNINWITHAPPLEREQUEST']._serialized_end=396
+  _globals['_SIGNINWITHGOOGLEREQUEST']._serialized_start=399
+  _globals['_SIGNINWITHGOOGLEREQUEST']._serialized_end=561
+  _globals['_SIGNINWITHSUPABASEREQUEST']._serialized_start=564
+  _globals['_SIGNINWITHSUPABASEREQUEST']._serialized_end=700
+  _globals['_SIGNINWITHOIDCREQUEST']._serialized_start=703
+  _globals['_SIGNINWITHOIDCREQUEST']._serialized_end=890
+  _globals['_STARTGOOGLEREDIRECTREQUEST']._serialized_start=893
+  _globals['_STARTGOOGLEREDIRECTREQUEST']._serialized_end=1072
+  _globals['_STARTGOOGLEREDIRECTRESPONSE']._serialized_start=1074
+  _globals['_STARTGOOGLEREDIRECTRESPONSE']._serialized_end=1103
+  _globals['_RETURNFROMGOOGLEREQUEST']._serialized_start=1105
+  _globals['_RETURNFROMGOOGLEREQUEST']._serialized_end=1213
+  _globals['_RETURNFROMGOOGLERESPONSE']._serialized_start=1215
+  _globals['_RETURNFROMGOOGLERESPONSE']._serialized_end=1241
+  _globals['_FINISHGOOGLEREDIRECTREQUEST']._serialized_start=1244
+  _globals['_FINISHGOOGLEREDIRECTREQUEST']._serialized_end=1378
+  _globals['_RECEIVEAPPLENOTIFICATIONREQUEST']._serialized_start=1380
+  _globals['_RECEIVEAPPLENOTIFICATIONREQUEST']._serialized_end=1447
+  _globals['_RECEIVEAPPLENOTIFICATIONRESPONSE']._serialized_start=1449
+  _globals['_RECEIVEAPPLENOTIFICATIONRESPONSE']._serialized_end=1483
+  _globals['_PROVIDERSERVICE']._serialized_start=1486
+  _globals['_PROVIDERSERVICE']._serialized_end=2733
 # @@protoc_insertion_point(module_scope)

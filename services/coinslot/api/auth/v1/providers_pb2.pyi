@@ -26,6 +26,7 @@ class SignInWithAppleRequest(_message.Message):
     NONCE_FIELD_NUMBER: _builtins.int
     AUTHORIZATION_CODE_FIELD_NUMBER: _builtins.int
     BETA_INVITE_FIELD_NUMBER: _builtins.int
+    GUEST_TOKEN_FIELD_NUMBER: _builtins.int
     identity_token: _builtins.str
     """The ID token that the provider gave the app."""
     nonce: _builtins.str
@@ -36,6 +37,8 @@ class SignInWithAppleRequest(_message.Message):
     """
     beta_invite: _builtins.str
     """A code that lets the user into the beta."""
+    guest_token: _builtins.str
+    """A guest's `refresh_token` or `token`. The account then has what the guest bought."""
     def __init__(
         self,
         *,
@@ -43,10 +46,11 @@ class SignInWithAppleRequest(_message.Message):
         nonce: _builtins.str = ...,
         authorization_code: _builtins.str = ...,
         beta_invite: _builtins.str = ...,
+        guest_token: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["authorization_code", b"authorization_code", "beta_invite", b"beta_invite", "identity_token", b"identity_token", "nonce", b"nonce"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["authorization_code", b"authorization_code", "beta_invite", b"beta_invite", "guest_token", b"guest_token", "identity_token", b"identity_token", "nonce", b"nonce"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -61,22 +65,26 @@ class SignInWithGoogleRequest(_message.Message):
     IDENTITY_TOKEN_FIELD_NUMBER: _builtins.int
     NONCE_FIELD_NUMBER: _builtins.int
     BETA_INVITE_FIELD_NUMBER: _builtins.int
+    GUEST_TOKEN_FIELD_NUMBER: _builtins.int
     identity_token: _builtins.str
     """The ID token that the provider gave the app."""
     nonce: _builtins.str
     """The nonce that the app chose, unhashed. Needed if the token has one."""
     beta_invite: _builtins.str
     """A code that lets the user into the beta."""
+    guest_token: _builtins.str
+    """A guest's `refresh_token` or `token`. The account then has what the guest bought."""
     def __init__(
         self,
         *,
         identity_token: _builtins.str = ...,
         nonce: _builtins.str = ...,
         beta_invite: _builtins.str = ...,
+        guest_token: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta_invite", b"beta_invite", "identity_token", b"identity_token", "nonce", b"nonce"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta_invite", b"beta_invite", "guest_token", b"guest_token", "identity_token", b"identity_token", "nonce", b"nonce"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -90,19 +98,23 @@ class SignInWithSupabaseRequest(_message.Message):
 
     IDENTITY_TOKEN_FIELD_NUMBER: _builtins.int
     BETA_INVITE_FIELD_NUMBER: _builtins.int
+    GUEST_TOKEN_FIELD_NUMBER: _builtins.int
     identity_token: _builtins.str
     """The session's access token."""
     beta_invite: _builtins.str
     """A code that lets the user into the beta."""
+    guest_token: _builtins.str
+    """A guest's `refresh_token` or `token`. The account then has what the guest bought."""
     def __init__(
         self,
         *,
         identity_token: _builtins.str = ...,
         beta_invite: _builtins.str = ...,
+        guest_token: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta_invite", b"beta_invite", "identity_token", b"identity_token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta_invite", b"beta_invite", "guest_token", b"guest_token", "identity_token", b"identity_token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -118,6 +130,7 @@ class SignInWithOidcRequest(_message.Message):
     IDENTITY_TOKEN_FIELD_NUMBER: _builtins.int
     NONCE_FIELD_NUMBER: _builtins.int
     BETA_INVITE_FIELD_NUMBER: _builtins.int
+    GUEST_TOKEN_FIELD_NUMBER: _builtins.int
     provider: _builtins.str
     """The issuer's name in the setting."""
     identity_token: _builtins.str
@@ -126,6 +139,8 @@ class SignInWithOidcRequest(_message.Message):
     """The nonce that the app chose, unhashed. Needed if the token has one."""
     beta_invite: _builtins.str
     """A code that lets the user into the beta."""
+    guest_token: _builtins.str
+    """A guest's `refresh_token` or `token`. The account then has what the guest bought."""
     def __init__(
         self,
         *,
@@ -133,10 +148,11 @@ class SignInWithOidcRequest(_message.Message):
         identity_token: _builtins.str = ...,
         nonce: _builtins.str = ...,
         beta_invite: _builtins.str = ...,
+        guest_token: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta_invite", b"beta_invite", "identity_token", b"identity_token", "nonce", b"nonce", "provider", b"provider"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta_invite", b"beta_invite", "guest_token", b"guest_token", "identity_token", b"identity_token", "nonce", b"nonce", "provider", b"provider"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -248,19 +264,23 @@ class FinishGoogleRedirectRequest(_message.Message):
 
     CODE_FIELD_NUMBER: _builtins.int
     CODE_VERIFIER_FIELD_NUMBER: _builtins.int
+    GUEST_TOKEN_FIELD_NUMBER: _builtins.int
     code: _builtins.str
     """From the redirect. It works once."""
     code_verifier: _builtins.str
     """What `code_challenge` was made from."""
+    guest_token: _builtins.str
+    """A guest's `refresh_token` or `token`. The account then has what the guest bought."""
     def __init__(
         self,
         *,
         code: _builtins.str = ...,
         code_verifier: _builtins.str = ...,
+        guest_token: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "code_verifier", b"code_verifier"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "code_verifier", b"code_verifier", "guest_token", b"guest_token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -31,6 +31,7 @@ class User(_message.Message):
     PROVIDERS_FIELD_NUMBER: _builtins.int
     STATE_FIELD_NUMBER: _builtins.int
     CREATED_AT_FIELD_NUMBER: _builtins.int
+    GUEST_FIELD_NUMBER: _builtins.int
     user_id: _builtins.str
     """Its UUID."""
     email: _builtins.str
@@ -39,6 +40,8 @@ class User(_message.Message):
     """Whether the address is proved."""
     state: _builtins.str
     """`active` or `suspended`."""
+    guest: _builtins.bool
+    """Whether it is a guest's, which nobody has signed in to yet."""
     @_builtins.property
     def providers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Its ways in: `password`, `apple`, `google`, `supabase`, or an OIDC issuer's URL."""
@@ -56,10 +59,11 @@ class User(_message.Message):
         providers: _abc.Iterable[_builtins.str] | None = ...,
         state: _builtins.str = ...,
         created_at: _timestamp_pb2.Timestamp | None = ...,
+        guest: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["created_at", b"created_at"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["created_at", b"created_at", "email", b"email", "email_verified", b"email_verified", "providers", b"providers", "state", b"state", "user_id", b"user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["created_at", b"created_at", "email", b"email", "email_verified", b"email_verified", "guest", b"guest", "providers", b"providers", "state", b"state", "user_id", b"user_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

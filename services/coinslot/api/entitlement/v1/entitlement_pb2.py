@@ -28,7 +28,7 @@ from coinslot.api.options.v1 import options_pb2 as coinslot_dot_api_dot_options_
 from google.protobuf import struct_pb2 as google_dot_protobuf_dot_struct__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n-coinslot/api/entitlement/v1/entitlement.proto\x12\x1b\x63oinslot.api.entitlement.v1\x1a\x1b\x62uf/validate/validate.proto\x1a!coinslot/api/auth/v1/events.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/protobuf/struct.proto\"J\n\x0c\x45nrolRequest\x12:\n\x04user\x18\x01 \x01(\x0b\x32$.coinslot.api.auth.v1.UserIdentifiedB\x06\xbaH\x03\xc8\x01\x01\"\x0f\n\rEnrolResponse\"3\n\x16GetEntitlementsRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\xfc\x01\n\x17GetEntitlementsResponse\x12\x0c\n\x04tier\x18\x01 \x01(\t\x12\x10\n\x08priority\x18\x02 \x01(\r\x12\r\n\x05\x66lags\x18\x03 \x03(\t\x12\x0f\n\x07reasons\x18\x04 \x03(\t\x12\x0c\n\x04paid\x18\x05 \x01(\x08\x12\x16\n\x0ewatermark_free\x18\x06 \x01(\x08\x12\x37\n\x06limits\x18\x07 \x01(\x0b\x32\'.coinslot.api.entitlement.v1.TierLimits\x12\x17\n\x0f\x65nforcement_off\x18\x08 \x01(\x08\x12)\n\x08\x66\x65\x61tures\x18\t \x01(\x0b\x32\x17.google.protobuf.Struct\"\xa2\x01\n\nTierLimits\x12 \n\x0cmax_projects\x18\x01 \x01(\rB\n\x92\xf4\x18\x06\x65\x64itor\x12\x15\n\rstorage_bytes\x18\x02 \x01(\x01\x12)\n\x15\x65xport_retention_days\x18\x03 \x01(\rB\n\x92\xf4\x18\x06\x65\x64itor\x12\x1f\n\x0b\x61i_director\x18\x04 \x01(\x08\x42\n\x92\xf4\x18\x06\x65\x64itor\x12\x0f\n\x07support\x18\x05 \x01(\x08\x32\xa3\x02\n\x12\x45ntitlementService\x12j\n\x05\x45nrol\x12).coinslot.api.entitlement.v1.EnrolRequest\x1a*.coinslot.api.entitlement.v1.EnrolResponse\"\n\xc2\xf3\x18\x06\"\x04\x61uth\x12\x8f\x01\n\x0fGetEntitlements\x12\x33.coinslot.api.entitlement.v1.GetEntitlementsRequest\x1a\x34.coinslot.api.entitlement.v1.GetEntitlementsResponse\"\x11\xc2\xf3\x18\r\"\x01*\"\x08operator\x1a\x0f\xc2\xf3\x18\x0b\x65ntitlementb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n-coinslot/api/entitlement/v1/entitlement.proto\x12\x1b\x63oinslot.api.entitlement.v1\x1a\x1b\x62uf/validate/validate.proto\x1a!coinslot/api/auth/v1/events.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/protobuf/struct.proto\"J\n\x0c\x45nrolRequest\x12:\n\x04user\x18\x01 \x01(\x0b\x32$.coinslot.api.auth.v1.UserIdentifiedB\x06\xbaH\x03\xc8\x01\x01\"\x0f\n\rEnrolResponse\"3\n\x16GetEntitlementsRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x8d\x02\n\x17GetEntitlementsResponse\x12\x0c\n\x04tier\x18\x01 \x01(\t\x12\x10\n\x08priority\x18\x02 \x01(\r\x12\r\n\x05\x66lags\x18\x03 \x03(\t\x12\x0f\n\x07reasons\x18\x04 \x03(\t\x12\x0c\n\x04paid\x18\x05 \x01(\x08\x12\x16\n\x0ewatermark_free\x18\x06 \x01(\x08\x12\x37\n\x06limits\x18\x07 \x01(\x0b\x32\'.coinslot.api.entitlement.v1.TierLimits\x12\x17\n\x0f\x65nforcement_off\x18\x08 \x01(\x08\x12)\n\x08\x66\x65\x61tures\x18\t \x01(\x0b\x32\x17.google.protobuf.Struct\x12\x0f\n\x07\x64\x65leted\x18\n \x01(\x08\"\xa2\x01\n\nTierLimits\x12 \n\x0cmax_projects\x18\x01 \x01(\rB\n\x92\xf4\x18\x06\x65\x64itor\x12\x15\n\rstorage_bytes\x18\x02 \x01(\x01\x12)\n\x15\x65xport_retention_days\x18\x03 \x01(\rB\n\x92\xf4\x18\x06\x65\x64itor\x12\x1f\n\x0b\x61i_director\x18\x04 \x01(\x08\x42\n\x92\xf4\x18\x06\x65\x64itor\x12\x0f\n\x07support\x18\x05 \x01(\x08\x32\xa3\x02\n\x12\x45ntitlementService\x12j\n\x05\x45nrol\x12).coinslot.api.entitlement.v1.EnrolRequest\x1a*.coinslot.api.entitlement.v1.EnrolResponse\"\n\xc2\xf3\x18\x06\"\x04\x61uth\x12\x8f\x01\n\x0fGetEntitlements\x12\x33.coinslot.api.entitlement.v1.GetEntitlementsRequest\x1a\x34.coinslot.api.entitlement.v1.GetEntitlementsResponse\"\x11\xc2\xf3\x18\r\"\x01*\"\x08operator\x1a\x0f\xc2\xf3\x18\x0b\x65ntitlementb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -58,9 +58,9 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GETENTITLEMENTSREQUEST']._serialized_start=304
   _globals['_GETENTITLEMENTSREQUEST']._serialized_end=355
   _globals['_GETENTITLEMENTSRESPONSE']._serialized_start=358
-  _globals['_GETENTITLEMENTSRESPONSE']._serialized_end=610
-  _globals['_TIERLIMITS']._serialized_start=613
-  _globals['_TIERLIMITS']._serialized_end=775
-  _globals['_ENTITLEMENTSERVICE']._serialized_start=778
-  _globals['_ENTITLEMENTSERVICE']._serialized_end=1069
+  _globals['_GETENTITLEMENTSRESPONSE']._serialized_end=627
+  _globals['_TIERLIMITS']._serialized_start=630
+  _globals['_TIERLIMITS']._serialized_end=792
+  _globals['_ENTITLEMENTSERVICE']._serialized_start=795
+  _globals['_ENTITLEMENTSERVICE']._serialized_end=1086
 # @@protoc_insertion_point(module_scope)

@@ -98,6 +98,7 @@ class GetEntitlementsResponse(_message.Message):
     LIMITS_FIELD_NUMBER: _builtins.int
     ENFORCEMENT_OFF_FIELD_NUMBER: _builtins.int
     FEATURES_FIELD_NUMBER: _builtins.int
+    DELETED_FIELD_NUMBER: _builtins.int
     tier: _builtins.str
     """The tier's name in the catalog."""
     priority: _builtins.int
@@ -108,6 +109,8 @@ class GetEntitlementsResponse(_message.Message):
     """Whether exports go without a watermark."""
     enforcement_off: _builtins.bool
     """The flag `billing_enforcement` exists and is off for the user: work goes ahead without credit."""
+    deleted: _builtins.bool
+    """Whether the user has been deleted."""
     @_builtins.property
     def flags(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The feature flags that are on for the user."""
@@ -138,10 +141,11 @@ class GetEntitlementsResponse(_message.Message):
         limits: Global___TierLimits | None = ...,
         enforcement_off: _builtins.bool = ...,
         features: _struct_pb2.Struct | None = ...,
+        deleted: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "limits", b"limits"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["enforcement_off", b"enforcement_off", "features", b"features", "flags", b"flags", "limits", b"limits", "paid", b"paid", "priority", b"priority", "reasons", b"reasons", "tier", b"tier", "watermark_free", b"watermark_free"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deleted", b"deleted", "enforcement_off", b"enforcement_off", "features", b"features", "flags", b"flags", "limits", b"limits", "paid", b"paid", "priority", b"priority", "reasons", b"reasons", "tier", b"tier", "watermark_free", b"watermark_free"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -343,7 +343,9 @@ class HistoryEntry(_message.Message):
     id: _builtins.str
     """The entry's UUID."""
     kind: _builtins.str
-    """`grant`, `usage`, `reset`, `expiry`, `refund`, `clawback` or `repayment`."""
+    """`grant`, `usage`, `reset`, `expiry`, `refund`, `clawback`, `repayment`, or `transfer` from a
+    guest.
+    """
     unit: _builtins.str
     """The unit's name in the catalog."""
     amount: _builtins.float

@@ -26,7 +26,9 @@ class FindReceiptRequest(_message.Message):
 
     STORE_ID_FIELD_NUMBER: _builtins.int
     store_id: _builtins.str
-    """A purchase's `store_id`, or the store's id for a subscription."""
+    """A purchase's `store_id`, the store's id for a subscription, Stripe's id for a charge or a
+    payment intent, or Apple's id for a transaction.
+    """
     def __init__(
         self,
         *,

@@ -54,12 +54,15 @@ class GetUserResponse(_message.Message):
     TIER_FIELD_NUMBER: _builtins.int
     FEATURES_FIELD_NUMBER: _builtins.int
     CREDITS_FIELD_NUMBER: _builtins.int
+    GUEST_FIELD_NUMBER: _builtins.int
     user_id: _builtins.str
     """The user."""
     state: _builtins.str
     """`active` or `suspended`."""
     tier: _builtins.str
     """The tier's name in the catalog."""
+    guest: _builtins.bool
+    """Whether the user is a guest, who has not signed in yet."""
     @_builtins.property
     def features(self) -> _struct_pb2.Struct:
         """Each feature of the catalog, with its value for this tier."""
@@ -76,10 +79,11 @@ class GetUserResponse(_message.Message):
         tier: _builtins.str = ...,
         features: _struct_pb2.Struct | None = ...,
         credits: _abc.Iterable[_credits_pb2.Credit] | None = ...,
+        guest: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["features", b"features"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["credits", b"credits", "features", b"features", "state", b"state", "tier", b"tier", "user_id", b"user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["credits", b"credits", "features", b"features", "guest", b"guest", "state", b"state", "tier", b"tier", "user_id", b"user_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

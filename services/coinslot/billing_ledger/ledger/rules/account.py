@@ -45,6 +45,8 @@ class Account:
         self.grants = {grant.id: grant for grant in grants}
         self.charges = {charge.id: charge for charge in charges}
         self.entries: list[Entry] = []
+        # Set on a merged guest's account as it is emptied, which is no reason to warn anyone.
+        self.closed = False
         self._debts = {charge.id: charge for charge in self.charges.values() if charge.owed_milli}
 
     @property

@@ -14,6 +14,8 @@ class Book(StrEnum):
     CONSUMED = "consumed"
     LAPSED = "lapsed"
     WAIVED = "waived"
+    # Between a guest and the account that they merged into. Over the two, it sums to zero.
+    TRANSIT = "transit"
 
 
 class EntryKind(StrEnum):
@@ -24,6 +26,7 @@ class EntryKind(StrEnum):
     REFUND = "refund"
     CLAWBACK = "clawback"
     REPAYMENT = "repayment"
+    TRANSFER = "transfer"
 
 
 @dataclass(frozen=True, slots=True)

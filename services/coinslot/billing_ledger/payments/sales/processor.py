@@ -8,6 +8,7 @@ from uuid import UUID
 import sqlalchemy as sa
 
 from coinslot.billing_ledger import deleted_users
+from coinslot.billing_ledger.ledger import guests
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies, unknown_product
 from coinslot.billing_ledger.payments.errors import PaymentRefused
 from coinslot.billing_ledger.payments.inbox import NewEntry
@@ -74,13 +75,12 @@ class SaleProcessor:
             sale = related[reported.key] = await _merged(tx, related, report)
             if is_new and sale.relayed:
                 await self._follow_the_store(tx, sale)
-            if report.claimant and sale.owner and report.claimant != sale.owner:
+            claimant = report.claimant and await guests.current_id(tx, report.claimant)
+            if claimant and sale.owner and claimant != sale.owner:
                 if report.held_at:
-                    await self._transfer(
-                        tx, related.values(), sale, report.claimant, report.held_at
-                    )
+                    await self._transfer(tx, related.values(), sale, claimant, report.held_at)
                 else:
-                    await self._restore(tx, related.values(), sale, sale.owner, report.claimant)
+                    await self._restore(tx, related.values(), sale, sale.owner, claimant)
             # Sales that had no owner yet, such as an early refund, now get this sale's owner.
             changed = [one for one in related.values() if one is sale or not one.owner]
             known = True
@@ -105,7 +105,7 @@ class SaleProcessor:
     async def _restore(
         self, tx: Transaction, related: Collection[Sale], sale: Sale, owner: UUID, claimant: UUID
     ) -> None:
-        """Move a deleted account's subscription or lifetime tier to the same person, or refuse."""
+        """Move a lost account's subscription or lifetime tier to the same person, or refuse."""
         tier = await self._deps.tiers.find(tx, self.provider, sale.tier_key, owner)
         if not ((tier or sale.expires_at) and await may_inherit(tx, owner, claimant)):
             raise AnotherUsers
@@ -191,6 +191,13 @@ class SaleProcessor:
             await self._deps.inbox.add(tx, new_entry, due_at=sale.purchased_at)
 
 
+async def _names_a_lost_account(tx: Transaction, sale: Sale, named: UUID) -> bool:
+    """Whether the subscription may have been restored elsewhere since this user bought it."""
+    if sale.renewal and await guests.is_or_was_guest(tx, named):
+        return True
+    return await deleted_users.is_deleted(tx, await guests.current_id(tx, named))
+
+
 async def _merged(tx: Transaction, related: dict[str, Sale], report: TransactionReport) -> Sale:
     """Merge a report into its stored sale. The owner is the stored one, else the one that the
     store names, else the subscription's latest owner, else the user who submitted it.
@@ -203,9 +210,10 @@ async def _merged(tx: Transaction, related: dict[str, Sale], report: Transaction
     if latest and not known:
         if sale.renewal and latest.transferred_at:
             sale.owner, sale.transferred_at = latest.owner, latest.transferred_at
-        elif sale.owner and await deleted_users.is_deleted(tx, sale.owner):
+        elif sale.owner and await _names_a_lost_account(tx, sale, sale.owner):
             sale.owner = latest.owner
-    sale.owner = sale.owner or (latest.owner if latest else report.claimant)
+    owner = sale.owner or (latest.owner if latest else report.claimant)
+    sale.owner = owner and await guests.current_id(tx, owner)
     if report.refunded_ms:
         sale.refund_in_full(report.refunded_ms)
     return sale

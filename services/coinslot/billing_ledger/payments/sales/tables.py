@@ -7,6 +7,7 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import JSONB, insert
 
+from coinslot.billing_ledger.ledger import guests
 from coinslot.billing_ledger.payments.sales.facts import Renewal, Sale
 from coinslot.billing_ledger.payments.tables import metadata
 from coinslot.chassis.db.database import Transaction
@@ -42,6 +43,14 @@ class SaleTables:
         same = (columns.key == sale.key) | (columns.transaction_id == sale.transaction_key)
         return next(iter(await self._select(tx, same)), None)
 
+    async def key_of(self, tx: Transaction, transaction_id: str) -> str | None:
+        ids = (transaction_id, f"sandbox:{transaction_id}")
+        columns = self.transactions.c
+        key: str | None = await tx.scalar(
+            sa.select(columns.key).where(columns.transaction_id.in_(ids))
+        )
+        return key
+
     async def related(self, tx: Transaction, original_id: str) -> dict[str, Sale]:
         found = await self._select(tx, self.transactions.c.original_id == original_id)
         return {sale.key: sale for sale in found}
@@ -76,7 +85,13 @@ class SaleTables:
 
     async def _select(self, tx: Transaction, condition: sa.ColumnElement[bool]) -> list[Sale]:
         stored = await tx.scalars(sa.select(self.transactions.c.facts).where(condition))
-        return [Sale.model_validate(facts) for facts in stored]
+        sales = [Sale.model_validate(facts) for facts in stored]
+        # A stored owner may be a guest who has merged since.
+        owners = {sale.owner for sale in sales if sale.owner}
+        current = {owner: await guests.current_id(tx, owner) for owner in owners}
+        for sale in sales:
+            sale.owner = sale.owner and current[sale.owner]
+        return sales
 
 
 # The App Store's sales, whether Apple or RevenueCat reported them.

@@ -30,7 +30,7 @@ async def build_connection(
         host.serve("AppStoreService", AppStoreRpc(verifier, transactions, deps))
 
     if not settings.app_store_private_key:
-        return Connection(handlers, serve)
+        return Connection(handlers, serve, find_key=transactions.find_key)
     http = await resources.enter_async_context(server_api.connections())
     api = server_api.ServerApi(settings, http)
     if settings.app_store_consumption:
@@ -38,4 +38,5 @@ async def build_connection(
         handlers[consumption.KIND] = handler(consumption.Question, answer)
     # A verifier of its own, so that a long history takes no thread from a buyer.
     verifier = resources.enter_context(Verifier(settings))
-    return Connection(handlers, serve, AppStoreReconciliation(api, verifier, transactions))
+    reconcile = AppStoreReconciliation(api, verifier, transactions)
+    return Connection(handlers, serve, reconcile, find_key=transactions.find_key)

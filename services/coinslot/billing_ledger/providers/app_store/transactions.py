@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from uuid import UUID
 
-from coinslot.billing_ledger import deleted_users
+from coinslot.billing_ledger.ledger import guests
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
 from coinslot.billing_ledger.payments.inbox import NewEntry
 from coinslot.billing_ledger.payments.records import PaidTier, Provider, Purchase
 from coinslot.billing_ledger.payments.sales.facts import Sale, TransactionReport
 from coinslot.billing_ledger.payments.sales.processor import AnotherUsers, SaleProcessor
+from coinslot.billing_ledger.payments.store_purchases import may_inherit
 from coinslot.billing_ledger.providers.app_store import consumption
 from coinslot.billing_ledger.providers.app_store.verifier import Notification
 
@@ -27,7 +28,8 @@ class Transactions:
             async with deps.database.transaction() as tx:
                 known = await tables.find(tx, sale)
                 transferred = known and known.owner == user_id
-                if not (transferred or await deleted_users.is_deleted(tx, sale.owner)):
+                merged = await guests.current_id(tx, sale.owner) == user_id
+                if not (transferred or merged or await may_inherit(tx, sale.owner, user_id)):
                     raise AnotherUsers
         ends = sale.expires_at.timestamp() if sale.expires_at else 0
         key = f"apple:{sale.key}:{user_id}:{ends:.0f}:{sale.reversal.as_of}"
@@ -40,6 +42,10 @@ class Transactions:
                 await deps.purchases.find(tx, Provider.APPLE, stored.key),
                 await deps.tiers.find(tx, Provider.APPLE, stored.original_id, user_id),
             )
+
+    async def find_key(self, transaction_id: str) -> str | None:
+        async with self.deps.database.transaction() as tx:
+            return await self.processor.tables.key_of(tx, transaction_id)
 
     async def receive(self, notification: Notification) -> None:
         if new_entry := await self.entry_of(notification):

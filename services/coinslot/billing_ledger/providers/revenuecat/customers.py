@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from sqlalchemy.dialects.postgresql import insert
 
 from coinslot.billing_ledger import deleted_users
+from coinslot.billing_ledger.ledger import guests
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
 from coinslot.billing_ledger.payments.errors import PaymentRefused, UnknownProduct
 from coinslot.billing_ledger.payments.reconciliation import Report
@@ -75,7 +76,7 @@ class Customers:
     async def refresh(self, customer: Customer) -> list[str]:
         """Record all that the customer has. Returns the ids of products that the catalog lacks."""
         async with self.deps.database.transaction() as tx:
-            if await deleted_users.is_deleted(tx, customer.user_id):
+            if await deleted_users.is_deleted(tx, await guests.current_id(tx, customer.user_id)):
                 return []
         record = await self.revenuecat.customer(customer.app_user_id)
         # An event that is waiting knows a pack's quantity, which the record doesn't.

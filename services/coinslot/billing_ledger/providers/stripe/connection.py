@@ -80,4 +80,12 @@ def build_connection(
         ),
     }
     reconcile = StripeReconciliation(deps, stripe, subscriptions, fulfilment)
-    return Connection(handlers, serve, reconcile, cards, StripeTakeOver(stripe, fulfilment))
+    return Connection(
+        handlers,
+        serve,
+        reconcile,
+        cards,
+        StripeTakeOver(stripe, fulfilment),
+        customers.merge_guest,
+        fulfilment.find_key,
+    )

@@ -1,6 +1,7 @@
 """Acts on what has happened at Stripe. Each method may be called any number of times."""
 
 import contextlib
+import re
 from dataclasses import dataclass, replace
 from uuid import UUID
 
@@ -29,6 +30,8 @@ from coinslot.billing_ledger.providers.stripe.subscriptions import Fetched, Subs
 _WHOLE_DISPUTE = 0.9
 # Of a customer's reversed charges, the latest that a checkout or a plan change looks at again.
 _MAX_RECHECKED = 3
+# A payment intent, a card's charge, or a charge by another method.
+_PAYMENT_ID = re.compile(r"(pi|ch|py)_\w{1,250}", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,20 @@ class Fulfilment:
                     await stripe.call(Object, stripe.v1.subscriptions.cancel_async, subscription.id)
                     await self.subscriptions.refresh(subscription.id)
         await self.customers.delete(customer)
+
+    async def find_key(self, stripe_id: str) -> str | None:
+        """The checkout session or invoice of a charge or payment intent. Only Stripe knows it."""
+        if not _PAYMENT_ID.fullmatch(stripe_id):
+            return None
+        with contextlib.suppress(Missing):
+            intent_id: str | None = stripe_id
+            if not stripe_id.startswith("pi_"):
+                retrieve = self.stripe.v1.charges.retrieve_async
+                intent_id = (await self.stripe.call(Charge, retrieve, stripe_id)).payment_intent
+            if intent_id:
+                paid = await self._session_of(intent_id) or await self._invoice_of(None, intent_id)
+                return paid.id if paid else None
+        return None
 
     async def _lost_to_disputes(self, charge: Charge) -> int:
         if not charge.disputed:
