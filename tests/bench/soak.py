@@ -12,8 +12,9 @@ import psutil
 
 from tests.bench import balance
 from tests.bench.rows import Row
-from tests.faults.chaos import outside, run
-from tests.faults.chaos.users import App
+from tests.faults.chaos import outside, run, users
+from tests.faults.chaos.users import editing
+from tests.faults.chaos.users.app import App
 from tests.processes import Up
 
 MINUTES = 10
@@ -41,7 +42,7 @@ async def measure(folder):
         apps = [App(scene, f"user-{n}", 1) for n in range(USERS)]
         started, by_minute = time.monotonic(), [[] for _ in range(MINUTES)]
         scene.ends_at = started + 60 * MINUTES
-        living = asyncio.create_task(run.crowd(apps))
+        living = asyncio.create_task(users.regulars(apps, others=[editing]))
         while (minute := int(time.monotonic() - started) // 60) < MINUTES:
             await burst()
             by_minute[minute].append(megabytes(up))

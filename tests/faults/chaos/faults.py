@@ -10,27 +10,35 @@ import time
 from typing import NamedTuple
 
 from coinslot.chassis import registry
-from tests.faults.chaos.auditor import Disruption
+from tests.faults.chaos.auditor.evidence import Disruption
 from tests.faults.chaos.cluster import PROCESSES
+from tests.faults.chaos.outside import STORES_WITH_AN_API
 
 MEAN_GAP_SECONDS = 1.5
 
 # The services that move credit are hit three times as often.
 _VICTIMS = PROCESSES + 2 * [p for p in PROCESSES if p.startswith(("billing", "session", "media"))]
 _WIRES = [*registry.SERVICES, "billing-ledger", "session-proxy", *["postgres"] * 4]
-# Each kind's share in a deck of 41, what it may hit, and its longest length in seconds. A freeze
+# A repeated request would be a second run on a model or task server, which no client can prevent.
+_REPEATING = ["gpu", "gpu", "stripe", *STORES_WITH_AN_API]
+_FAKES = [*_REPEATING, "model", "model", "tasks", "tasks"]
+# Each kind's share in a deck of 44, what it may hit, and its longest length in seconds. A freeze
 # can outlast a lease.
 _KINDS = {
     "kill": (7, _VICTIMS, 0),
     "freeze": (6, [*_VICTIMS, "nats"], 14),
-    "blackout": (1, ["gpu", "session-proxy", "gateway", "everything"], 30),
+    "blackout": (
+        1,
+        ["gpu", "model", "session-proxy", "billing-ledger", "gateway", "everything"],
+        30,
+    ),
     "drop replies": (11, _WIRES, 4),
     "restart": (1, ["postgres"], 0),
     "crash": (2, ["postgres", "nats", "nats"], 0),
     "wipe": (1, ["nats"], 0),
-    "slow": (4, ["gpu", "stripe"], 6),
-    "repeat": (4, ["gpu", "stripe"], 6),
-    "fail": (4, ["gpu", "stripe"], 6),
+    "slow": (5, _FAKES, 6),
+    "repeat": (3, _REPEATING, 6),
+    "fail": (7, _FAKES, 6),
 }
 _REPLIES_DROPPED = 4
 
@@ -76,7 +84,7 @@ async def inflict(fault, cluster, outside):
             _signal(process, signal.SIGKILL)
         case "freeze":
             await _freeze([process], fault.seconds)
-        case "blackout" if fault.target != "gpu":
+        case "blackout" if fault.target not in outside.moods:
             names = [n for n in PROCESSES if fault.target in ("everything", n.rpartition("-")[0])]
             await _freeze([cluster.processes[name] for name in names], fault.seconds)
         case "drop replies":

@@ -1,41 +1,35 @@
-"""The other companies: the GPU backend, Stripe, Apple and a transcriber, and what they witness."""
+"""The other companies: the stores and the servers that do the work, and what they witness."""
 
 import asyncio
 import json
 import random
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from decimal import Decimal
 
 import aiohttp
 from aiohttp import web
 
-from coinslot import catalog
 from coinslot.chassis.clock import Clock
 from coinslot.local.simulator import Simulator
-from tests.fakes import transcription
+from tests.fakes import model_servers, revenuecat, transcription
 from tests.fakes.app_store import FakeAppStore
+from tests.fakes.play.server import FakePlay
 from tests.fakes.stripe.server import WEBHOOK, FakeStripe, signature
-from tests.faults.chaos.auditor import Container, Terms
+from tests.faults.chaos import backends, offer
+from tests.faults.chaos.auditor.sessions import Container
+from tests.faults.chaos.auditor.tasks import Prediction
 from tests.processes import coinslot
 from tests.stack import GPU_API_KEY, serving_gpu
 
-# Credit is scarce, so that sessions are cut off and refunds make debt.
-TERMS = Terms(
-    opening={"gpu_seconds": 20_000, "ai_minutes": 500_000, "jobs": 100_000},
-    pack={"gpu_seconds": 15_000, "ai_minutes": 2_000},
-    slots=8,
-)
-PACK = "chaos_pack"
 SCALEDOWN_SECONDS = 60
-_PRODUCT = f"""
-[products.{PACK}]
-label = "A small pack"
-credits = {{ gpu_seconds = 15, ai_minutes = 2 }}
-price = 2
-apple_id = "{PACK}"
-"""
+STORES_WITH_AN_API = ("stripe", "play", "revenuecat")
+
+
+class _UnmovedClock(Clock):
+    def move_to(self, _moment):
+        """The fake Stripe asks for this at a renewal, whose time has come by itself here."""
 
 
 class Moods:
@@ -70,16 +64,23 @@ class Moods:
 
 
 class Outside:
-    def __init__(self, seed):
-        self.stripe, self.apple = FakeStripe(Clock()), FakeAppStore(Clock())
-        self.moods = {"gpu": Moods(seed), "stripe": Moods(seed)}
-        self.stripe.faults.append(self.moods["stripe"])
+    def __init__(self, folder, seed):
+        self.moods = {name: Moods(seed) for name in ("gpu", "model", "tasks", *STORES_WITH_AN_API)}
+        self.stripe, self.apple = FakeStripe(_UnmovedClock()), FakeAppStore(Clock())
+        self.play, self.revenuecat = FakePlay(Clock(), folder), revenuecat.FakeRevenueCat(Clock())
+        for name in STORES_WITH_AN_API:
+            getattr(self, name).faults.append(self.moods[name])
+        self.model = backends.Model(self.moods["model"])
+        self.task_servers = {
+            kind: backends.task_server(kind, self.moods["tasks"]) for kind in backends.TASK_SERVERS
+        }
         self.gpu = Simulator(GPU_API_KEY, Clock(), 0.3, SCALEDOWN_SECONDS)
         self.environment = {}
         # Notifications that the stores have yet to get a 200 for.
         self.letters = set()
         self.disruptions = []
         self._containers = {}
+        self._from_apple = []
         self._random = random.Random(seed)
 
     async def witness(self, request, handler):
@@ -93,7 +94,23 @@ class Outside:
             container.until, container.hung_up = now, request.path == "/session/close"
         return await handler(request)
 
-    def containers(self):
+    def records(self):
+        """The fakes' part of the evidence."""
+        card_payments = defaultdict(list)
+        for intent in self.stripe.lists["payment_intent"]:
+            if intent["status"] == "succeeded" and "customer" in intent:
+                card_payments[intent["customer"]].append(intent["amount"])
+        runs = (run for server in self.task_servers.values() for run in server.predictions)
+        return {
+            "disruptions": self.disruptions,
+            "containers": self._measured_containers(),
+            "answers": self.model.answers(),
+            "predictions": [Prediction(run.input["prompt"], run.status) for run in runs],
+            "unconsumed": {one for one in self.play.products if not self.play.is_consumed(one)},
+            "card_payments": dict(card_payments),
+        }
+
+    def _measured_containers(self):
         for session_id, container in self._containers.items():
             times = json.loads(json.dumps(self.gpu.peek(session_id)), parse_float=Decimal)
             if start := times["billable_start_ts"]:
@@ -101,25 +118,40 @@ class Outside:
                 container.used_milli = int((last - start) * 1000)
         return self._containers
 
-    def send_stripes_events(self, http, urls):
-        for event in self.stripe.take_events():
-            for _ in range(3 if self.moods["stripe"].on["repeat"] else 1):
-                self._send(self._post(http, urls, WEBHOOK, json.dumps(event).encode(), signed=True))
+    def queue_from_apple(self, kind, transaction, **renewal):
+        self._from_apple.append(self.apple.notification(kind, transaction, **renewal))
 
-    def send_from_apple(self, http, urls, kind, transaction):
-        body = json.dumps(self.apple.notification(kind, transaction)).encode()
-        self._send(self._post(http, urls, "/api/v1/apple/notifications", body))
+    def send_notifications(self, http, urls):
+        from_apple, self._from_apple = self._from_apple, []
+        for store, path, events in [
+            ("stripe", WEBHOOK, self.stripe.take_events()),
+            ("apple", "/api/v1/apple/notifications", from_apple),
+            ("play", "/api/v1/google/notifications", self.play.take_notifications()),
+            ("revenuecat", revenuecat.WEBHOOK, self.revenuecat.take_events()),
+        ]:
+            repeats = store in self.moods and self.moods[store].on["repeat"]
+            for event in events * (3 if repeats else 1):
+                posting = self._post(http, urls, store, path, json.dumps(event).encode())
+                self.letters.add(letter := asyncio.create_task(posting))
+                letter.add_done_callback(self.letters.discard)
 
-    def _send(self, posting):
-        letter = asyncio.create_task(posting)
-        self.letters.add(letter)
-        letter.add_done_callback(self.letters.discard)
+    def _proof(self, store, body):
+        """The headers that show who sent a notification. Apple signs the body itself."""
+        match store:
+            case "stripe":
+                return {"stripe-signature": signature(body)}
+            case "play":
+                return {"authorization": f"Bearer {self.play.push_token()}"}
+            case "revenuecat":
+                signed = {"x-revenuecat-webhook-signature": self.revenuecat.signature(body)}
+                return signed | {"authorization": revenuecat.AUTHORIZATION}
+        return {}
 
-    async def _post(self, http, urls, path, body, signed=False):
+    async def _post(self, http, urls, store, path, body):
         """Late, out of order, and again until it is taken."""
         while True:
             await asyncio.sleep(self._random.uniform(0, 3))
-            headers = {"stripe-signature": signature(body)} if signed else {}
+            headers = {"content-type": "application/json"} | self._proof(store, body)
             url = self._random.choice(urls) + path
             with suppress(aiohttp.ClientError, TimeoutError):
                 async with http.post(url, data=body, headers=headers) as reply:
@@ -129,20 +161,26 @@ class Outside:
 
 @asynccontextmanager
 async def running(folder, seed):
-    outside = Outside(seed)
-    terms = catalog.DEFAULT.read_text().replace("gpu_seconds = 600", "gpu_seconds = 20", 1)
-    terms = terms.replace("ai_minutes = 30", "ai_minutes = 500", 1)
-    (folder / "catalog.toml").write_text(terms + _PRODUCT)
+    outside = Outside(folder, seed)
+    stores = [getattr(outside, name) for name in STORES_WITH_AN_API]
     async with AsyncExitStack() as resources:
-        await resources.enter_async_context(outside.stripe)
+        for server in (
+            *stores,
+            *outside.task_servers.values(),
+            model_servers.serving(outside.model),
+        ):
+            await resources.enter_async_context(server)
+        (folder / "catalog.toml").write_text(
+            offer.catalog_text(outside.model, outside.task_servers)
+        )
         gpu = serving_gpu(outside.gpu, [outside.witness, outside.moods["gpu"]])
         settings = {
-            **outside.stripe.settings,
+            **{name: value for store in stores for name, value in store.settings.items()},
             **outside.apple.settings(folder),
             "catalog": folder / "catalog.toml",
             "gpu_url": await resources.enter_async_context(gpu),
             "gpu_api_key": GPU_API_KEY,
-            "gpu_max_sessions": TERMS.slots,
+            "gpu_max_sessions": offer.TERMS.slots,
             "transcription_url": (await resources.enter_async_context(transcription.serving())).url,
             "transcription_api_key": transcription.API_KEY,
             "billing_tick_seconds": 1,
@@ -153,6 +191,7 @@ async def running(folder, seed):
             "reconcile_hours": 0,
         }
         outside.environment = {f"COINSLOT_{k.upper()}": str(v) for k, v in settings.items()}
+        outside.environment |= offer.KEYS
         status, output = await coinslot("stripe", "sync", **outside.environment)
         assert status == 0, output
         try:

@@ -9,79 +9,85 @@ import aiohttp
 
 from coinslot.api.ledger.v1.ledger_pb2 import DebitRequest
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
-from coinslot.auth.administration import administrators
-from coinslot.chassis.clock import Clock
-from coinslot.chassis.db.database import Database
-from tests.faults.chaos import auditor, cluster, faults, outside
-from tests.faults.chaos.users import App, Scene
+from tests.faults.chaos import auditor, cluster, faults, outside, users
+from tests.faults.chaos.auditor import chats, sessions, tasks
+from tests.faults.chaos.auditor.evidence import Evidence, Statement
+from tests.faults.chaos.offer import TERMS
+from tests.faults.chaos.staff import Staff
+from tests.faults.chaos.users import jamming
+from tests.faults.chaos.users.app import App, Scene
 from tests.media_worker import footage
-from tests.stack import ADMIN_PASSWORD
 
 # From the last fault until all must be well. The longest back-off in the product is shorter.
 RECOVERY_SECONDS = 240
 # A phone gives up on a request after about this long.
 _REQUEST_SECONDS = 20
-_ADMIN = "auditor@example.com"
 
 
 class Run:
-    def __init__(self, scene, stack, seed, users):
-        self.scene, self.cluster = scene, stack
-        self.apps = [App(scene, f"user-{n}", seed) for n in range(users)]
+    def __init__(self, scene, stack, seed, regulars):
+        self.scene, self.cluster, self._seed = scene, stack, seed
+        self.regulars = [App(scene, f"user-{n}", seed) for n in range(regulars)]
+        self.newcomers = []
+        self.evidence = None
+        scene.staff = Staff(scene, stack.database_url)
 
     async def play(self, schedule):
         """Returns what the auditor finds once nothing is, or when the time to recover is up."""
+        scene = self.scene
         # Half are busy from the first fault on. The others have to sign up in spite of them.
-        await asyncio.gather(*(app.sign_in() for app in self.apps[::2]))
-        self.scene.ends_at = time.monotonic() + schedule[-1].at_seconds
-        self.evidence, found = None, ["The users could not finish what they had begun."]
-        living, world = asyncio.create_task(crowd(self.apps)), (self.cluster, self.scene.outside)
-        await asyncio.gather(*(faults.inflict(fault, *world) for fault in schedule))
-        calm_since = time.monotonic()
+        await asyncio.gather(scene.staff.sign_in(), *(app.sign_in() for app in self.regulars[::2]))
+        scene.ends_at = time.monotonic() + max((fault.at_seconds for fault in schedule), default=0)
+        living = asyncio.gather(
+            users.regulars(self.regulars), users.newcomers(scene, self._seed, self.newcomers)
+        )
+        await asyncio.gather(*(faults.inflict(f, self.cluster, scene.outside) for f in schedule))
+        calm_since, found = time.monotonic(), ["The users could not finish what they had begun."]
         with suppress(TimeoutError):
             async with asyncio.timeout(RECOVERY_SECONDS):
                 await living
-                await asyncio.gather(*self.scene.outside.letters)
+                found = ["The stores' notifications were not all taken."]
+                await asyncio.gather(*scene.outside.letters)
                 while found := auditor.findings(await self.gather()):
+                    # For whoever is watching a run that is slow to end.
+                    (self.cluster.folder / "findings.txt").write_text("\n".join(found))
                     await asyncio.sleep(2)
         self.recovery_seconds = time.monotonic() - calm_since
-        return found
+        missing = [name for name in users.ACTIVITIES if not scene.happened[name]]
+        return [*found, *scene.staff.surprises, *(f"Never happened: {name}." for name in missing)]
 
     async def gather(self):
-        if self.evidence is None:
-            async with Database(self.cluster.database_url, "auth") as database:
-                await administrators.create(database, _ADMIN, ADMIN_PASSWORD, Clock().now())
-            self._admin = await App(self.scene, "admin", 0).sign_in(
-                "/api/v1/admin/login", email=_ADMIN, password=ADMIN_PASSWORD
-            )
         slots_free = self.evidence and self.evidence.slots_free
-        if slots_free != outside.TERMS.slots:
+        if slots_free != TERMS.slots:
             slots_free = await self._count_free_slots()
-        statements = await asyncio.gather(*map(self._statement, self.apps))
-        users = [(app.diary, one) for app, one in zip(self.apps, statements, strict=True)]
-        containers, disruptions = self.scene.outside.containers(), self.scene.outside.disruptions
-        self.evidence = auditor.Evidence(outside.TERMS, containers, users, slots_free, disruptions)
+        apps = [*self.regulars, *self.newcomers]
+        statements = await asyncio.gather(*map(self._statement, apps))
+        both = [(app.diary, one) for app, one in zip(apps, statements, strict=True)]
+        self.evidence = Evidence(TERMS, both, slots_free=slots_free, **self.scene.outside.records())
         return self.evidence
 
-    async def plant_double_charge(self):
-        """Charge some session a second time, through the ledger's own front door."""
-        app, session_id, milli = next(
-            (app, session_id, session.told_milli)
-            for app in self.apps
-            for session_id, session in app.diary.sessions.items()
-            if session.told_milli
-        )
-        charge = {"user_id": app.id, "unit": auditor.GPU, "amount_milli": milli, "allow_debt": True}
-        await self.cluster.operator.stub(LedgerServiceStub).Debit(
-            DebitRequest(**charge, reason="gpu_session", reference=session_id, idempotency_key="x")
-        )
-        return session_id
+    async def plant_double_charges(self):
+        """Charge a session, a chat and a task again, by the ledger's own API. Returns their ids."""
+        debit, planted = self.cluster.operator.stub(LedgerServiceStub).Debit, []
+        for unit in (sessions.GPU, chats.UNIT, tasks.UNIT):
+            charges = (
+                (milli, reference, app.id)
+                for app, (_, statement) in zip(self.regulars, self.evidence.users, strict=False)
+                for reference, milli in statement.charges(unit).items()
+            )
+            milli, reference, user_id = max(charges)
+            charge = {"user_id": user_id, "unit": unit, "amount_milli": milli, "allow_debt": True}
+            await debit(
+                DebitRequest(**charge, reason="planted", reference=reference, idempotency_key=unit)
+            )
+            planted.append(reference)
+        return planted
 
     async def _count_free_slots(self):
-        names = [f"latecomer-{uuid4()}" for _ in range(outside.TERMS.slots + 1)]
+        names = [f"latecomer-{uuid4()}" for _ in range(TERMS.slots + 1)]
         apps = await asyncio.gather(*(App(self.scene, name, 0).sign_in() for name in names))
-        states = await asyncio.gather(*(app.warm_up() for app in apps))
-        await asyncio.gather(*(a.close(s["session_id"]) for a, s in zip(apps, states, strict=True)))
+        states = await asyncio.gather(*map(jamming.warm_up, apps))
+        await asyncio.gather(*map(jamming.close, apps, (state["session_id"] for state in states)))
         return sum(state["billing_state"] == "active" for state in states)
 
     async def _statement(self, app):
@@ -95,20 +101,24 @@ class Run:
                 items += page[name]
             return items
 
-        jobs = await listed("/api/v1/jobs", "jobs")
-        credits = (await app.call("GET", "/api/v1/credits"))["credits"]  # noqa: A001
-        history = await listed("/api/v1/credits/history", "entries")
-        purchases = await listed("/api/v1/purchases", "purchases")
-        rebuilt = await self._admin.call("POST", f"/api/v1/credits/admin/rebuild/{app.id}")
+        statement = Statement(
+            jobs=await listed("/api/v1/jobs", "jobs"),
+            credits=(await app.call("GET", "/api/v1/credits"))["credits"],
+            history=await listed("/api/v1/credits/history", "entries"),
+            purchases=await listed("/api/v1/purchases", "purchases"),
+        )
+        if app.diary.subscription:
+            statement.tier = (await app.call("GET", "/api/v1/users/me/billing"))["tier"]
+        if app.diary.rental:
+            statement.invoices = await listed("/api/v1/invoices", "invoices")
+            # A preview would close a month that is due, which must happen with no help.
+            if statement.invoices:
+                preview = await app.call("GET", "/api/v1/invoicing/preview")
+                statement.uninvoiced_cents = int(preview["total"]["minor"])
         # A rebuild repairs what it finds, so that has to be remembered.
-        if rebuilt["corrected"]:
+        if await self.scene.staff.rebuild(app):
             app.diary.surprises.append("the journal did not rebuild to the cached balances")
-        return auditor.Statement(credits, history, purchases, jobs)
-
-
-async def crowd(apps):
-    """A third of them edit video too."""
-    await asyncio.gather(*(app.live(edits=n % 3 == 0) for n, app in enumerate(apps)))
+        return statement
 
 
 @asynccontextmanager
@@ -120,11 +130,11 @@ async def scene_of(folder, world, urls, pause_seconds):
 
 
 @asynccontextmanager
-async def prepared(folder, seed, users):
+async def prepared(folder, seed, regulars):
     async with (
         outside.running(folder, seed) as world,
         cluster.running(folder, world.environment) as stack,
         # The load is the same however many share it.
-        scene_of(folder, world, stack.urls, pause_seconds=users / 3) as scene,
+        scene_of(folder, world, stack.urls, pause_seconds=regulars / 3) as scene,
     ):
-        yield Run(scene, stack, seed, users)
+        yield Run(scene, stack, seed, regulars)
