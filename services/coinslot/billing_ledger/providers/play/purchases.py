@@ -78,18 +78,22 @@ class PurchaseProcessor:
             return ""
         await advisory_lock(tx, f"play:{key}")
         tokens = {token.token: token for token in await store.with_key(tx, key)}
+        for token in tokens.values():
+            token.user_id = await owners.current(tx, token.user_id)
         holder = owners.holder_of(in_order(tokens.values()))
         for read in reads:
             token = tokens.get(read.token) or Token(read.token, key)
             updates.apply(token, read, cue.void, self._products, self._deps.clock.now())
             if token.facts.payments:
                 so_far = owners.holder_of(in_order(tokens.values()))
-                token.user_id = token.user_id or await owners.named_by_google(tx, read, so_far)
+                named = token.user_id or await owners.named_by_google(tx, read, so_far)
+                token.user_id = await owners.current(tx, named)
                 tokens[token.token] = token
         chain, token = in_order(tokens.values()), tokens[cue.token]
         keys = [key for one in chain for key in one.facts.payments]
         delivered = await self._deps.purchases.find_all(tx, Provider.GOOGLE, keys)
-        await self._settle_owner(tx, chain, token, delivered, cue.claimant)
+        claimant = await owners.current(tx, cue.claimant)
+        await self._settle_owner(tx, chain, token, delivered, claimant)
         unknown = await self._deliver(tx, chain, token, delivered, holder)
         for one in chain:
             await store.save(tx, one)
@@ -122,8 +126,9 @@ class PurchaseProcessor:
         if not (owner and claimant) or owner == claimant:
             return
         for_good = [purchase.key for purchase in delivered.values() if purchase.goods.tier]
-        spent = delivered and not (token.facts.renewal or for_good)
-        if spent or not await may_inherit(tx, owner, claimant):
+        undeliverable = not delivered and await deleted_users.is_deleted(tx, owner)
+        can_move = token.facts.renewal or for_good or undeliverable
+        if not (can_move and await may_inherit(tx, owner, claimant)):
             raise owners.AnotherUsersPurchase
         for one in chain:
             one.user_id = claimant if one.user_id == owner else one.user_id
