@@ -17,6 +17,7 @@ EXPORT = "/api/v1/users/me/export"
 LEFT_OUT = {
     "apple_tokens",
     "allowance_versions",
+    "persons",
     "receipts",
     "deleted_users",
     "files",

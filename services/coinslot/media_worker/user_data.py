@@ -2,10 +2,13 @@
 
 from functools import partial
 
+import sqlalchemy as sa
+
 from coinslot.chassis.db.user_data import Section
 from coinslot.media_worker import tables
 
 _of_project = partial(Section, owner=tables.projects.c.user_id, via="project_id")
+_is_task = tables.jobs.c.task != ""
 
 SECTIONS = {
     "projects": Section(tables.projects, "id name created_at deleted_at"),
@@ -31,6 +34,12 @@ SECTIONS = {
         tables.assets, "id filename description size_bytes kind duration_ms created_at deleted_at"
     ),
     "presets": Section(tables.presets, "id kind name settings"),
-    # A job's spec is left out, because it can hold a model's key or a signed URL.
-    "jobs": Section(tables.jobs, "id project_id kind task mode status costs error_code created_at"),
+    # The rest of a job's spec is left out, because it can hold a model's key or a signed URL.
+    "jobs": Section(
+        tables.jobs,
+        "id project_id kind task mode status costs error_code created_at",
+        sa.case((_is_task, tables.jobs.c.spec["input"])).label("input"),
+        sa.case((_is_task, tables.jobs.c.result["value"])).label("output"),
+        page_rows=50,
+    ),
 }

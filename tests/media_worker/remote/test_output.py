@@ -27,6 +27,14 @@ def stored(stack):
     return [path for path in stack.settings["storage_dir"].rglob("*") if path.is_file()]
 
 
+async def test_a_users_export_has_what_they_asked_a_task_and_what_it_answered(user, servers):
+    job, prediction = await started(user, "http", servers["http"], prompt="a red fox")
+    await prediction.succeed({"caption": "A fox"})
+    await job.reaches("completed")
+    [exported] = ok(await user.get("/api/v1/users/me/export"))["services"]["media-worker"]["jobs"]
+    assert (exported["input"]["prompt"], exported["output"]) == ("a red fox", {"caption": "A fox"})
+
+
 async def test_an_output_keeps_its_shape_and_cannot_run_as_a_page(user, servers):
     page = b"<script>alert(1)</script>"
     output = {

@@ -12,6 +12,14 @@ import sqlalchemy as sa
 
 from coinslot.chassis.db.database import Transaction
 
+persons = sa.Table(
+    "persons",
+    sa.MetaData(),
+    sa.Column("user_id", sa.Uuid, primary_key=True),
+    sa.Column("keys", sa.ARRAY(sa.Text)),
+    sa.Column("had_trial", sa.Boolean),
+)
+
 _SAVE = sa.text("""
     INSERT INTO persons AS known
     SELECT * FROM jsonb_to_recordset(CAST(:rows AS jsonb))
@@ -36,8 +44,8 @@ class Person(NamedTuple):
     had_trial: bool
 
 
-async def save(tx: Transaction, persons: Mapping[UUID, Person]) -> None:
-    rows = [{"user_id": str(key), **one._asdict()} for key, one in persons.items() if one.keys]
+async def save(tx: Transaction, by_user: Mapping[UUID, Person]) -> None:
+    rows = [{"user_id": str(key), **one._asdict()} for key, one in by_user.items() if one.keys]
     if rows:
         await tx.execute(_SAVE, {"rows": json.dumps(rows)})
 

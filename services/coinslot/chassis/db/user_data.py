@@ -20,13 +20,16 @@ class Section:
         self,
         table: sa.Table,
         columns: str,
-        *,
+        *computed: sa.Label[Any],
         owner: sa.Column[Any] | None = None,
         via: str = "",
         page_rows: int = 500,
     ) -> None:
         self.table = table
-        self.columns = [table.c[name] for name in columns.split()]
+        self.columns: list[sa.Column[Any] | sa.Label[Any]] = [
+            table.c[name] for name in columns.split()
+        ]
+        self.columns += computed
         self._owner = table.c.user_id if owner is None else owner
         self._source: sa.FromClause = table
         if via:
