@@ -73,8 +73,8 @@ class Account:
         self.emit("PRODUCT_CHANGE", earlier, new_product_id=product)
         now = earlier["expiration_at_ms"] = milliseconds(self.clock.now())
         if earlier["store"] != "PLAY_STORE":
-            return self.renew(earlier, product, purchased_at_ms=now, **fields)
-        return self.subscribe(product, earlier["_user"], store="PLAY_STORE", **fields)
+            return self.renew(earlier, product, **{"purchased_at_ms": now} | fields)
+        return self.subscribe(product, earlier["_user"], **{"store": "PLAY_STORE"} | fields)
 
     def cancel(self, transaction):
         transaction["_unsubscribed_ms"] = milliseconds(self.clock.now())

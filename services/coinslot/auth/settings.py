@@ -3,9 +3,6 @@
 import json
 from typing import Annotated, Literal, Self
 
-from cryptography.exceptions import UnsupportedAlgorithm
-from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -20,7 +17,7 @@ from pydantic import (
 from pydantic_settings import NoDecode
 
 from coinslot.chassis.security.sealing import SecretKey
-from coinslot.chassis.settings import CaseBlind, Listed, ServiceSettings, url
+from coinslot.chassis.settings import CaseBlind, Listed, ServiceSettings, apple_key, url
 
 WebUrl = Annotated[str, url("https", "http")]
 # What a provider's word on an address is good for: nothing, the welcome credit, or also linking.
@@ -49,18 +46,6 @@ def _issuers(value: object) -> dict[str, OidcIssuer]:
         cause = fault["msg"].removeprefix("Value error, ")
         raise ValueError(f"is wrong at {place}: {cause}") from None
     return {name.strip().lower(): issuer for name, issuer in issuers.items()}
-
-
-def _apple_key(value: SecretStr) -> SecretStr:
-    # An environment file has one line for each value, so line ends may be written as \n.
-    pem = value.get_secret_value().replace("\\n", "\n").strip()
-    try:
-        key = load_pem_private_key(pem.encode(), None)
-    except (ValueError, TypeError, UnsupportedAlgorithm):
-        key = None
-    if not isinstance(key, ec.EllipticCurvePrivateKey) or key.curve.name != "secp256r1":
-        raise ValueError("must be the text of the .p8 file from Apple")
-    return SecretStr(pem)
 
 
 def _redirect_uris(uris: list[str]) -> list[str]:
@@ -99,7 +84,7 @@ class Settings(ServiceSettings):
     # The id of that private key.
     apple_key_id: str = ""
     # The text of the `.p8` file. `\n` may stand for its line ends.
-    apple_private_key: Annotated[SecretStr, AfterValidator(_apple_key)] | None = None
+    apple_private_key: Annotated[SecretStr, AfterValidator(apple_key)] | None = None
 
     # Your apps' client ids. They turn on Google sign-in.
     google_client_ids: Listed[str] = Field(default_factory=list)

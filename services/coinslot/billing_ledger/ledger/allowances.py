@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from uuid import UUID
 
@@ -93,6 +93,41 @@ async def inherit(
         for unit, grant in await of_user(tx, now, user_id)
         if grant.allowance == _TIER
     }
+    await _continue(tx, now, earlier, subscription_id)
+
+
+async def inherit_as_spent(
+    tx: Transaction,
+    now: datetime,
+    user_id: UUID,
+    heir_id: UUID,
+    subscription_id: str,
+    since: datetime,
+) -> None:
+    """Like `inherit`, for a subscription whose use is not known. Its current period is spent."""
+    earlier = {}
+    for unit, grant in await of_user(tx, now, user_id):
+        if grant.allowance == _TIER:
+            spent = replace(grant, free_milli=0, anchor=since, renewed_at=since, paid_through=None)
+            spent.renews_at, spent.refill_withheld = spent.period_at(now)[1], False
+            earlier[AccountKey(heir_id, unit)] = spent
+    await _continue(tx, now, earlier, subscription_id)
+
+
+async def follow_another(tx: Transaction, now: datetime, user_id: UUID, tier_id: UUID) -> bool:
+    """Whether the user's allowances come from a paid tier other than this one."""
+    return any(
+        grant.allowance == _TIER
+        and grant.amount_milli
+        and grant.renewed_at
+        and not grant.reference.startswith(str(tier_id))
+        for _, grant in await of_user(tx, now, user_id)
+    )
+
+
+async def _continue(
+    tx: Transaction, now: datetime, earlier: Mapping[AccountKey, Grant], subscription_id: str
+) -> None:
     if earlier:
         async with store.accounts(tx, now, earlier) as accounts:
             for key, account in accounts.items():

@@ -49,31 +49,30 @@ class PaidTiers:
         await tx.execute(paid_tiers.delete().filter_by(id=tier.id))
         ended = replace(tier, standing=Standing.ENDED, version=tier.version + 1)
         await deleted_users.publish_unless_deleted(tx, self.outbox, tier.user_id, _event(ended))
-        await self._continue_for(tx, now, tier, heir_id, inherit_use=inherit_use)
-
-    async def transfer(self, tx: Transaction, now: datetime, tier: PaidTier, heir_id: UUID) -> None:
-        """Like `move`, from an account that may be in use, which keeps the tier as an ended one."""
-        # A single purchase's key must name one tier, so that a refund finds the one that runs.
-        key = tier.key if tier.subscription else f"{tier.key}:transferred:{tier.id}"
-        await self._save(tx, tier.updated_by(replace(tier, key=key, standing=Standing.ENDED)))
-        await self._continue_for(tx, now, tier, heir_id)
-
-    async def _continue_for(
-        self,
-        tx: Transaction,
-        now: datetime,
-        tier: PaidTier,
-        heir_id: UUID,
-        *,
-        inherit_use: bool = True,
-    ) -> None:
-        own = await self.find(tx, tier.provider, tier.key, heir_id)
-        moved = replace(tier, user_id=heir_id, id=uuid4())
-        if own:
-            moved = own.updated_by(moved)
+        moved = await self._for_heir(tx, tier, heir_id)
         if inherit_use:
             await allowances.inherit(tx, now, tier.user_id, heir_id, str(moved.id))
         await self._save(tx, moved)
+
+    async def transfer(self, tx: Transaction, now: datetime, tier: PaidTier, heir_id: UUID) -> None:
+        """Like `move`, from an account that may be in use, which keeps the tier as an ended one."""
+        moved = await self._for_heir(tx, tier, heir_id)
+        handover = (tx, now, tier.user_id, heir_id, str(moved.id))
+        if tier.standing_at(now).gives_tier:
+            # Or passing a tier through an account that has a higher one would wipe out its use.
+            if await allowances.follow_another(tx, now, tier.user_id, tier.id):
+                await allowances.inherit_as_spent(*handover, tier.restarted_at or tier.renewed_at)
+            else:
+                await allowances.inherit(*handover)
+        # A single purchase's key must name one tier, so that a refund finds the one that runs.
+        key = tier.key if tier.subscription else f"{tier.key}:transferred:{tier.id}"
+        await self._save(tx, tier.updated_by(replace(tier, key=key, standing=Standing.ENDED)))
+        await self._save(tx, moved)
+
+    async def _for_heir(self, tx: Transaction, tier: PaidTier, heir_id: UUID) -> PaidTier:
+        own = await self.find(tx, tier.provider, tier.key, heir_id)
+        moved = replace(tier, user_id=heir_id, id=uuid4())
+        return own.updated_by(moved) if own else moved
 
     async def rename(self, tx: Transaction, provider: Provider, key: str, new_key: str) -> None:
         """Correct a guessed key. The tier keeps its id, so no allowance starts again."""

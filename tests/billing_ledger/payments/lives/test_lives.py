@@ -7,9 +7,10 @@ import pytest
 
 from tests.billing_ledger.payments.lives.model import Model
 from tests.billing_ledger.payments.lives.play import Play
+from tests.billing_ledger.payments.lives.revenuecat import RevenueCat
 from tests.billing_ledger.payments.lives.stores import Apple, Stripe
 
-STORES = (Stripe, Apple, Play)
+STORES = (Stripe, Apple, Play, RevenueCat)
 PEOPLE_PER_STORE = 3
 STEPS = 16
 # Prorations round up to a thousandth, and the model's are floats.

@@ -4,13 +4,20 @@ import asyncio
 
 import pytest
 
-from tests.billing_ledger.payments.market import HOBBY, credit, purchases
+from tests.billing_ledger.payments.market import CREATOR, HOBBY, credit, purchases
+from tests.billing_ledger.payments.play.conftest import play  # noqa: F401
+from tests.billing_ledger.payments.play.shop import PlayShop
 from tests.billing_ledger.payments.revenuecat.steps import relay, sync
 from tests.fakes.app_store import milliseconds
 from tests.fakes.stripe.subscriptions import item_of
 from tests.stack import ok
 
 ORDERS = ("store first", "event first", "sync first", "at once")
+
+
+@pytest.fixture
+def settings(settings, play):  # noqa: F811
+    return play.settings | settings
 
 
 class Hearing:
@@ -110,6 +117,41 @@ async def test_what_only_revenuecat_heard_outlasts_apples_older_word(market, app
     await relay(market)
     await market.notify(apple.notification("SUBSCRIBED", first))
     assert await market.state(user) == ("free", 0)
+
+
+@pytest.mark.parametrize("order", ORDERS)
+async def test_google_play(market, play, revenuecat, order):  # noqa: F811
+    play.clock = market.clock
+    user, shop = await market.without_credit(), PlayShop(market, play)
+    hear = Hearing(market, user, order).of
+
+    def ids(token):
+        return {"store": "PLAY_STORE", "transaction_id": play.order_id(token)}
+
+    pack = play.buy("gpu_10_minutes", user)
+    relayed_pack = revenuecat.buy("gpu_10_minutes", user, **ids(pack))
+    assert await hear(shop.deliver) == 600
+
+    def period(token):
+        return ids(token) | {"expiration_at_ms": milliseconds(play.expiry(token))}
+
+    old = play.subscribe("hobby:monthly", user)
+    relayed = revenuecat.subscribe("hobby:monthly", user, **period(old))
+    assert await hear(shop.deliver) == HOBBY
+    market.clock.advance(days=15)
+    new = play.replace(old, "creator:monthly", "CHARGE_FULL_PRICE", user)
+    relayed = revenuecat.upgrade(relayed, "creator:monthly", **period(new))
+    assert CREATOR - HOBBY <= await hear(shop.deliver) <= CREATOR
+    market.clock.move_to(play.expiry(new))
+    play.renew(new)
+    relayed = revenuecat.renew(relayed, **period(new))
+    assert await hear(shop.deliver) == CREATOR
+
+    for token, twin in ((new, relayed), (pack, relayed_pack)):
+        play.refund(token)
+        revenuecat.refund(twin)
+        assert await hear(shop.deliver) == 0
+    await assert_refunded_once(market, user, 4)
 
 
 @pytest.mark.parametrize("order", ORDERS)

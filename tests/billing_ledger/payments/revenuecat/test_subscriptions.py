@@ -76,6 +76,20 @@ async def test_a_transfer_moves_tiers_with_their_use_and_no_pack(market, revenue
         assert await market.state(first) == ("free", 600)
 
 
+async def test_passing_a_tier_through_a_richer_account_refills_nothing(market, revenuecat):
+    first, richer, last = [await market.without_credit() for _ in range(3)]
+    await market.buy(richer, "viral_monthly")
+    revenuecat.subscribe("hobby_monthly", first, days=365)
+    await relay(market)
+    assert await market.use_up(first) == HOBBY
+    for giver, taker, has in ((first, richer, ("viral", VIRAL)), (richer, last, ("hobby", 0))):
+        revenuecat.transfer(giver, taker)
+        await relay(market)
+        assert await market.state(taker) == has
+    market.clock.advance(days=32)
+    assert await market.state(last) == ("hobby", HOBBY)
+
+
 async def test_reconciliation_finds_a_lost_renewal_and_a_lost_refund(market, revenuecat):
     user = await market.without_credit()
     first = revenuecat.subscribe("hobby_monthly", user)

@@ -71,15 +71,14 @@ class Recording:
         return _continued(await tables.of_user(tx, user_id), sale, relayed.subscribed_at)
 
     async def _replaced_by(self, tx: Transaction, sale: Sale, user_id: UUID) -> str:
-        """At Google a plan change is a new order, which begins while the old plan still runs."""
+        """At Google a plan change is a new first order, within the time of the old plan."""
         theirs = await self._deps.tiers.subscriptions_of(tx, user_id)
         tiers = [tier for tier in theirs if tier.provider is Provider.GOOGLE]
-        if sale.renewal or any(tier.key == sale.original_id for tier in tiers):
+        if any(tier.key == sale.original_id for tier in tiers):
             return sale.original_id
-        name = self.processors[Provider.GOOGLE].products.name_of(sale)
         for tier in tiers:
             ends_at = tier.paid_through or tier.renewed_at
-            if tier.renewed_at < sale.purchased_at < ends_at and tier.product != name:
+            if tier.renewed_at - _SKEW <= sale.purchased_at <= ends_at + _SKEW:
                 return tier.key
         return sale.original_id
 
