@@ -275,5 +275,5 @@ async def test_a_batch_takes_as_many_statements_as_one_reading(stack, client):
     for_many = await statements([each.reading(uuid4(), 1) for each in clients * 25])
 
     assert for_many == for_one
-    assert [many for _, many in for_one] == [False] * 7
+    assert [many for _, many in for_one] == [False] * 3
     assert await clients[-1].standing() == (975, 0, 0)

@@ -1,4 +1,4 @@
-"""Statements that take an array for each column, so that one text fits any number of rows."""
+"""Statements that take their rows as arrays, so that one text fits any number of rows."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -10,8 +10,8 @@ Parameters = dict[str, Any]
 Query = sa.Select[*tuple[Any, ...]]
 
 
-def array_of(column: sa.Column[Any]) -> sa.BindParameter[Sequence[Any]]:
-    return sa.bindparam(f"all_{column.name}", type_=ARRAY(column.type, dimensions=1))
+def array_of(column: sa.Column[Any], prefix: str = "all") -> sa.BindParameter[Sequence[Any]]:
+    return sa.bindparam(f"{prefix}_{column.name}", type_=ARRAY(column.type, dimensions=1))
 
 
 def arrays(names: Iterable[str], rows: Iterable[Sequence[Any]]) -> Parameters:
@@ -20,13 +20,13 @@ def arrays(names: Iterable[str], rows: Iterable[Sequence[Any]]) -> Parameters:
     return {f"all_{name}": column for name, column in zip(names, columns, strict=True)}
 
 
-def for_each_key(query: Query, *key: sa.Column[Any]) -> Query:
+def for_each_key(query: Query, *key: sa.Column[Any], prefix: str = "all") -> Query:
     """The query's rows for each value of these columns that `arrays` carries.
 
     It is one index lookup for each. Given a plain join, the planner scans the whole table for as
-    long as it believes that the table is small.
+    long as it believes that the table is small. Two uses in one statement may differ in `prefix`.
     """
-    arrays_of_key = sa.func.unnest(*map(array_of, key))
+    arrays_of_key = sa.func.unnest(*(array_of(column, prefix) for column in key))
     asked = arrays_of_key.table_valued(*(column.name for column in key)).render_derived()
     matching = query.where(*(column == asked.c[column.name] for column in key))
     # The offset keeps the planner from turning this back into a plain join.
@@ -35,7 +35,7 @@ def for_each_key(query: Query, *key: sa.Column[Any]) -> Query:
 
 
 def insert_arrays(table: sa.Table, *names: str) -> Insert:
-    names = names or tuple(column.name for column in table.c if column.server_default is None)
+    names = names or _written_columns(table)
     rows = (
         sa.func.unnest(*(array_of(table.c[name]) for name in names))
         .table_valued(*names, with_ordinality="place")
@@ -43,3 +43,21 @@ def insert_arrays(table: sa.Table, *names: str) -> Insert:
     )
     in_order = sa.select(*(rows.c[name] for name in names)).order_by(rows.c.place)
     return insert(table).from_select(names, in_order)
+
+
+def insert_json(table: sa.Table) -> Insert:
+    """Its parameter has the table's name, and is a JSON array with an object for each row.
+
+    For a wide table, that takes far less time to encode than an array for each column.
+    """
+    names = _written_columns(table)
+    given = sa.bindparam(table.name, type_=sa.Text).cast(sa.JSON)
+    rows = sa.func.json_populate_recordset(
+        sa.literal_column(f"NULL::{table.name}"), given
+    ).table_valued(*names, with_ordinality="ordinality")
+    in_order = sa.select(*(rows.c[name] for name in names)).order_by(rows.c.ordinality)
+    return insert(table).from_select(names, in_order)
+
+
+def _written_columns(table: sa.Table) -> tuple[str, ...]:
+    return tuple(column.name for column in table.c if column.server_default is None)

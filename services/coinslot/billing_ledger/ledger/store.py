@@ -1,38 +1,44 @@
-"""Locks, loads and saves accounts, in the same few statements however many there are."""
+"""Locks, loads and saves accounts, in one statement each, however many there are.
+
+A round trip to the database costs more than several accounts do.
+"""
 
 from collections import defaultdict
-from collections.abc import AsyncIterator, Collection, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import fields
 from datetime import datetime
+from functools import cache
 from operator import attrgetter
 from typing import Any, TypeVar
 from uuid import UUID
 
 import sqlalchemy as sa
+from pydantic_core import to_json
 from sqlalchemy.dialects.postgresql import Insert
 
 from coinslot.billing_ledger.ledger import tables
 from coinslot.billing_ledger.ledger.arrays import (
     Parameters,
-    arrays,
     for_each_key,
     insert_arrays,
+    insert_json,
 )
 from coinslot.billing_ledger.ledger.low_credit import LowCredit
 from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.charges import Charge
 from coinslot.billing_ledger.ledger.rules.errors import NoSuch
 from coinslot.billing_ledger.ledger.rules.granting import settle
-from coinslot.billing_ledger.ledger.rules.grants import Grant
+from coinslot.billing_ledger.ledger.rules.grants import Grant, Lot
 from coinslot.billing_ledger.ledger.rules.journal import Entry
 from coinslot.chassis.db.database import Transaction, attached
 
 T = TypeVar("T", Grant, Charge)
+Owned = dict[AccountKey, list[T]]
 
 
-def _upsert_arrays(table: sa.Table) -> Insert:
-    statement = insert_arrays(table)
+def _upsert(table: sa.Table) -> Insert:
+    statement = insert_json(table)
     new = statement.excluded
     return statement.on_conflict_do_update(
         index_elements=table.primary_key,
@@ -41,13 +47,13 @@ def _upsert_arrays(table: sa.Table) -> Insert:
     )
 
 
-def _select_needed(table: sa.Table, kind: type[T]) -> sa.CompoundSelect[*tuple[Any, ...]]:
-    """The rows in play of some accounts, and some more by id, the oldest first."""
+def _select_needed(table: sa.Table, kind: type[T]) -> sa.Subquery:
+    """The rows in play of some accounts, and some more by id."""
     names = ("position", "user_id", "unit", *(field.name for field in fields(kind)))
     rows = sa.select(*(table.c[name] for name in names))
     theirs = for_each_key(rows.where(table.c.in_play), table.c.user_id, table.c.unit)
-    named = for_each_key(rows.where(~table.c.in_play), table.c.id)
-    return sa.union_all(theirs, named).order_by("position")
+    named = for_each_key(rows.where(~table.c.in_play), table.c.id, prefix=table.name)
+    return sa.union_all(theirs, named).subquery()
 
 
 # It makes the rows that are missing, and locks the others without writing to them.
@@ -60,14 +66,18 @@ _KEY_COLUMNS = tables.accounts.c[AccountKey._fields]
 _KEYS = sa.select(*_KEY_COLUMNS)
 _EXISTING = for_each_key(_KEYS, *_KEY_COLUMNS)
 _TRY_LOCK = for_each_key(_KEYS.with_for_update(key_share=True, skip_locked=True), *_KEY_COLUMNS)
-_LOAD = {
-    Grant: _select_needed(tables.grants, Grant),
-    Charge: _select_needed(tables.charges, Charge),
+_CHARGES, _GRANTS = _select_needed(tables.charges, Charge), _select_needed(tables.grants, Grant)
+# Each row is a charge or a grant, with nulls for the other. The oldest of each kind comes first.
+_LOAD = sa.select(_CHARGES.join(_GRANTS, sa.false(), full=True)).order_by(
+    _CHARGES.c.position, _GRANTS.c.position
+)
+_CHARGE_COLUMNS, _EARMARKS_COLUMN = len(_CHARGES.c), _CHARGES.c.keys().index("earmarks")
+_WRITES = {
+    tables.charges: _upsert(tables.charges),
+    tables.grants: _upsert(tables.grants),
+    tables.journal: insert_json(tables.journal),
+    tables.accounts: _upsert(tables.accounts),
 }
-_SAVE_ACCOUNTS = _upsert_arrays(tables.accounts)
-_SAVE_GRANTS = _upsert_arrays(tables.grants)
-_SAVE_CHARGES = _upsert_arrays(tables.charges).returning(tables.charges.c.id)
-_APPEND_ENTRIES = insert_arrays(tables.journal)
 _VALUES = {kind: attrgetter(*kind.__slots__) for kind in (Grant, Charge, Entry, Balance)}
 
 
@@ -115,9 +125,12 @@ async def locked(
 
     They come with the grants and charges that are in play, and those of theirs that are named.
     """
-    charges = await _load(tx, Charge, keys, charge_ids)
-    earmarked = (lot.grant_id for key in keys for charge in charges[key] for lot in charge.earmarks)
-    grants = await _load(tx, Grant, keys, {*grant_ids, *earmarked})
+    charge_ids, grant_ids = set(charge_ids), set(grant_ids)
+    charges, grants = await _load(tx, keys, charge_ids, grant_ids)
+    earmarked = {lot.grant_id for key in keys for charge in charges[key] for lot in charge.earmarks}
+    # A grant is out of play while holds have all that is left of it.
+    if not earmarked <= {grant.id for key in keys for grant in grants[key]}:
+        charges, grants = await _load(tx, keys, charge_ids, grant_ids | earmarked)
     stored = {grant.id: _snapshot(key, grant) for key in keys for grant in grants[key]}
     stored |= {charge.id: _snapshot(key, charge) for key in keys for charge in charges[key]}
     opened = {key: Account(key, now, grants[key], charges[key]) for key in keys}
@@ -146,13 +159,32 @@ async def settle_accounts(
 
 
 async def _load(
-    tx: Transaction, kind: type[T], keys: Collection[AccountKey], ids: Iterable[UUID]
-) -> dict[AccountKey, list[T]]:
-    parameters = _key_arrays(keys) | {"all_id": list(set(ids))}
-    found = defaultdict(list)
-    for _, user_id, unit, *values in await tx.execute(_LOAD[kind], parameters):
-        found[AccountKey(user_id, unit)].append(kind(*values))
-    return found
+    tx: Transaction, keys: Collection[AccountKey], charge_ids: set[UUID], grant_ids: set[UUID]
+) -> tuple[Owned[Charge], Owned[Grant]]:
+    parameters = _key_arrays(keys) | {"charges_id": list(charge_ids), "grants_id": list(grant_ids)}
+    charges: Owned[Charge] = defaultdict(list)
+    grants: Owned[Grant] = defaultdict(list)
+    for row in await tx.execute(_LOAD, parameters):
+        if row[0] is None:
+            _, user_id, unit, *values = row[_CHARGE_COLUMNS:]
+            grants[AccountKey(user_id, unit)].append(Grant(*values))
+        else:
+            _, user_id, unit, *values = row[:_CHARGE_COLUMNS]
+            charge = Charge(*values)
+            charge.earmarks = _earmarks_of(row[_EARMARKS_COLUMN])
+            charges[AccountKey(user_id, unit)].append(charge)
+    return charges, grants
+
+
+def _earmarks_of(stored: Iterable[Mapping[str, Any]]) -> dict[Lot, int]:
+    return {Lot(UUID(item["grant_id"]), item["cycle"]): item["amount_milli"] for item in stored}
+
+
+def _earmarks_json(charge: Charge) -> list[dict[str, object]]:
+    return [
+        {"grant_id": lot.grant_id, "cycle": lot.cycle, "amount_milli": amount_milli}
+        for lot, amount_milli in charge.earmarks.items()
+    ]
 
 
 def _snapshot(key: AccountKey, part: Grant | Charge) -> object:
@@ -165,11 +197,9 @@ def _key_arrays(keys: Collection[AccountKey]) -> Parameters:
     return {"all_user_id": [key.user_id for key in keys], "all_unit": [key.unit for key in keys]}
 
 
-def _part_arrays(owned: Sequence[tuple[AccountKey, Any]]) -> Parameters:
-    """The parameters that carry parts of one kind."""
-    kind = type(owned[0][1])
-    values = _VALUES[kind]
-    return arrays(AccountKey._fields + kind.__slots__, (key + values(part) for key, part in owned))
+def _row(key: AccountKey, part: Any, **more: object) -> dict[str, object]:
+    values = zip(part.__slots__, _VALUES[type(part)](part), strict=True)
+    return dict(values, user_id=key.user_id, unit=key.unit) | more
 
 
 async def _save(
@@ -180,15 +210,24 @@ async def _save(
 
     charges = changed((a.key, charge) for a in opened for charge in a.charges.values())
     grants = changed((a.key, grant) for a in opened for grant in a.grants.values())
-    entries = [(a.key, entry) for a in opened for entry in a.entries]
+    rows = {
+        tables.charges: [_row(k, c, earmarks=_earmarks_json(c)) for k, c in charges],
+        tables.grants: [_row(key, grant) for key, grant in grants],
+        tables.journal: [_row(a.key, entry, created_at=now) for a in opened for entry in a.entries],
+        tables.accounts: [_row(a.key, a.balance()) for a in opened],
+    }
+    written = [table for table in rows if rows[table]]
+    parameters = {table.name: to_json(rows[table]).decode() for table in written}
+    saved = await tx.execute(_writing(*written), parameters)
     if charges:
-        saved = await tx.scalars(_SAVE_CHARGES, _part_arrays(charges))
         # Callers choose a meter's id, and the upsert skips one that is another account's.
-        for taken in {charge.id for _, charge in charges}.difference(saved):
+        for taken in {charge.id for _, charge in charges}.difference(saved.scalars()):
             raise NoSuch("meter", taken)
-    if grants:
-        await tx.execute(_SAVE_GRANTS, _part_arrays(grants))
-    if entries:
-        times = {"all_created_at": [now] * len(entries)}
-        await tx.execute(_APPEND_ENTRIES, _part_arrays(entries) | times)
-    await tx.execute(_SAVE_ACCOUNTS, _part_arrays([(a.key, a.balance()) for a in opened]))
+
+
+@cache
+def _writing(*written: sa.Table) -> sa.Executable:
+    """One statement that writes to these tables. If charges come first, it returns their ids."""
+    first, *others = (_WRITES[table] for table in written)
+    statement = first.add_cte(*(other.cte() for other in others))
+    return statement.returning(tables.charges.c.id) if written[0] is tables.charges else statement

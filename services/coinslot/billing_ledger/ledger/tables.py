@@ -1,14 +1,12 @@
 """The ledger's tables, as queries see them. Their constraints are in the migrations."""
 
 from enum import StrEnum
-from typing import Any
-from uuid import UUID
 
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import JSONB
 
 from coinslot.billing_ledger.ledger.rules.charges import ChargeKind
-from coinslot.billing_ledger.ledger.rules.grants import GrantKind, Lot
+from coinslot.billing_ledger.ledger.rules.grants import GrantKind
 from coinslot.billing_ledger.ledger.rules.journal import Book, EntryKind
 from coinslot.billing_ledger.ledger.rules.periods import Period
 from coinslot.chassis.db.tables import Timestamp
@@ -18,20 +16,6 @@ metadata = sa.MetaData()
 
 def _one_of(names: type[StrEnum]) -> sa.Enum:
     return sa.Enum(names, native_enum=False, length=None, values_callable=lambda n: [*map(str, n)])
-
-
-class _Earmarks(sa.TypeDecorator[dict[Lot, int]]):
-    impl = JSONB
-    cache_ok = True
-
-    def process_bind_param(self, value: dict[Lot, int] | None, dialect: sa.Dialect) -> Any:
-        return [
-            {"grant_id": str(lot.grant_id), "cycle": lot.cycle, "amount_milli": amount_milli}
-            for lot, amount_milli in (value or {}).items()
-        ]
-
-    def process_result_value(self, value: Any, dialect: sa.Dialect) -> dict[Lot, int]:
-        return {Lot(UUID(item["grant_id"]), item["cycle"]): item["amount_milli"] for item in value}
 
 
 accounts = sa.Table(
@@ -98,7 +82,7 @@ charges = sa.Table(
     sa.Column("kind", _one_of(ChargeKind)),
     sa.Column("reason", sa.Text),
     sa.Column("reference", sa.Text),
-    sa.Column("earmarks", _Earmarks),
+    sa.Column("earmarks", JSONB),
     sa.Column("expires_at", Timestamp),
     sa.Column("charged_milli", sa.BigInteger),
     sa.Column("refunded_milli", sa.BigInteger),
