@@ -172,8 +172,11 @@ def _routes(rpcs: list[contract.Rpc]) -> list[Route]:
         for service in registry.SERVICES
         if rpc.route and rpc.served_by in (service, registry.EVERY)
     ]
-    # Envoy takes the first match, so `/jobs/stream` must come before `/jobs/{id}`.
-    return sorted(routes, key=lambda route: route.template.count("{"))
+    # Envoy takes the first match, so `/jobs/stream` must come before `/jobs/{id}`. It tries
+    # the routes one by one, so the proxy's, which are the busiest and overlap no other, lead.
+    return sorted(
+        routes, key=lambda r: (not r.template.startswith("/proxy/"), r.template.count("{"))
+    )
 
 
 def _pages(routes: list[Route], modules_off: Collection[str]) -> list[Page]:

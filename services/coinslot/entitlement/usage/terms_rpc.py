@@ -2,10 +2,12 @@
 
 import asyncio
 from dataclasses import dataclass
+from uuid import UUID
 
 from coinslot.api.entitlement.v1 import terms_pb2 as pb
 from coinslot.chassis.rpc.call import Call
 from coinslot.entitlement.errors import NoSuchUser
+from coinslot.entitlement.tiers.resolver import Terms
 from coinslot.entitlement.usage.metering import Metering
 
 
@@ -14,15 +16,24 @@ class TermsRpc:
     metering: Metering
 
     async def get_terms(self, request: pb.GetTermsRequest, _: Call) -> pb.GetTermsResponse:
-        # The resolver reads them all in one statement.
-        return pb.GetTermsResponse(terms=await asyncio.gather(*map(self._of, request.user_ids)))
+        user_ids = list(map(UUID, request.user_ids))
+        found = await self.metering.resolver.terms_of_all(user_ids)
+        deleted: set[UUID] = set()
 
-    async def _of(self, user_id: str) -> pb.Terms:
+        async def sync(user_id: UUID) -> None:
+            try:
+                await self.metering.allowances.require_current(user_id)
+            except NoSuchUser:
+                deleted.add(user_id)
+
+        users = list(zip(user_ids, found, strict=True))
+        await asyncio.gather(*map(sync, {user_id for user_id, terms in users if not terms.synced}))
+        return pb.GetTermsResponse(
+            terms=(pb.Terms() if user_id in deleted else self._message(t) for user_id, t in users)
+        )
+
+    def _message(self, terms: Terms) -> pb.Terms:
         metering = self.metering
-        try:
-            terms = await metering.terms_of(user_id, enrol=True)
-        except NoSuchUser:
-            return pb.Terms()
         return pb.Terms(
             tier=terms.entitlements.tier,
             priority=terms.entitlements.priority,

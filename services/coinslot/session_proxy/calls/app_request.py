@@ -85,6 +85,10 @@ class AppRequest:
 
     async def _next(self) -> bytes:
         """The next piece, which is empty only at the end."""
+        # Asking gRPC for the end of a body that is known to be whole would cost a round trip.
+        if self.length and self._size == int(self.length):
+            self.received = True
+            return b""
         try:
             async with asyncio.timeout(SILENCE_SECONDS):
                 async for request in self._rest:

@@ -21,6 +21,7 @@ from coinslot.session_proxy.calls.errors import CreditHeld, RepeatedCall
 HOLD_SECONDS = 25
 RENEW_SECONDS = 8
 TIMEOUT_SECONDS = 4
+LINGER_SECONDS = 0.002
 MAX_KEY_LENGTH = 255
 # How many calls that cost nothing may share one idempotency key.
 MAX_TRIES_OF_A_KEY = 20
@@ -60,7 +61,7 @@ class Meters:
         self._clock = clock
         self._open: set[Meter] = set()
         self._sequence = itertools.count(1)
-        self.readings = Batcher("proxy.readings", self._record_all)
+        self.readings = Batcher("proxy.readings", self._record_all, LINGER_SECONDS)
         # The charges that the ledger has not yet taken.
         self.unsettled: set[asyncio.Task[None]] = set()
 

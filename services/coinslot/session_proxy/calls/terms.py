@@ -9,13 +9,14 @@ from coinslot.chassis.errors import Unauthenticated
 from coinslot.chassis.work.batcher import Batcher
 
 TIMEOUT_SECONDS = 4
+LINGER_SECONDS = 0.006
 
 
 class UserTerms:
     def __init__(self, stub: TermsServiceStub, catalog: Catalog) -> None:
         self._stub = stub
         self._features = {tier: catalog.features_of(tier) for tier in catalog.tiers}
-        self.lookups = Batcher("proxy.terms", self._get_all)
+        self.lookups = Batcher("proxy.terms", self._get_all, LINGER_SECONDS)
 
     async def of(self, user_id: UUID) -> Terms:
         terms = await self.lookups.do(user_id)
