@@ -72,7 +72,7 @@ class User:
         self._http = http
         self._clock = clock
         self._route = route
-        self._fields = fields or {}
+        self._fields = {"test_user_id": name} if fields is None else fields
 
     async def sign_in(self):
         response = await self._http.post(self._route, json=self._fields)
@@ -164,7 +164,7 @@ class Replica:
         ).sign_in()
 
     async def sign_in_as_guest(self):
-        return await Guest(self.http, self.clock, None, "/auth/guest").sign_in()
+        return await Guest(self.http, self.clock, None, "/auth/guest", {}).sign_in()
 
     async def sign_in_at(self, route, **fields):
         """A user of any other way in, such as `/auth/signup`."""
