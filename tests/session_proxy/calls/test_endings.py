@@ -66,14 +66,20 @@ async def test_a_stream_that_breaks_off_pays_for_what_was_relayed(app, servers):
     import anthropic
     import openai
 
-    servers.vllm.break_after = servers.anthropic.break_after = 5
+    # Each breaks once the app has the fifth token. What the proxy has not read by then is lost.
+    for server in (servers.vllm, servers.anthropic):
+        server.pause_after = server.break_after = 5
     asked, text = {"model": "small", "messages": MESSAGES, "max_tokens": 50, "stream": True}, ""
     stream = await app.openai("vllm").chat.completions.create(**asked)
     with pytest.raises(openai.APIError, match="could not be completed"):  # noqa: PT012
         async for chunk in stream:
             text += chunk.choices[0].delta.content
-    with pytest.raises(anthropic.APIError, match="could not be completed"):
-        [event async for event in await app.anthropic().messages.create(**asked)]
+            if text.endswith("w4"):
+                servers.vllm.resume.set()
+    with pytest.raises(anthropic.APIError, match="could not be completed"):  # noqa: PT012
+        async for event in await app.anthropic().messages.create(**asked):
+            if "w4" in event.to_json():
+                servers.anthropic.resume.set()
     servers.vllm.break_after = 0
     assert "UPSTREAM_FAILED" in (await app.chat("vllm", stream=True)).text
 
