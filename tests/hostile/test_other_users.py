@@ -15,7 +15,7 @@ from tests.hostile.belongings import kind_in_path, kind_of_field
 from tests.session_proxy.phone import LOOP, encoded
 
 # Ids that only mean something among the caller's own.
-NOT_SHARED = {"last_event_id"}
+NOT_SHARED = {"last_event_id", "app_user_id"}
 # A good value for each field that some route can't do without.
 VALUES = {
     "name": "A name",
