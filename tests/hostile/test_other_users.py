@@ -14,8 +14,8 @@ from coinslot.chassis import contract
 from tests.hostile.belongings import kind_in_path, kind_of_field
 from tests.session_proxy.phone import LOOP, encoded
 
-# Ids that only mean something among the caller's own.
-NOT_SHARED = {"last_event_id", "app_user_id"}
+# Ids that only mean something among the caller's own, or that name nothing of a user's.
+NOT_SHARED = {"last_event_id", "app_user_id", "product_id"}
 # A good value for each field that some route can't do without.
 VALUES = {
     "name": "A name",
