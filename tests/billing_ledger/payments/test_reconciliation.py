@@ -1,6 +1,9 @@
 import pytest
 
-from coinslot.chassis.errors import Transient
+from coinslot import catalog
+from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
+from coinslot.billing_ledger.payments.reconciliation import Reconciliation
+from coinslot.chassis.errors import Transient, UpstreamFailed
 from tests.billing_ledger.payments.market import HOBBY, WELCOME, reaches, seconds
 from tests.clock import eventually
 from tests.fakes.stripe.server import down
@@ -29,6 +32,24 @@ async def test_a_wrong_cache_is_rebuilt_even_while_stripe_is_down(market, user):
     with pytest.raises(Transient):
         await market.reconcile()
     assert await seconds(user) == WELCOME
+    assert await market.sql("SELECT FROM reconciliations") == []
+
+
+async def test_a_store_that_is_down_keeps_no_other_from_being_compared(market, stack):
+    compared = []
+
+    async def failing(*_):
+        raise UpstreamFailed
+
+    async def working(*_):
+        compared.append("working")
+
+    host = stack.hosts["billing-ledger"]
+    deps = PaymentDependencies(host.database, host.outbox, catalog.load(), market.clock)
+    stores = {"failing": failing, "working": working}
+    with pytest.raises(UpstreamFailed):
+        await Reconciliation(deps, stack.database_url, stores, {}).run()
+    assert compared == ["working"]
     assert await market.sql("SELECT FROM reconciliations") == []
 
 

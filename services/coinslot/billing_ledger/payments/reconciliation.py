@@ -89,8 +89,7 @@ class Reconciliation:
         await self._check_ledger(report)
         ledger_faults = {"ledger_faults": report.repair_count + report.problem_count}
         await self._check_inbox(report)
-        for part in self._parts.values():
-            await part(report, last.started_at if last else None)
+        await self._check_providers(report, last.started_at if last else None)
         times = {"started_at": started_at, "finished_at": self._deps.clock.now()}
         old = reconciliations.c.started_at < started_at - _REPORTS_KEPT
         async with self._deps.database.transaction() as tx:
@@ -100,6 +99,17 @@ class Reconciliation:
         level = logging.WARNING if report.problem_count else logging.INFO
         log.log(level, "reconciled", extra=asdict(report))
         return report
+
+    async def _check_providers(self, report: Report, since: datetime | None) -> None:
+        """One provider's failure fails the run, but only after the others have had their turn."""
+        failures = []
+        for part in self._parts.values():
+            try:
+                await part(report, since)
+            except Exception as error:
+                failures.append(error)
+        if failures:
+            raise failures[0]
 
     async def run_if_due(self, interval: timedelta) -> None:
         """Asked each hour, so that a run which failed is soon tried again."""
