@@ -22,6 +22,8 @@ from coinslot.local.supervisor import Supervisor
 from tests.recycling import RecycledDatabase
 
 TEMPLATE = "migrated"
+# These tests never stop the machine, so they need not wait for the disk.
+_NOT_DURABLE = {"fsync": "off", "synchronous_commit": "off", "full_page_writes": "off"}
 
 
 @dataclass(frozen=True)
@@ -118,9 +120,8 @@ async def running(folder):
             if os.environ.get("TESTCONTAINERS", "").strip().lower() in ("1", "on", "true"):
                 postgres_url, nats_url = _in_containers(cleanup)
             else:
-                # These tests never stop the machine, so they need not wait for the disk.
                 postgres_url = await postgres.start(
-                    supervisor, cleanup, folder / "postgres", secrets.token_hex(), fsync="off"
+                    supervisor, cleanup, folder / "postgres", secrets.token_hex(), **_NOT_DURABLE
                 )
                 nats_url = await jetstream.start(supervisor, folder / "nats", secrets.token_hex())
             async with await nats.connect(nats_url) as client:

@@ -173,6 +173,7 @@ class AccountLife(RuleBasedStateMachine):
         assert self.run(self.client.call("RebuildBalances")).corrected == 0
 
 
+@pytest.mark.long
 async def test_the_ledger_agrees_with_a_simple_model(stack, broken_invariants):
     loop = asyncio.get_running_loop()
     quick = settings(

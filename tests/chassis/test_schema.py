@@ -21,9 +21,11 @@ def declared_tables(service):
         if "sa.Table(" in file.read_text() and file.parent.name != "migrations"
     ]
     for module in (tables, *map(importlib.import_module, modules)):
-        for table in vars(module).values():
-            if isinstance(table, sa.Table) and table.name not in metadata.tables:
-                table.to_metadata(metadata)
+        for declared in vars(module).values():
+            owner = declared.metadata if isinstance(declared, sa.Table) else declared
+            for table in owner.tables.values() if isinstance(owner, sa.MetaData) else ():
+                if table.name not in metadata.tables:
+                    table.to_metadata(metadata)
     return metadata
 
 

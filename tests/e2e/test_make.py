@@ -42,7 +42,7 @@ async def test_help_lists_every_target():
     assert sorted(listed) == sorted(targets.split())
 
 
-@pytest.mark.server
+@pytest.mark.long
 async def test_run_starts_the_stack_and_says_what_to_try(tmp_path):
     port = free_port()
     async with make("run", "--port", port, "--data-dir", tmp_path / "data") as process:
@@ -51,7 +51,7 @@ async def test_run_starts_the_stack_and_says_what_to_try(tmp_path):
         assert await answers(port, "/readyz")
 
 
-@pytest.mark.server
+@pytest.mark.long
 async def test_demo_jams_on_the_given_loop_with_a_meter_and_a_stack_of_its_own(tmp_path):
     loop, jam, hertz = tmp_path / "my loop.wav", tmp_path / "jam.wav", 3000
     soundfile.write(loop, np.sin(2 * np.pi * hertz * np.arange(4 * 48_000) / 48_000) / 2, 48_000)

@@ -71,7 +71,7 @@ async def test_a_taken_port_is_one_clear_line(tmp_path):
 @pytest.mark.parametrize(
     ("name", "value"), [("COINSLOT_MODE", "staging"), ("COINSLOT_GRACE_SECONDS", "soon")]
 )
-@pytest.mark.server
+@pytest.mark.long
 async def test_a_bad_setting_is_one_line_that_names_it(tmp_path, name, value):
     status, output = await coinslot("up", "--port", free_port(), cwd=tmp_path, **{name: value})
     assert (status, output.count("\n")) == (1, 1)

@@ -125,6 +125,7 @@ async def test_without_a_model_a_tier_or_tokens_nothing_is_held(stack, project, 
     assert len(await charges(user)) == 1
 
 
+@pytest.mark.long
 async def test_the_director_edits_across_clips_and_its_reported_tokens_are_charged(
     stack, directed, model, clip, start_worker
 ):
@@ -161,6 +162,7 @@ async def test_the_director_edits_across_clips_and_its_reported_tokens_are_charg
 
 
 @pytest.mark.settings(director_part_characters=50)
+@pytest.mark.long
 async def test_a_model_that_fails_part_way_leaves_the_other_results(
     directed, model, clip, start_worker
 ):
@@ -185,6 +187,7 @@ async def test_a_model_that_fails_part_way_leaves_the_other_results(
     assert await tokens_charged(directed.user) == [2 * ONE_CALL]
 
 
+@pytest.mark.long
 async def test_a_projects_own_model_cannot_redirect_to_a_private_address(
     directed, model, start_worker
 ):

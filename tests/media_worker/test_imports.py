@@ -38,6 +38,7 @@ def page(url, **facts):
     return f'<html><script type="application/ld+json">{json.dumps(about)}</script></html>'
 
 
+@pytest.mark.long
 async def test_a_page_or_a_stream_becomes_a_clip_or_an_asset_in_order_of_arrival(
     stack, site, clip, start_worker, tmp_path
 ):
@@ -67,6 +68,7 @@ async def test_a_page_or_a_stream_becomes_a_clip_or_an_asset_in_order_of_arrival
     assert await charges(user) == sorted(("jobs", 1, j.id) for j in (job, *streams))
 
 
+@pytest.mark.long
 async def test_what_is_too_long_too_large_or_a_playlist_fails_for_nothing(
     stack, site, start_worker, tmp_path
 ):
@@ -98,6 +100,7 @@ async def test_what_is_too_long_too_large_or_a_playlist_fails_for_nothing(
     assert (await charges(user), ok(await user.get(ASSETS))["assets"]) == ([], [])
 
 
+@pytest.mark.long
 async def test_no_redirect_or_page_leads_to_a_private_address_or_an_unlisted_host(
     stack, site, clip, start_worker
 ):

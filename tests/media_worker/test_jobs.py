@@ -240,6 +240,7 @@ async def test_a_job_outlives_the_loss_of_its_queued_event(
     await lost.reaches("completed")
 
 
+@pytest.mark.long
 async def test_a_failing_job_backs_off_fails_for_good_and_costs_nothing(
     stack, project, start_worker, transcriber
 ):

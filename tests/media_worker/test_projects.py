@@ -60,6 +60,8 @@ async def test_another_user_finds_nothing_on_any_route(stack, project):
     stranger = await stack.sign_in()
     own = await Project.of(stranger)
     ours = [rpc for rpc in contract.rpcs().values() if rpc.served_by == "media-worker"]
+    # A public route, such as a task's webhook, has a signature of its own and no user.
+    ours = [rpc for rpc in ours if not rpc.access.public]
     # Assets, drafts, presets, analyses and models meet a stranger in their own tests.
     routes = [
         rpc.route

@@ -39,6 +39,7 @@ async def test_a_server_sees_the_tier_features_and_credit_that_the_user_sees(ser
     assert ok(await server.read(user)) == {
         "user_id": user.id,
         "state": "active",
+        "guest": False,
         "tier": "hobby",
         "features": (await billing(user))["features"],
         "credits": ok(await user.get("/api/v1/credits"))["credits"],

@@ -82,6 +82,7 @@ async def test_an_outage_never_makes_a_dead_letter(auth):
     assert await letters(auth) == []
 
 
+@pytest.mark.long
 async def test_a_poison_event_is_set_aside_and_an_operator_can_replay_it(stack, auth):
     bystander = Listener(stack.hosts["entitlement"])
     listener = Listener(auth, [KeyError("a bug")] * MAX_ATTEMPTS)
@@ -121,6 +122,7 @@ async def test_events_wait_in_the_outbox_while_nats_is_down(stack):
     assert [event.session_id for event in await stack.events(Event)] == ["waited"]
 
 
+@pytest.mark.long
 async def test_an_event_outlives_the_loss_of_nats_and_is_let_go_once_handled(stack, infrastructure):
     early = Listener(stack.hosts["auth"])
     Listener(stack.hosts["entitlement"])

@@ -6,6 +6,7 @@ import pytest
 from aiohttp import web
 
 from coinslot.catalog import DEFAULT
+from coinslot.chassis import registry
 from tests.clock import eventually
 from tests.fakes.task_servers.base import PICTURE
 from tests.media_worker.editor import WORKER, Project, charges, transfer
@@ -27,6 +28,7 @@ def stored(stack):
     return [path for path in stack.settings["storage_dir"].rglob("*") if path.is_file()]
 
 
+@pytest.mark.services(*registry.SERVICES)
 async def test_a_users_export_has_what_they_asked_a_task_and_what_it_answered(user, servers):
     job, prediction = await started(user, "http", servers["http"], prompt="a red fox")
     await prediction.succeed({"caption": "A fox"})

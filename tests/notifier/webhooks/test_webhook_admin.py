@@ -40,7 +40,7 @@ async def test_the_commands_add_an_endpoint_whose_requests_the_library_verifies(
     assert (event["type"], event["data"]["user_id"]) == ("user.created", user.id)
 
     await hook.latest(status="delivered")
-    assert "user.created, user.deleted" in await run("list")
+    assert "user.created, user.upgraded, user.merged, user.deleted" in await run("list")
     log = await run("deliveries", hook.id, "--status", "Delivered", "--user", user.id)
     [_, line] = log.splitlines()
     assert line.endswith("HTTP 204")

@@ -11,7 +11,6 @@ from tests.billing_ledger.payments.lives.revenuecat import RevenueCat
 from tests.billing_ledger.payments.lives.stores import Apple, Stripe
 
 STORES = (Stripe, Apple, Play, RevenueCat)
-PEOPLE_PER_STORE = 3
 STEPS = 16
 # Prorations round up to a thousandth, and the model's are floats.
 ROUNDING = 0.1
@@ -49,14 +48,15 @@ class Life:
 
 
 @pytest.mark.parametrize(
-    "seed", [1, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(2, 6))]
+    ("seed", "people_per_store"),
+    [(1, 1), *(pytest.param(seed, 3, marks=pytest.mark.long) for seed in range(1, 6))],
 )
-async def test_a_person_can_use_what_they_paid_for_and_no_more(market, seed):
+async def test_a_person_can_use_what_they_paid_for_and_no_more(market, seed, people_per_store):
     dice, under_way = random.Random(seed), []
     lives = [
         Life(market, await market.without_credit(), store, f"{seed} {store.__name__} {number}")
         for store in STORES
-        for number in range(PEOPLE_PER_STORE)
+        for number in range(people_per_store)
     ]
     for _ in range(STEPS):
         market.clock.advance(days=dice.randint(8, 12), hours=dice.randint(1, 23))

@@ -100,6 +100,7 @@ async def test_a_period_that_is_paid_early_begins_on_its_day(shop, market, play)
     assert await shop.state(user) == ("hobby", HOBBY)
 
 
+@pytest.mark.long
 async def test_no_way_of_changing_plan_gives_more_or_less_than_was_paid(shop, market, play):
     """Each buys hobby, changes to viral half way through the month, and cancels."""
     paid_for = {

@@ -139,6 +139,7 @@ def mangled(events, dice):
 
 
 @pytest.mark.parametrize(("seed", "old_shape"), [(1, False), (2, True)])
+@pytest.mark.long
 async def test_any_delivery_ends_in_the_same_tier_and_balance(market, seed, old_shape):
     dice, stripe, under_way = random.Random(seed), market.stripe, []
     stripe.old_shape = old_shape
