@@ -2,6 +2,7 @@ import re
 import subprocess
 from pathlib import Path
 
+import pytest
 import typer.main
 import yaml
 
@@ -20,6 +21,7 @@ def promtool(*arguments):
     return subprocess.run(command, cwd=DEPLOY, capture_output=True, text=True)
 
 
+@pytest.mark.server
 def test_each_alert_fires_when_it_should_and_only_then():
     cases = [
         case["name"] for case in yaml.safe_load((DEPLOY / "alerts.test.yaml").read_text())["tests"]

@@ -60,6 +60,7 @@ async def test_overlays_broll_and_music_appear_at_their_times_after_the_cuts(
     assert 0.005 < ducked < alone / 2.5
 
 
+@pytest.mark.server
 async def test_many_placements_leave_the_clips_own_frames_and_crop_as_they_were(sandbox, tmp_path):
     async def source(path):
         return Source(path, await probe(sandbox, path))

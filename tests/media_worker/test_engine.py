@@ -23,6 +23,9 @@ from coinslot.media_worker.processing.probe import probe
 from coinslot.media_worker.processing.scratch import Scratch
 from tests.media_worker.footage import H264, Played, ffmpeg, video
 
+# Each test runs FFmpeg several times.
+pytestmark = pytest.mark.server
+
 TONE = "-f lavfi -i sine=440:d=1"
 # Red on the left, and blue on the right.
 HALVES = "-f lavfi -i color=red:160x90:d=1,drawbox=80:0:80:90:blue:fill"
