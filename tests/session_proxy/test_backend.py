@@ -192,7 +192,8 @@ async def test_a_close_waits_a_minute_for_the_backends_last_word(
 ):
     stack.clock.advance(10)
     await phone.keepalive()
-    await row_reaches(stack, phone.id, "due_at <= created_at + interval '15 s'")
+    # The tick that is due must be over before the backend fails, or it would see an outage.
+    await row_reaches(stack, phone.id, "due_at - created_at BETWEEN '11 s' AND '15 s'")
     gpu.answer("/status/peek", status=500)
     stack.clock.advance(2)
     ok(await phone.post("stop"))
