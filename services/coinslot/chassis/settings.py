@@ -148,6 +148,8 @@ class ServiceSettings(DatabaseSettings):
     drain_seconds: float = Field(default=20, ge=0, le=3600)
     # The first pause before a failed event is tried again. It doubles up to 30 s.
     event_retry_seconds: float = Field(default=1, gt=0, le=30)
+    # How long to keep closed sessions and the receipts of holds and debits. Unset is for good.
+    retention_days: int | None = Field(default=None, ge=31, le=36_500)
 
 
 S = TypeVar("S", bound=Settings)
