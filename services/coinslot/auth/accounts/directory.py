@@ -49,10 +49,11 @@ async def search(tx: Transaction, text: str, suspended: bool, page: Page) -> pb.
     return pb.SearchUsersResponse(users=await describe(tx, found), next_cursor=cursor)
 
 
-async def look_up(tx: Transaction, addresses: Sequence[str]) -> list[pb.User]:
+async def look_up(tx: Transaction, addresses: Sequence[str], ids: Sequence[UUID]) -> list[pb.User]:
+    mailboxes = [emails.canonical(address) for address in addresses]
     query = (
         sa.select(users)
-        .where(users.c.mailbox.in_([emails.canonical(address) for address in addresses]))
+        .where(users.c.mailbox.in_(mailboxes) | users.c.id.in_(ids))
         .order_by(users.c.email_proved.desc(), users.c.position)
         .limit(_MAX_LOOKED_UP)
     )

@@ -45,8 +45,9 @@ class UserAdminRpc:
     async def look_up_users(
         self, request: pb.LookUpUsersRequest, _: Call
     ) -> pb.LookUpUsersResponse:
+        ids = [UUID(user_id) for user_id in request.user_ids]
         async with self.database.transaction() as tx:
-            return pb.LookUpUsersResponse(users=await directory.look_up(tx, request.emails))
+            return pb.LookUpUsersResponse(users=await directory.look_up(tx, request.emails, ids))
 
     async def inspect_user(self, request: pb.InspectUserRequest, _: Call) -> pb.InspectUserResponse:
         async with self.database.transaction() as tx:

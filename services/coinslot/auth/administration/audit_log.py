@@ -11,6 +11,7 @@ from google.protobuf.json_format import MessageToDict
 from coinslot.api.auth.v1 import admin_pb2 as pb
 from coinslot.api.auth.v1.events_pb2 import AdminActed
 from coinslot.auth.tables import administrators, audit_log
+from coinslot.chassis import contract
 from coinslot.chassis.db.database import Database, Transaction
 from coinslot.chassis.db.paging import Page
 from coinslot.chassis.db.records import Columns
@@ -66,6 +67,17 @@ def _conditions(wanted: pb.SearchAuditLogRequest) -> Iterator[sa.ColumnElement[b
         yield log.occurred_at >= since
     if until := moment(wanted, "until"):
         yield log.occurred_at < until
+    if wanted.changes_only:
+        yield log.action.not_in(_reading_actions())
+
+
+def _reading_actions() -> list[str]:
+    """An export only reads, but it hands over all of a person's data, so it is never left out."""
+    return [
+        rpc.short_name
+        for rpc in contract.rpcs().values()
+        if (rpc.only_reads and rpc.method.name != "ExportUser") or rpc.method.name == "LookUpUsers"
+    ]
 
 
 def _entry(row: Columns) -> pb.AuditEntry:

@@ -18,7 +18,8 @@ class PriceRpc:
     user_terms: UserTerms
 
     async def list_prices(self, _: pb.ListPricesRequest, call: Call) -> pb.ListPricesResponse:
-        terms, prices = await self.user_terms.of(call.user_id), pb.ListPricesResponse()
+        terms = None if call.caller.admin else await self.user_terms.of(call.user_id)
+        prices = pb.ListPricesResponse()
         for backend, table in self.catalog.backends.items():
             for offers, listed in ((table.models, prices.models), (table.routes, prices.routes)):
                 for name, offer in offers.items():
@@ -27,7 +28,7 @@ class PriceRpc:
         prices.tasks.extend(self._task(*entry, terms) for entry in self.catalog.tasks.items())
         return prices
 
-    def _task(self, name: str, task: Task, terms: Terms) -> pb.TaskPrice:
+    def _task(self, name: str, task: Task, terms: Terms | None) -> pb.TaskPrice:
         """A factor whose value the operator has fixed is no choice, and goes into the price."""
         fixed, factors = Decimal(1), {}
         for field, factor in task.price_factors.items():
@@ -41,7 +42,7 @@ class PriceRpc:
             name=name,
             unit=task.unit,
             requires=task.requires or "",
-            locked=self.user_terms.lacks(terms, task.requires),
+            locked=self._is_locked(task, terms),
             per_call=None if task.per_call is None else float(task.per_call * fixed),
             per_second=None if task.per_second is None else float(task.per_second * fixed),
             max_seconds=task.max_seconds,
@@ -50,13 +51,16 @@ class PriceRpc:
             price_factors=factors,
         )
 
-    def _price(self, name: str, offer: Offer, unit: str, terms: Terms) -> pb.Price:
+    def _price(self, name: str, offer: Offer, unit: str, terms: Terms | None) -> pb.Price:
         """`Price` names its fields as the catalog does, and has none for what apps mustn't see."""
-        locked = self.user_terms.lacks(terms, offer.requires)
-        price = pb.Price(name=name, unit=unit, locked=locked)
+        price = pb.Price(name=name, unit=unit, locked=self._is_locked(offer, terms))
         for key, value in offer:
             if key in price.DESCRIPTOR.fields_by_name and value is not None:
                 setattr(price, key, float(value) if isinstance(value, Decimal) else value)
         if isinstance(offer, Model) and offer.output_per_million is None:
             price.ClearField("max_output_tokens")
         return price
+
+    def _is_locked(self, offer: Offer, terms: Terms | None) -> bool:
+        """An administrator has no terms, and sees nothing locked."""
+        return terms is not None and self.user_terms.lacks(terms, offer.requires)

@@ -173,6 +173,7 @@ class SearchAuditLogRequest(_message.Message):
     UNTIL_FIELD_NUMBER: _builtins.int
     LIMIT_FIELD_NUMBER: _builtins.int
     CURSOR_FIELD_NUMBER: _builtins.int
+    CHANGES_ONLY_FIELD_NUMBER: _builtins.int
     admin: _builtins.str
     """The administrator's id or address."""
     user_id: _builtins.str
@@ -187,6 +188,8 @@ class SearchAuditLogRequest(_message.Message):
     """The most to return. Unset is 50."""
     cursor: _builtins.str
     """The `next_cursor` of the page before."""
+    changes_only: _builtins.bool
+    """Leave out the calls that only read. A user's export stays in."""
     @_builtins.property
     def since(self) -> _timestamp_pb2.Timestamp:
         """At or after this."""
@@ -207,10 +210,11 @@ class SearchAuditLogRequest(_message.Message):
         until: _timestamp_pb2.Timestamp | None = ...,
         limit: _builtins.int = ...,
         cursor: _builtins.str = ...,
+        changes_only: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["since", b"since", "until", b"until"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "admin", b"admin", "cursor", b"cursor", "limit", b"limit", "outcome", b"outcome", "since", b"since", "text", b"text", "until", b"until", "user_id", b"user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "admin", b"admin", "changes_only", b"changes_only", "cursor", b"cursor", "limit", b"limit", "outcome", b"outcome", "since", b"since", "text", b"text", "until", b"until", "user_id", b"user_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

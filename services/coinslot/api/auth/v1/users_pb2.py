@@ -28,7 +28,7 @@ from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n coinslot/api/auth/v1/users.proto\x12\x14\x63oinslot.api.auth.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xa4\x01\n\x04User\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x12\n\x05\x65mail\x18\x02 \x01(\tB\x03\x80\x01\x01\x12\x16\n\x0e\x65mail_verified\x18\x03 \x01(\x08\x12\x11\n\tproviders\x18\x04 \x03(\t\x12\r\n\x05state\x18\x05 \x01(\t\x12.\n\ncreated_at\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\r\n\x05guest\x18\x07 \x01(\x08\"\x0e\n\x0cGetMeRequest\"\x11\n\x0f\x44\x65leteMeRequest\"\x12\n\x10\x44\x65leteMeResponse\"v\n\x12SearchUsersRequest\x12\x1a\n\x05query\x18\x01 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc0\x02\x12\x11\n\tsuspended\x18\x02 \x01(\x08\x12\x17\n\x05limit\x18\x03 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x18\n\x06\x63ursor\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"U\n\x13SearchUsersResponse\x12)\n\x05users\x18\x01 \x03(\x0b\x32\x1a.coinslot.api.auth.v1.User\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"9\n\x12LookUpUsersRequest\x12#\n\x06\x65mails\x18\x01 \x03(\tB\x13\x80\x01\x01\xbaH\r\x92\x01\n\x10\xf4\x03\"\x05r\x03\x18\xc0\x02\"@\n\x13LookUpUsersResponse\x12)\n\x05users\x18\x01 \x03(\x0b\x32\x1a.coinslot.api.auth.v1.User\"/\n\x12InspectUserRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\xe4\x01\n\x13InspectUserResponse\x12(\n\x04user\x18\x01 \x01(\x0b\x32\x1a.coinslot.api.auth.v1.User\x12\x19\n\x11suspension_reason\x18\x02 \x01(\t\x12\x32\n\nidentities\x18\x03 \x03(\x0b\x32\x1e.coinslot.api.auth.v1.Identity\x12\x10\n\x08sign_ins\x18\x04 \x01(\r\x12\x30\n\x0clast_seen_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x10\n\x08\x61pi_keys\x18\x06 \x01(\r\"H\n\x08Identity\x12\x10\n\x08provider\x18\x01 \x01(\t\x12\x14\n\x07subject\x18\x02 \x01(\tB\x03\x80\x01\x01\x12\x14\n\x0cmail_refused\x18\x03 \x01(\x08\"\x80\x01\n\x12SuspendUserRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12O\n\x06reason\x18\x02 \x01(\tB?\xbaH<r\x03\x18\xf4\x03\xba\x01\x31\n\tnot_blank\x12\x11must not be blank\x1a\x11this.trim() != \'\'\xc8\x01\x01\"1\n\x14ReinstateUserRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x7f\n\x11\x44\x65leteUserRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12O\n\x06reason\x18\x02 \x01(\tB?\xbaH<r\x03\x18\xf4\x03\xba\x01\x31\n\tnot_blank\x12\x11must not be blank\x1a\x11this.trim() != \'\'\xc8\x01\x01\"\x14\n\x12\x44\x65leteUserResponse2\xfb\x01\n\x0bUserService\x12g\n\x05GetMe\x12\".coinslot.api.auth.v1.GetMeRequest\x1a\x1a.coinslot.api.auth.v1.User\"\x1e\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x12\x12\x10/api/v1/users/me\x12y\n\x08\x44\x65leteMe\x12%.coinslot.api.auth.v1.DeleteMeRequest\x1a&.coinslot.api.auth.v1.DeleteMeResponse\"\x1e\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x12*\x10/api/v1/users/me\x1a\x08\xc2\xf3\x18\x04\x61uth2\xfe\x06\n\x10UserAdminService\x12\x85\x01\n\x0bSearchUsers\x12(.coinslot.api.auth.v1.SearchUsersRequest\x1a).coinslot.api.auth.v1.SearchUsersResponse\"!\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\x15\x12\x13/api/v1/admin/users\x12\x90\x01\n\x0bLookUpUsers\x12(.coinslot.api.auth.v1.LookUpUsersRequest\x1a).coinslot.api.auth.v1.LookUpUsersResponse\",\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02 \"\x1b/api/v1/admin/users/look-up:\x01*\x12\x8f\x01\n\x0bInspectUser\x12(.coinslot.api.auth.v1.InspectUserRequest\x1a).coinslot.api.auth.v1.InspectUserResponse\"+\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\x1f\x12\x1d/api/v1/admin/users/{user_id}\x12\x8d\x01\n\x0bSuspendUser\x12(.coinslot.api.auth.v1.SuspendUserRequest\x1a\x1a.coinslot.api.auth.v1.User\"8\xc2\xf3\x18\x04\x18\x01\x30\x01\x82\xd3\xe4\x93\x02*\"%/api/v1/admin/users/{user_id}/suspend:\x01*\x12\x91\x01\n\rReinstateUser\x12*.coinslot.api.auth.v1.ReinstateUserRequest\x1a\x1a.coinslot.api.auth.v1.User\"8\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02,\"\'/api/v1/admin/users/{user_id}/reinstate:\x01*\x12\x8e\x01\n\nDeleteUser\x12\'.coinslot.api.auth.v1.DeleteUserRequest\x1a(.coinslot.api.auth.v1.DeleteUserResponse\"-\xc2\xf3\x18\x04\x18\x01\x30\x01\x82\xd3\xe4\x93\x02\x1f*\x1d/api/v1/admin/users/{user_id}\x1a\x08\xc2\xf3\x18\x04\x61uthb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n coinslot/api/auth/v1/users.proto\x12\x14\x63oinslot.api.auth.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xa4\x01\n\x04User\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x12\n\x05\x65mail\x18\x02 \x01(\tB\x03\x80\x01\x01\x12\x16\n\x0e\x65mail_verified\x18\x03 \x01(\x08\x12\x11\n\tproviders\x18\x04 \x03(\t\x12\r\n\x05state\x18\x05 \x01(\t\x12.\n\ncreated_at\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\r\n\x05guest\x18\x07 \x01(\x08\"\x0e\n\x0cGetMeRequest\"\x11\n\x0f\x44\x65leteMeRequest\"\x12\n\x10\x44\x65leteMeResponse\"v\n\x12SearchUsersRequest\x12\x1a\n\x05query\x18\x01 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc0\x02\x12\x11\n\tsuspended\x18\x02 \x01(\x08\x12\x17\n\x05limit\x18\x03 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x18\n\x06\x63ursor\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"U\n\x13SearchUsersResponse\x12)\n\x05users\x18\x01 \x03(\x0b\x32\x1a.coinslot.api.auth.v1.User\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"]\n\x12LookUpUsersRequest\x12#\n\x06\x65mails\x18\x01 \x03(\tB\x13\x80\x01\x01\xbaH\r\x92\x01\n\x10\xf4\x03\"\x05r\x03\x18\xc0\x02\x12\"\n\x08user_ids\x18\x02 \x03(\tB\x10\xbaH\r\x92\x01\n\x10\xf4\x03\"\x05r\x03\xb0\x01\x01\"@\n\x13LookUpUsersResponse\x12)\n\x05users\x18\x01 \x03(\x0b\x32\x1a.coinslot.api.auth.v1.User\"/\n\x12InspectUserRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\xe4\x01\n\x13InspectUserResponse\x12(\n\x04user\x18\x01 \x01(\x0b\x32\x1a.coinslot.api.auth.v1.User\x12\x19\n\x11suspension_reason\x18\x02 \x01(\t\x12\x32\n\nidentities\x18\x03 \x03(\x0b\x32\x1e.coinslot.api.auth.v1.Identity\x12\x10\n\x08sign_ins\x18\x04 \x01(\r\x12\x30\n\x0clast_seen_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x10\n\x08\x61pi_keys\x18\x06 \x01(\r\"H\n\x08Identity\x12\x10\n\x08provider\x18\x01 \x01(\t\x12\x14\n\x07subject\x18\x02 \x01(\tB\x03\x80\x01\x01\x12\x14\n\x0cmail_refused\x18\x03 \x01(\x08\"\x80\x01\n\x12SuspendUserRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12O\n\x06reason\x18\x02 \x01(\tB?\xbaH<r\x03\x18\xf4\x03\xba\x01\x31\n\tnot_blank\x12\x11must not be blank\x1a\x11this.trim() != \'\'\xc8\x01\x01\"1\n\x14ReinstateUserRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x7f\n\x11\x44\x65leteUserRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12O\n\x06reason\x18\x02 \x01(\tB?\xbaH<r\x03\x18\xf4\x03\xba\x01\x31\n\tnot_blank\x12\x11must not be blank\x1a\x11this.trim() != \'\'\xc8\x01\x01\"\x14\n\x12\x44\x65leteUserResponse2\xfb\x01\n\x0bUserService\x12g\n\x05GetMe\x12\".coinslot.api.auth.v1.GetMeRequest\x1a\x1a.coinslot.api.auth.v1.User\"\x1e\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x12\x12\x10/api/v1/users/me\x12y\n\x08\x44\x65leteMe\x12%.coinslot.api.auth.v1.DeleteMeRequest\x1a&.coinslot.api.auth.v1.DeleteMeResponse\"\x1e\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x12*\x10/api/v1/users/me\x1a\x08\xc2\xf3\x18\x04\x61uth2\xfe\x06\n\x10UserAdminService\x12\x85\x01\n\x0bSearchUsers\x12(.coinslot.api.auth.v1.SearchUsersRequest\x1a).coinslot.api.auth.v1.SearchUsersResponse\"!\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\x15\x12\x13/api/v1/admin/users\x12\x90\x01\n\x0bLookUpUsers\x12(.coinslot.api.auth.v1.LookUpUsersRequest\x1a).coinslot.api.auth.v1.LookUpUsersResponse\",\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02 \"\x1b/api/v1/admin/users/look-up:\x01*\x12\x8f\x01\n\x0bInspectUser\x12(.coinslot.api.auth.v1.InspectUserRequest\x1a).coinslot.api.auth.v1.InspectUserResponse\"+\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\x1f\x12\x1d/api/v1/admin/users/{user_id}\x12\x8d\x01\n\x0bSuspendUser\x12(.coinslot.api.auth.v1.SuspendUserRequest\x1a\x1a.coinslot.api.auth.v1.User\"8\xc2\xf3\x18\x04\x18\x01\x30\x01\x82\xd3\xe4\x93\x02*\"%/api/v1/admin/users/{user_id}/suspend:\x01*\x12\x91\x01\n\rReinstateUser\x12*.coinslot.api.auth.v1.ReinstateUserRequest\x1a\x1a.coinslot.api.auth.v1.User\"8\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02,\"\'/api/v1/admin/users/{user_id}/reinstate:\x01*\x12\x8e\x01\n\nDeleteUser\x12\'.coinslot.api.auth.v1.DeleteUserRequest\x1a(.coinslot.api.auth.v1.DeleteUserResponse\"-\xc2\xf3\x18\x04\x18\x01\x30\x01\x82\xd3\xe4\x93\x02\x1f*\x1d/api/v1/admin/users/{user_id}\x1a\x08\xc2\xf3\x18\x04\x61uthb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -45,6 +45,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SEARCHUSERSREQUEST'].fields_by_name['cursor']._serialized_options = b'\272H\005r\003\030\310\001'
   _globals['_LOOKUPUSERSREQUEST'].fields_by_name['emails']._loaded_options = None
   _globals['_LOOKUPUSERSREQUEST'].fields_by_name['emails']._serialized_options = b'\200\001\001\272H\r\222\001\n\020\364\003\"\005r\003\030\300\002'
+  _globals['_LOOKUPUSERSREQUEST'].fields_by_name['user_ids']._loaded_options = None
+  _globals['_LOOKUPUSERSREQUEST'].fields_by_name['user_ids']._serialized_options = b'\272H\r\222\001\n\020\364\003\"\005r\003\260\001\001'
   _globals['_INSPECTUSERREQUEST'].fields_by_name['user_id']._loaded_options = None
   _globals['_INSPECTUSERREQUEST'].fields_by_name['user_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_IDENTITY'].fields_by_name['subject']._loaded_options = None
@@ -92,25 +94,25 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SEARCHUSERSRESPONSE']._serialized_start=531
   _globals['_SEARCHUSERSRESPONSE']._serialized_end=616
   _globals['_LOOKUPUSERSREQUEST']._serialized_start=618
-  _globals['_LOOKUPUSERSREQUEST']._serialized_end=675
-  _globals['_LOOKUPUSERSRESPONSE']._serialized_start=677
-  _globals['_LOOKUPUSERSRESPONSE']._serialized_end=741
-  _globals['_INSPECTUSERREQUEST']._serialized_start=743
-  _globals['_INSPECTUSERREQUEST']._serialized_end=790
-  _globals['_INSPECTUSERRESPONSE']._serialized_start=793
-  _globals['_INSPECTUSERRESPONSE']._serialized_end=1021
-  _globals['_IDENTITY']._serialized_start=1023
-  _globals['_IDENTITY']._serialized_end=1095
-  _globals['_SUSPENDUSERREQUEST']._serialized_start=1098
-  _globals['_SUSPENDUSERREQUEST']._serialized_end=1226
-  _globals['_REINSTATEUSERREQUEST']._serialized_start=1228
-  _globals['_REINSTATEUSERREQUEST']._serialized_end=1277
-  _globals['_DELETEUSERREQUEST']._serialized_start=1279
-  _globals['_DELETEUSERREQUEST']._serialized_end=1406
-  _globals['_DELETEUSERRESPONSE']._serialized_start=1408
-  _globals['_DELETEUSERRESPONSE']._serialized_end=1428
-  _globals['_USERSERVICE']._serialized_start=1431
-  _globals['_USERSERVICE']._serialized_end=1682
-  _globals['_USERADMINSERVICE']._serialized_start=1685
-  _globals['_USERADMINSERVICE']._serialized_end=2579
+  _globals['_LOOKUPUSERSREQUEST']._serialized_end=711
+  _globals['_LOOKUPUSERSRESPONSE']._serialized_start=713
+  _globals['_LOOKUPUSERSRESPONSE']._serialized_end=777
+  _globals['_INSPECTUSERREQUEST']._serialized_start=779
+  _globals['_INSPECTUSERREQUEST']._serialized_end=826
+  _globals['_INSPECTUSERRESPONSE']._serialized_start=829
+  _globals['_INSPECTUSERRESPONSE']._serialized_end=1057
+  _globals['_IDENTITY']._serialized_start=1059
+  _globals['_IDENTITY']._serialized_end=1131
+  _globals['_SUSPENDUSERREQUEST']._serialized_start=1134
+  _globals['_SUSPENDUSERREQUEST']._serialized_end=1262
+  _globals['_REINSTATEUSERREQUEST']._serialized_start=1264
+  _globals['_REINSTATEUSERREQUEST']._serialized_end=1313
+  _globals['_DELETEUSERREQUEST']._serialized_start=1315
+  _globals['_DELETEUSERREQUEST']._serialized_end=1442
+  _globals['_DELETEUSERRESPONSE']._serialized_start=1444
+  _globals['_DELETEUSERRESPONSE']._serialized_end=1464
+  _globals['_USERSERVICE']._serialized_start=1467
+  _globals['_USERSERVICE']._serialized_end=1718
+  _globals['_USERADMINSERVICE']._serialized_start=1721
+  _globals['_USERADMINSERVICE']._serialized_end=2615
 # @@protoc_insertion_point(module_scope)

@@ -199,7 +199,7 @@ class UserAdminServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def LookUpUsers(self, request, context):
-        """The accounts that have exactly these addresses, proved or not.
+        """The accounts that have exactly these addresses, proved or not, or these ids.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

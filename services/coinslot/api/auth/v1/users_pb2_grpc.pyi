@@ -49,7 +49,7 @@ class UserAdminServiceStub:
     SearchUsers: _aio.UnaryUnaryMultiCallable[_users_pb2.SearchUsersRequest, _users_pb2.SearchUsersResponse]
     """Finds users, newest first."""
     LookUpUsers: _aio.UnaryUnaryMultiCallable[_users_pb2.LookUpUsersRequest, _users_pb2.LookUpUsersResponse]
-    """The accounts that have exactly these addresses, proved or not."""
+    """The accounts that have exactly these addresses, proved or not, or these ids."""
     InspectUser: _aio.UnaryUnaryMultiCallable[_users_pb2.InspectUserRequest, _users_pb2.InspectUserResponse]
     """All that auth knows of a user."""
     SuspendUser: _aio.UnaryUnaryMultiCallable[_users_pb2.SuspendUserRequest, _users_pb2.User]
@@ -76,7 +76,7 @@ class UserAdminServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _users_pb2.LookUpUsersRequest,
         context: _aio.ServicerContext[_users_pb2.LookUpUsersRequest, _abc.Awaitable[_users_pb2.LookUpUsersResponse]],
     ) -> _abc.Awaitable[_users_pb2.LookUpUsersResponse]:
-        """The accounts that have exactly these addresses, proved or not."""
+        """The accounts that have exactly these addresses, proved or not, or these ids."""
 
     @_abc_1.abstractmethod
     def InspectUser(

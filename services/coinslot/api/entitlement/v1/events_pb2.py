@@ -22,15 +22,18 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n(coinslot/api/entitlement/v1/events.proto\x12\x1b\x63oinslot.api.entitlement.v1\"C\n\x0bTierChanged\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x0c\n\x04tier\x18\x02 \x01(\t\x12\x15\n\rprevious_tier\x18\x03 \x01(\tb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n(coinslot/api/entitlement/v1/events.proto\x12\x1b\x63oinslot.api.entitlement.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"C\n\x0bTierChanged\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x0c\n\x04tier\x18\x02 \x01(\t\x12\x15\n\rprevious_tier\x18\x03 \x01(\t\"|\n\x0cTrialStarted\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12.\n\nstarted_at\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12+\n\x07\x65nds_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestampb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'coinslot.api.entitlement.v1.events_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_TIERCHANGED']._serialized_start=73
-  _globals['_TIERCHANGED']._serialized_end=140
+  _globals['_TIERCHANGED']._serialized_start=106
+  _globals['_TIERCHANGED']._serialized_end=173
+  _globals['_TRIALSTARTED']._serialized_start=175
+  _globals['_TRIALSTARTED']._serialized_end=299
 # @@protoc_insertion_point(module_scope)
