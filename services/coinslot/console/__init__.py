@@ -1,0 +1,1 @@
+"""The operator's web pages. They call the admin RPCs as the administrator who is signed in."""
