@@ -1,5 +1,5 @@
-# Gives your own ./catalog.toml to every service, and to the gateway, which routes by its modules:
-#   docker compose --file compose.yaml --file compose.catalog.yaml up --build --detach
+# Gives your own ./catalog.toml to every service, and to the gateway, which routes by its modules.
+# ./up adds this file when the catalog is there.
 x-catalog: &catalog
   environment: {COINSLOT_CATALOG: /etc/coinslot/catalog.toml}
   volumes: ["./catalog.toml:/etc/coinslot/catalog.toml:ro"]

@@ -1,5 +1,5 @@
 # Coinslot in production mode on one machine, with Jaeger, Prometheus and Grafana.
-# docs/operations.md says what goes in .env.
+# Start it with ./up. docs/operations.md says what goes in .env.
 name: coinslot
 
 x-environment: &environment
@@ -114,6 +114,7 @@ services:
     restart: unless-stopped
     volumes:
       - ./prometheus.yaml:/etc/prometheus/prometheus.yml:ro
+      - ./prometheus.worker.yaml:/etc/prometheus/prometheus.worker.yaml:ro
       - ./alerts.yaml:/etc/prometheus/alerts.yaml:ro
       - prometheus:/prometheus
     ports: ["127.0.0.1:9090:9090"]

@@ -10,9 +10,10 @@ scrape_configs:
           - auth:9464
           - billing-ledger:9464
           - entitlement:9464
-          - media-jobs:9464
           - media-worker:9464
           - notifier:9464
           - session-proxy:9464
+    # Apart, so that compose.no-worker.yaml can leave it out.
+    file_sd_configs: [{files: [prometheus.worker.yaml]}]
     relabel_configs:
       - {source_labels: [__address__], regex: "(.*):9464", target_label: component}

@@ -6,11 +6,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import yaml
 
 from coinslot.chassis import registry, settings
 from coinslot.chassis.host import find_service
 from coinslot.chassis.security import credentials
+from tests.deploy.catalogs import NEEDS_WORKER
+from tests.deploy.compose import up_with
 from tests.processes import coinslot
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -55,3 +58,33 @@ def test_the_catalog_reaches_every_service_and_the_gateways_renderer():
     given = yaml.safe_load((DEPLOY / "compose.catalog.yaml").read_text())["services"]
     commands = {name: service.get("command", [""])[0] for name, service in SERVICES.items()}
     assert given.keys() == {name for name in commands if commands[name] in ("serve", "gateway")}
+
+
+@pytest.mark.parametrize(
+    ("text", "added"),
+    [
+        (None, ""),
+        (NEEDS_WORKER["tasks"][0], ":compose.catalog.yaml"),
+        (NEEDS_WORKER["no modules"][0], ":compose.catalog.yaml:compose.no-worker.yaml"),
+    ],
+    ids=["default", "tasks", "no jobs"],
+)
+def test_up_chooses_composes_files_by_the_catalog(text, added, tmp_path):
+    result = up_with('echo "$COMPOSE_FILE $*"', tmp_path, text)
+    assert result.stdout.splitlines()[-1] == f"compose.yaml{added} compose up --build --detach"
+
+
+def test_up_starts_nothing_for_a_catalog_with_a_mistake(tmp_path):
+    result = up_with("echo started", tmp_path, "modules = [")
+    assert (result.returncode, result.stdout) == (1, "")
+    assert "catalog.toml" in result.stderr
+
+
+def test_without_jobs_the_worker_is_neither_started_nor_scraped():
+    given = yaml.safe_load((DEPLOY / "compose.no-worker.yaml").read_text())["services"]
+    [worker] = [name for name in SERVICES if "worker" in SERVICES[name].get("command", [])]
+    assert given[worker] == {"deploy": {"replicas": 0}}
+    [emptied] = [mount.removeprefix("/dev/null") for mount in given["prometheus"]["volumes"]]
+    mounts = [mount for mount in SERVICES["prometheus"]["volumes"] if mount[0] == "."]
+    [naming] = [m for m in mounts if f"{worker}:" in (DEPLOY / m.split(":")[0]).read_text()]
+    assert naming.endswith(emptied)

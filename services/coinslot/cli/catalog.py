@@ -20,6 +20,7 @@ def check(file: Annotated[Path, typer.Argument(envvar="COINSLOT_CATALOG")]) -> N
     typer.echo(f"Tiers: {' < '.join(found.tiers_by_rank)}")
     typer.echo(f"Features: {', '.join(found.features) or 'none'}")
     typer.echo(f"Products: {', '.join(found.products) or 'none'}")
+    typer.echo(f"Worker: {'needed' if found.runs_jobs else 'not needed'}")
     for warning in found.warnings:
         typer.echo(f"Warning: {warning}")
 

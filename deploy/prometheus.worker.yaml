@@ -1,0 +1,1 @@
+- targets: [media-jobs:9464]
