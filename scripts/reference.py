@@ -29,6 +29,8 @@ _KEPT_IN = {
     "storage": r"S3_.*",
     "providers": r".*",
 }
+# Settings with the URL of a server that we call. The other URLs are ours, or are for browsers.
+_DIALLED = r"(?!.*(PUBLIC|CALLBACK|AUTHORIZE)_URL).*_URL|.*_OIDC_PROVIDERS"
 _INTRODUCTION = """\
 # Settings
 
@@ -55,6 +57,13 @@ class Setting:
     def kept_in(self) -> str:
         bare = self.name.removeprefix(settings.PREFIX)
         return next(name for name, pattern in _KEPT_IN.items() if re.fullmatch(pattern, bare))
+
+    @property
+    def egress_list(self) -> str | None:
+        """The list under the chart's `networkPolicy` that must allow this setting's servers."""
+        if not re.fullmatch(_DIALLED, self.name):
+            return None
+        return self.kept_in if self.kept_in in ("database", "nats") else "outside"
 
     @property
     def needed_in_chart(self) -> bool:
@@ -115,6 +124,11 @@ def _page(processes: dict[str, list[Setting]]) -> str:
 def _for_chart(processes: dict[str, list[Setting]]) -> dict[str, Any]:
     components = yaml.safe_load((CHART / "files" / "components.yaml").read_text())
     reads = {name: processes[facts.get("service", name)] for name, facts in components.items()}
+    reads["migrate"] = [
+        setting
+        for setting in settings_of(settings.DatabaseSettings)
+        if setting.declared_in is not settings.Settings
+    ]
     return {
         name: {
             "plain": [s.name for s in listed if not s.secret],
@@ -122,6 +136,10 @@ def _for_chart(processes: dict[str, list[Setting]]) -> dict[str, Any]:
                 s.name: {"in": s.kept_in, "optional": not s.needed_in_chart}
                 for s in listed
                 if s.secret
+            },
+            "dials": {
+                egress: [s.name for s in listed if s.egress_list == egress]
+                for egress in sorted({s.egress_list for s in listed if s.egress_list})
             },
         }
         for name, listed in reads.items()

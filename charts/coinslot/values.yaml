@@ -29,7 +29,8 @@ secrets:
   # With tls.crt, tls.key and ca.crt, it turns on mutual TLS. The certificate is for the DNS name
   # "coinslot", as both server and client.
   tls: ""
-  # Files that settings name, such as Apple's root certificates. They appear in /etc/coinslot/files.
+  # Files that settings name, such as Apple's root certificates or the database's CA. They appear in
+  # /etc/coinslot/files, for the migration too.
   files: ""
 
 # With false, every service uses the one key COINSLOT_DATABASE_URL.
@@ -81,7 +82,8 @@ components:
     scratch: 20Gi
     resources:
       limits: {memory: 2Gi}
-  # The same service in its worker role. A job that is cut short goes back to the queue.
+  # The same service in its worker role, for a catalog with the editor or with tasks. A job that is
+  # cut short goes back to the queue.
   media-jobs:
     scratch: 50Gi
     resources:
@@ -99,16 +101,17 @@ ingress:
   host: ""
   # Empty leaves TLS to the controller's default certificate, or to a load balancer before it.
   tlsSecret: ""
-  # These suit ingress-nginx. Any controller must wait 330 s for a warm-up, and buffer neither event
-  # streams nor uploads. The gateway limits bodies itself, route by route.
+  # These suit ingress-nginx. Any controller must outwait the longest route, a proxied call of an
+  # hour, and buffer neither event streams nor uploads. The gateway sets each route's own limits.
   annotations:
-    nginx.ingress.kubernetes.io/proxy-read-timeout: "360"
-    nginx.ingress.kubernetes.io/proxy-send-timeout: "360"
+    nginx.ingress.kubernetes.io/proxy-read-timeout: "3660"
+    nginx.ingress.kubernetes.io/proxy-send-timeout: "3660"
     nginx.ingress.kubernetes.io/proxy-buffering: "off"
     nginx.ingress.kubernetes.io/proxy-request-buffering: "off"
     nginx.ingress.kubernetes.io/proxy-body-size: "0"
 
-# Everything is denied but the call graph, DNS, and what is listed here.
+# Everything is denied but the call graph, DNS, what is listed here, and the servers that your
+# settings, Secrets and catalog name. docs/kubernetes.md has the rules.
 networkPolicy:
   enabled: true
   # Who may reach the gateway, as NetworkPolicy peers. Empty is anyone.
@@ -119,7 +122,8 @@ networkPolicy:
   scrapers:
     - namespaceSelector:
         matchLabels: {kubernetes.io/metadata.name: monitoring}
-  # Egress rules. Add `to` to narrow them to your servers.
+  # Egress rules. The chart adds the ports that are configured, except to a list that you have
+  # emptied, or narrowed to your servers with `to`.
   database:
     - ports: [{port: 5432}]
   nats:
@@ -131,7 +135,7 @@ networkPolicy:
     - ports: [{port: 443}, {port: 465}, {port: 587}]
   # More for the notifier alone: webhook endpoints on a port that `outside` lacks.
   webhooks: []
-  # More for the components that call your catalog's backends and tasks, such as Cog on port 5000.
+  # For the components that call your catalog's backends and tasks, in place of their URLs' ports.
   backends: []
 
 # These need the Prometheus operator.

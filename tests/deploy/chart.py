@@ -46,6 +46,19 @@ def pods(objects):
     return {name: owner["spec"]["template"]["spec"] for name, owner in owners.items()}
 
 
+def open_ports(objects):
+    """By component, the ports that it may call at any address."""
+    return {
+        name: {
+            port["port"]
+            for rule in policy["spec"]["egress"]
+            if "to" not in rule
+            for port in rule["ports"]
+        }
+        for name, policy in of_kind(objects, "NetworkPolicy").items()
+    }
+
+
 def containers(pod):
     return [*pod.get("initContainers", []), *pod["containers"]]
 

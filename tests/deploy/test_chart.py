@@ -5,9 +5,10 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from coinslot.chassis import registry
-from coinslot.session_proxy.jam.lifecycle import WARMUP_WAIT_SECONDS
+from coinslot import catalog
+from coinslot.chassis import contract, registry
 from scripts import reference
+from tests.deploy.catalogs import NEEDS_WORKER
 from tests.deploy.chart import CHART, LEAST, containers, environment, merged, of_kind, pods, render
 
 EVERYTHING = {
@@ -92,6 +93,16 @@ def test_the_gateway_gets_the_catalog_and_a_catalog_may_do_without_a_gpu():
     assert environment(gateway)["COINSLOT_CATALOG"].removesuffix("/catalog.toml") in folders
 
 
+@pytest.mark.parametrize(("text", "needed"), NEEDS_WORKER.values(), ids=NEEDS_WORKER)
+def test_the_worker_runs_only_for_a_catalog_that_has_jobs(text, needed, tmp_path):
+    (tmp_path / "catalog.toml").write_text(text)
+    assert catalog.load(tmp_path / "catalog.toml").runs_jobs == needed
+    objects = render({"catalog": text, "defaults": {"autoscaling": {"enabled": True}}})
+    always = {"gateway", *registry.SERVICES}
+    assert of_kind(objects, "Deployment").keys() == always | ({"media-jobs"} if needed else set())
+    assert ("media-jobs" in json.dumps(objects)) == needed
+
+
 def test_a_component_gets_no_secret_but_its_own():
     env = {name: environment(pod) for name, pod in pods(render({})).items()}
     assert all(isinstance(value, str) for value in env["gateway"].values())
@@ -142,10 +153,11 @@ def test_a_services_address_names_each_of_its_pods():
     assert [services[host].get("clusterIP") for host in hosts] == ["None"] * len(registry.SERVICES)
 
 
-def test_the_ingress_outwaits_a_warm_up_and_buffers_nothing():
+def test_the_ingress_outwaits_the_longest_route_and_buffers_nothing():
     annotations = of_kind(render(EVERYTHING), "Ingress")[None]["metadata"]["annotations"]
     nginx = {name.rpartition("/proxy-")[2]: value for name, value in annotations.items()}
-    assert int(nginx["read-timeout"]) > WARMUP_WAIT_SECONDS
+    longest = max(rpc.timeout_seconds for rpc in contract.rpcs().values() if rpc.route)
+    assert min(int(nginx["read-timeout"]), int(nginx["send-timeout"])) > longest
     assert (nginx["buffering"], nginx["request-buffering"]) == ("off", "off")
     assert nginx["body-size"] == "0"
 
@@ -175,12 +187,30 @@ def test_the_migration_needs_nothing_that_the_release_makes_after_it(upgrade):
     assert {"ports": [{"port": 5432}]} in policy["spec"]["egress"]
 
 
+def test_the_migration_has_the_files_and_settings_with_which_a_service_reaches_its_database():
+    running = pods(render(merged(EVERYTHING, {"settings": {"COINSLOT_DATABASE_POOL_SIZE": 3}})))
+
+    def secret_files(pod, container):
+        secrets = {v["name"]: v["secret"]["secretName"] for v in pod["volumes"] if "secret" in v}
+        mounts = container["volumeMounts"]
+        return {m["mountPath"]: secrets[m["name"]] for m in mounts if m["name"] in secrets}
+
+    for container in running["migrate"]["containers"]:
+        service = running[container["name"]]
+        assert secret_files(running["migrate"], container) == {
+            "/etc/coinslot/files": "files",
+            "/etc/coinslot/tls": "mesh",
+        }
+        wanted = {k: v for k, v in environment(service).items() if "_DATABASE_" in k}
+        assert environment({"containers": [container]}) == wanted
+
+
 async def test_network_policies_allow_the_calls_that_the_code_makes_and_no_others(stack):
     def peers(rules, side):
         return {
             peer["podSelector"]["matchLabels"]["app.kubernetes.io/component"]
             for rule in rules
-            if rule["ports"] == [{"port": 50051}]
+            if rule.get("ports") == [{"port": 50051}]
             for peer in rule[side]
         }
 

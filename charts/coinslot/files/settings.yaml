@@ -13,6 +13,7 @@ gateway:
   - COINSLOT_TRUSTED_PROXY_HOPS
   - COINSLOT_GATEWAY_HEAP_MIB
   secret: {}
+  dials: {}
 auth:
   plain:
   - COINSLOT_MODE
@@ -74,6 +75,20 @@ auth:
     COINSLOT_GOOGLE_WEB_CLIENT_SECRET:
       in: providers
       optional: true
+  dials:
+    database:
+    - COINSLOT_DATABASE_URL
+    nats:
+    - COINSLOT_NATS_URL
+    outside:
+    - COINSLOT_APPLE_JWKS_URL
+    - COINSLOT_APPLE_TOKEN_URL
+    - COINSLOT_APPLE_REVOKE_URL
+    - COINSLOT_GOOGLE_JWKS_URL
+    - COINSLOT_GOOGLE_TOKEN_URL
+    - COINSLOT_SUPABASE_URL
+    - COINSLOT_SUPABASE_JWKS_URL
+    - COINSLOT_OIDC_PROVIDERS
 billing-ledger:
   plain:
   - COINSLOT_MODE
@@ -161,6 +176,20 @@ billing-ledger:
     COINSLOT_SERVICE_PUBLIC_KEYS:
       in: keys
       optional: false
+  dials:
+    database:
+    - COINSLOT_DATABASE_URL
+    nats:
+    - COINSLOT_NATS_URL
+    outside:
+    - COINSLOT_LND_URL
+    - COINSLOT_LIGHTNING_RATE_URL
+    - COINSLOT_STRIPE_API_URL
+    - COINSLOT_PLAY_API_URL
+    - COINSLOT_PLAY_PUSH_JWKS_URL
+    - COINSLOT_APP_STORE_API_URL
+    - COINSLOT_APP_STORE_SANDBOX_API_URL
+    - COINSLOT_REVENUECAT_API_URL
 entitlement:
   plain:
   - COINSLOT_MODE
@@ -194,6 +223,11 @@ entitlement:
     COINSLOT_SECRET_KEY:
       in: keys
       optional: false
+  dials:
+    database:
+    - COINSLOT_DATABASE_URL
+    nats:
+    - COINSLOT_NATS_URL
 session-proxy:
   plain:
   - COINSLOT_MODE
@@ -240,6 +274,13 @@ session-proxy:
     COINSLOT_GPU_MODAL_SECRET:
       in: providers
       optional: true
+  dials:
+    database:
+    - COINSLOT_DATABASE_URL
+    nats:
+    - COINSLOT_NATS_URL
+    outside:
+    - COINSLOT_GPU_URL
 notifier:
   plain:
   - COINSLOT_MODE
@@ -284,6 +325,13 @@ notifier:
     COINSLOT_SMTP_URL:
       in: providers
       optional: true
+  dials:
+    database:
+    - COINSLOT_DATABASE_URL
+    nats:
+    - COINSLOT_NATS_URL
+    outside:
+    - COINSLOT_SMTP_URL
 media-worker:
   plain:
   - COINSLOT_MODE
@@ -350,6 +398,14 @@ media-worker:
     COINSLOT_TRANSCRIPTION_API_KEY:
       in: providers
       optional: true
+  dials:
+    database:
+    - COINSLOT_DATABASE_URL
+    nats:
+    - COINSLOT_NATS_URL
+    outside:
+    - COINSLOT_S3_URL
+    - COINSLOT_TRANSCRIPTION_URL
 media-jobs:
   plain:
   - COINSLOT_MODE
@@ -416,3 +472,21 @@ media-jobs:
     COINSLOT_TRANSCRIPTION_API_KEY:
       in: providers
       optional: true
+  dials:
+    database:
+    - COINSLOT_DATABASE_URL
+    nats:
+    - COINSLOT_NATS_URL
+    outside:
+    - COINSLOT_S3_URL
+    - COINSLOT_TRANSCRIPTION_URL
+migrate:
+  plain:
+  - COINSLOT_DATABASE_POOL_SIZE
+  secret:
+    COINSLOT_DATABASE_URL:
+      in: database
+      optional: false
+  dials:
+    database:
+    - COINSLOT_DATABASE_URL

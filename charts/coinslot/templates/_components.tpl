@@ -1,6 +1,7 @@
-{{/* Each component's facts, over its values, over the defaults. Templates range over this. */}}
+{{/* Each component that runs: its facts, over its values, over the defaults. Templates range over this. */}}
 {{- define "coinslot.components" -}}
 {{- $facts := .Files.Get "files/components.yaml" | fromYaml }}
+{{- if not (include "coinslot.runsJobs" .) }}{{ $_ := unset $facts "media-jobs" }}{{ end }}
 {{- $servers := list }}
 {{- range $name, $_ := $facts }}
   {{- if eq $name (.service | default "") }}{{ $servers = append $servers $name }}{{ end }}

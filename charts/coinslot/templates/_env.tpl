@@ -27,13 +27,21 @@ from the code, says which settings each reads, so none is handed a secret that i
 {{- end }}
 {{- range $name, $value := mergeOverwrite $ours $v.settings $v.otel }}
 {{- if or (has $name $reads.plain) (hasPrefix "OTEL_" $name) }}
-{{- /* As JSON, a large whole number is not written as 1e+06. Kubernetes reads $$ as $. */}}
-- {name: {{ $name }}, value: {{ kindIs "string" $value | ternary $value (toJson $value) | replace "$" "$$" | quote }}}
+{{ include "coinslot.variable" (list $name $value) }}
 {{- end }}
 {{- end }}
 {{- range $name, $kept := $reads.secret }}
 {{ include "coinslot.secret" (list $root $c.service $name $kept) }}
 {{- end }}
+{{- end }}
+
+{{/*
+One plain variable. It takes (list name value). As JSON, a large whole number is not written as
+1e+06. Kubernetes reads $$ as $.
+*/}}
+{{- define "coinslot.variable" -}}
+{{- $value := last . -}}
+- {name: {{ first . }}, value: {{ kindIs "string" $value | ternary $value (toJson $value) | replace "$" "$$" | quote }}}
 {{- end }}
 
 {{/* One variable from a Secret. It takes (list $ service name {in, optional}). */}}

@@ -53,7 +53,7 @@ spec:
       containers:
         - name: {{ $c.name }}
           image: {{ include "coinslot.image" $ }}{{ if $c.media }}-media{{ end }}
-          command: {{ concat (list "coinslot" "serve" $c.service) ($c.args | default list) | toJson }}
+          command: [coinslot, serve, {{ $c.service }}{{ if $c.worker }}, --role, worker{{ end }}]
           env: {{- include "coinslot.env" (list $ $c) | nindent 12 }}
           {{- if and $c.backends $.Values.secrets.backends }}
           envFrom: [{secretRef: {name: {{ $.Values.secrets.backends | quote }}}}]

@@ -29,7 +29,9 @@ spec:
   policyTypes: [Ingress, Egress]
   egress:
     - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]
-    {{- toYaml $policy.database | nindent 4 }}
+    {{- range include "coinslot.rulesOfSettings" (list . "migrate" "database") | fromYamlArray | uniq }}
+    - {{ toJson . }}
+    {{- end }}
 {{- range $c := $components }}
 ---
 apiVersion: networking.k8s.io/v1
@@ -69,12 +71,7 @@ spec:
         - podSelector:
             matchLabels: {{- include "coinslot.selector" (list $ .) | nindent 14 }}
         {{- end }}
-    {{- $rules := $policy.collector }}
-    {{- if $c.service }}{{ $rules = concat $rules $policy.database $policy.nats }}{{ end }}
-    {{- if $c.outside }}{{ $rules = concat $rules $policy.outside }}{{ end }}
-    {{- if eq $c.name "notifier" }}{{ $rules = concat $rules ($policy.webhooks | default list) }}{{ end }}
-    {{- if $c.backends }}{{ $rules = concat $rules ($policy.backends | default list) }}{{ end }}
-    {{- range $rules }}
+    {{- range include "coinslot.egress" (list $ $c) | fromYamlArray | uniq }}
     - {{ toJson . }}
     {{- end }}
 {{- end }}
