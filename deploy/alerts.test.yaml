@@ -317,3 +317,20 @@ tests:
       - expr: count(ALERTS{alertname="CoinslotBackendFailing", alertstate="firing"})
         eval_time: 12m
         exp_samples: []
+  - name: CoinslotMailFailing fires when every mail is refused
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_mail_attempts_total{outcome="failed"}', values: 0+1x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotMailFailing", alertstate="firing"})
+        eval_time: 40m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotMailFailing is quiet when other mail goes out
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_mail_attempts_total{outcome="failed"}', values: 0+1x60}
+      - {series: 'coinslot_mail_attempts_total{outcome="sent"}', values: 0+1x60}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotMailFailing", alertstate="firing"})
+        eval_time: 40m
+        exp_samples: []

@@ -124,3 +124,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Over 20% of calls to the backend {{ $labels.backend }} fail.
+      - alert: CoinslotMailFailing
+        # The window is longer than the longest pause between two attempts at one mail.
+        expr: >-
+          sum(increase(coinslot_mail_attempts_total{outcome="failed"}[20m])) > 0
+          unless sum(increase(coinslot_mail_attempts_total{outcome="sent"}[20m])) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: The mail server takes no mail.

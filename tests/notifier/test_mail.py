@@ -145,6 +145,17 @@ class TestOverSmtp:
         assert server.attempts == 2
         assert metric("coinslot.mail.attempts", outcome="abandoned") == abandoned + 1
 
+    async def test_mail_from_an_unverified_sender_is_sent_once_the_sender_is_verified(
+        self, stack, server
+    ):
+        server.refusals["DATA"] = "554 Message rejected: Email address is not verified."
+        await publish(stack, mail(stack))
+        await waiting(stack, 1, 5)
+        server.refusals.clear()
+        stack.clock.advance(5)
+        await emptied(stack)
+        assert [message["to"] for message in server.messages] == ["ada@example.com"]
+
     async def test_two_replicas_send_each_mail_once(self, stack, server):
         await stack.twin()
         addresses = [f"user{n}@example.com" for n in range(20)] + ["zoë@example.com"]

@@ -70,7 +70,7 @@ class MailQueue:
             if await delivery.is_first(tx) and (
                 not request.user_id or await recipients.lock(tx, UUID(request.user_id))
             ):
-                # A missing template or value fails here, as a dead rendered that can be replayed.
+                # A missing template or value fails here, as a dead letter that can be replayed.
                 self._renderer.render(request)
                 await self.add(tx, request)
 

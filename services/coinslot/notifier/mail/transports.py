@@ -13,13 +13,12 @@ import aiosmtplib
 
 from coinslot.chassis.errors import Unavailable
 from coinslot.chassis.telemetry import tracing
+from coinslot.notifier.mail import refusals
 
 log = logging.getLogger(__name__)
 
 TIMEOUT_SECONDS = 30
 HOW_TO_CONFIGURE = "Mail can't be sent until COINSLOT_SMTP_URL and COINSLOT_MAIL_FROM are set."
-
-_AUTHENTICATION_REQUIRED = 530
 
 
 class MailRefused(Exception):
@@ -63,9 +62,9 @@ class Smtp:
                 async with asyncio.timeout(TIMEOUT_SECONDS):
                     await self._send(mail)
         except aiosmtplib.SMTPRecipientsRefused as error:
-            raise _verdict(error.recipients[0]) from None
+            raise _verdict(error.recipients[0], mail) from None
         except aiosmtplib.SMTPResponseException as error:
-            raise _verdict(error) from None
+            raise _verdict(error, mail) from None
         except (aiosmtplib.SMTPException, OSError) as error:
             raise Unavailable(f"SMTP: {type(error).__name__}: {error}") from None
 
@@ -90,12 +89,9 @@ class Smtp:
             client.close()
 
 
-def _verdict(error: aiosmtplib.SMTPResponseException) -> Exception:
-    """A refusal of our password or our sender is the operator's to fix, so the mail waits."""
+def _verdict(error: aiosmtplib.SMTPResponseException, mail: Envelope) -> Exception:
     cause = f"SMTP: {type(error).__name__} {error.code}"
-    about_this_mail = isinstance(error, aiosmtplib.SMTPRecipientRefused | aiosmtplib.SMTPDataError)
-    final = about_this_mail and error.code >= 500 and error.code != _AUTHENTICATION_REQUIRED
-    return MailRefused(cause) if final else Unavailable(cause)
+    return MailRefused(cause) if refusals.is_final(error, mail.to) else Unavailable(cause)
 
 
 @dataclass(frozen=True)
