@@ -11,6 +11,7 @@ from uuid import uuid4
 from coinslot.catalog import Module, load
 from coinslot.chassis.checks import Check
 from coinslot.chassis.clock import Clock
+from coinslot.chassis.egress import try_connection
 from coinslot.chassis.errors import SetupError
 from coinslot.media_worker.remote.checks import task_checks
 from coinslot.media_worker.settings import Settings
@@ -21,6 +22,9 @@ def checks(settings: Settings) -> Iterator[Check]:
     catalog = load(settings.catalog)
     if Module.EDITOR in catalog.modules:
         yield Check("FFmpeg and Whisper", _installed)
+        if url := settings.transcription_url:
+            advice = "Check COINSLOT_TRANSCRIPTION_URL."
+            yield Check("transcription", partial(try_connection, url), advice)
     advice = "Check COINSLOT_STORAGE_DIR, or the COINSLOT_S3_* settings and the bucket's rights."
     yield Check("storage", partial(_storage, settings), advice)
     yield from task_checks(catalog.tasks, settings)

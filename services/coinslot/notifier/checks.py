@@ -1,21 +1,24 @@
 """For `coinslot doctor`."""
 
+import asyncio
 from collections.abc import Iterator
 from functools import partial
 
 from coinslot.chassis.checks import Check
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database
+from coinslot.chassis.egress import try_connection
 from coinslot.chassis.errors import SetupError
 from coinslot.chassis.security.sealing import Sealer
 from coinslot.notifier.mail import transports
 from coinslot.notifier.settings import Settings
-from coinslot.notifier.webhooks.endpoints import Endpoints
+from coinslot.notifier.webhooks.endpoints import Endpoint, Endpoints
 
 
 def checks(settings: Settings) -> Iterator[Check]:
     async def mail() -> str:
         if settings.smtp_url:
+            await try_connection(settings.smtp_url.get_secret_value())
             await transports.Smtp(settings.smtp_url.get_secret_value()).greet()
             return "the server lets us in"
         if not settings.development:
@@ -24,6 +27,22 @@ def checks(settings: Settings) -> Iterator[Check]:
 
     yield Check("mail", mail, "Check COINSLOT_SMTP_URL and its password.")
     yield Check("webhooks", partial(_webhooks, settings), "Check PostgreSQL first.")
+    advice = "`coinslot admin webhooks list` shows its URL."
+    yield Check("webhook endpoints", partial(_reach_endpoints, settings), advice)
+
+
+async def _reach_endpoints(settings: Settings) -> str:
+    async def reach(endpoint: Endpoint) -> None:
+        try:
+            await try_connection(endpoint.url)
+        except ConnectionError as error:
+            raise ConnectionError(f"{endpoint.id}: {error}") from None
+
+    async with Database(settings.database_url.get_secret_value(), "notifier") as database:
+        endpoints = await Endpoints(database, Sealer(settings.secret_key), (), Clock()).all()
+    in_use = [endpoint for endpoint in endpoints if not endpoint.disabled]
+    await asyncio.gather(*map(reach, in_use))
+    return f"{len(in_use)} can be reached"
 
 
 async def _webhooks(settings: Settings) -> str:

@@ -9,6 +9,7 @@ from contextlib import AsyncExitStack
 from pydantic import Field
 
 from coinslot.billing_ledger.invoices.invariants import INVOICE_INVARIANTS
+from coinslot.billing_ledger.invoices.settings import InvoiceSettings
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
 from coinslot.billing_ledger.payments.reconciliation import Reconciliation
 from coinslot.billing_ledger.payments.records import Provider
@@ -26,6 +27,10 @@ from coinslot.billing_ledger.providers.stripe.settings import StripeSettings
 class PaymentSettings(RevenueCatSettings, AppStoreSettings, PlaySettings, StripeSettings):
     # How often to reconcile. 0 is never.
     reconcile_hours: int = Field(default=24, ge=0, le=24 * 7)
+
+
+class ProviderSettings(PaymentSettings, InvoiceSettings):
+    """The settings of every provider, with Lightning's."""
 
 
 def providers(settings: PaymentSettings) -> list[PaymentProvider]:

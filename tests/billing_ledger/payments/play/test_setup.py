@@ -5,7 +5,7 @@ import json
 import pytest
 
 from coinslot.billing_ledger.checks import checks
-from coinslot.billing_ledger.providers.registry import PaymentSettings
+from coinslot.billing_ledger.providers.registry import ProviderSettings
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.errors import SetupError
 from coinslot.chassis.settings import load
@@ -20,7 +20,7 @@ def settings():
 
 async def doctor(play, **changes):
     play.clock = Clock()
-    [check] = checks(load(PaymentSettings, **play.settings | changes))
+    [check] = checks(load(ProviderSettings, **play.settings | changes))
     return await check.run()
 
 
