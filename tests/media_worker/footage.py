@@ -9,6 +9,9 @@ import av
 import numpy as np
 
 from coinslot.media_worker.processing.ffmpeg import executable
+from coinslot.media_worker.processing.footage import Source
+from coinslot.media_worker.processing.mix import with_mix
+from coinslot.media_worker.processing.probe import probe
 from tests.programs import program
 
 VOICE_RATE = 22_050
@@ -22,6 +25,17 @@ def ffmpeg(arguments, *files):
     done = subprocess.run([executable(), "-y", "-v", "error", *words], capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
     return files[-1]
+
+
+def joined(path, *recipes):
+    """Recordings laid end to end, byte for byte."""
+    path.write_bytes(b"".join(ffmpeg(f"{recipe} {{}}", path).read_bytes() for recipe in recipes))
+    return path
+
+
+async def source_of(sandbox, file):
+    """A file as a job gets it."""
+    return await with_mix(sandbox, Source(file, await probe(sandbox, file)))
 
 
 def video(path, seconds=2, size="160x90", rate=30, colour="gray", options=H264):

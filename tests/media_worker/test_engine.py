@@ -12,8 +12,6 @@ import pytest
 
 from coinslot.media_worker.editor.editing.captions import Caption
 from coinslot.media_worker.editor.editing.timeline import Edit, EditKind
-from coinslot.media_worker.editor.engine import export
-from coinslot.media_worker.editor.engine.export import Composition
 from coinslot.media_worker.errors import ChildFailed, TooDemanding, UnusableMedia
 from coinslot.media_worker.processing import ffmpeg as engine
 from coinslot.media_worker.processing import previews
@@ -22,6 +20,7 @@ from coinslot.media_worker.processing.framing import Crop, Framing
 from coinslot.media_worker.processing.probe import probe
 from coinslot.media_worker.processing.scratch import Scratch
 from tests.media_worker.footage import H264, Played, ffmpeg, video
+from tests.media_worker.rendering import BLACK, BLUE, RED, flashes, lags, near, rendered
 
 # Each test runs FFmpeg several times.
 pytestmark = pytest.mark.server
@@ -34,22 +33,6 @@ TO_HDR = (
     "-vf format=gbrp,zscale=tin=bt709:pin=bt709:t={}:p=bt2020:m=bt2020nc:r=tv:npl=203,"
     "format=yuv420p10le"
 )
-RED, BLUE, BLACK = (255, 0, 0), (0, 0, 255), (0, 0, 0)
-
-
-async def rendered(sandbox, *files, **composition):
-    sources = [Source(file, await probe(sandbox, file)) for file in files]
-    result = await export.render(sandbox, sources, Composition(**composition), lambda _: None)
-    played = Played(result.path)
-    assert played.codecs == ["h264", "aac"]
-    assert played.format == ("yuv420p", 1, 0)
-    assert played.size == result.size
-    assert played.seconds == pytest.approx(result.duration_ms / 1000, abs=0.01)
-    return played
-
-
-def near(pixel, colour, within=30):
-    return np.abs(pixel - np.array(colour)).max() <= within
 
 
 @pytest.mark.parametrize(
@@ -129,25 +112,6 @@ async def test_clips_of_mixed_sizes_and_rates_play_in_order_at_an_even_pace(sand
         assert near(played.frame(seconds)[45, 80], colour)
     assert near(played.frame(1.5)[45, 10], BLACK)
     assert (played.pitch(0.2, 0.7), played.level(1.1, 1.9), played.pitch(2.2, 2.7)) == (440, 0, 880)
-
-
-def flashes(path, seconds, rate, options=""):
-    """Each 0.4 s the picture turns white and a tone starts; both end 0.2 s later."""
-    picture = (
-        f"color=black:32x32:rate={rate}:d={seconds},geq=lum='255*lt(mod(T+.001,.4),.2)':cb=128"
-    )
-    sound = f"aevalsrc='.5*sin(6000*t)*lt(mod(t,.4),.2)':s=44100:d={seconds}"
-    return ffmpeg(f"-f lavfi -i {picture} -f lavfi -i {sound} {options} {H264} {{}}", path)
-
-
-def lags(played):
-    """For each flash, how many seconds it comes after its tone."""
-    white = np.array([frame.mean() > 128 for frame in played.frames], int)
-    seen = np.array(played.times)[np.flatnonzero(np.diff(white, prepend=0) == 1)]
-    loud = np.flatnonzero(np.abs(played.sound) > 0.1)
-    heard = loud[np.diff(loud, prepend=-10_000) > 1000] / 48_000
-    assert len(seen) == len(heard)
-    return seen - heard
 
 
 @pytest.mark.long

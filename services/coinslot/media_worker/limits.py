@@ -8,6 +8,7 @@ MAX_PROJECT_MS = MAX_PROJECT_HOURS * 3_600_000
 MAX_PIXELS = 8192 * 4320
 MAX_SIDE = 8192
 MIN_SIDE = 16
+MAX_SOUND_TRACKS = 32
 # Edits and captions that a user adds. An analysis makes as many as the footage calls for.
 MAX_OWN_EDITS = 2000
 MAX_OWN_CAPTIONS = 5000

@@ -9,6 +9,7 @@ from uuid import UUID
 from coinslot.media_worker.errors import NotUploaded
 from coinslot.media_worker.jobs.kind import Attempt
 from coinslot.media_worker.processing.footage import Footage, Source
+from coinslot.media_worker.processing.mix import with_mix
 from coinslot.media_worker.processing.sandbox import Sandbox
 
 # Every child process gets this long: enough to download and convert a speech model.
@@ -39,7 +40,8 @@ class Input:
         return cls(media.id, media.file_key, media.footage)
 
     async def fetch(self, attempt: Attempt, sandbox: Sandbox) -> Source:
-        return Source(await attempt.files.objects.fetch(self.key, sandbox.folder), self.footage)
+        path = await attempt.files.objects.fetch(self.key, sandbox.folder)
+        return await with_mix(sandbox, Source(path, self.footage))
 
 
 @contextlib.asynccontextmanager

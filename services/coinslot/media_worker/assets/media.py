@@ -7,6 +7,7 @@ from pathlib import Path
 from coinslot.media_worker.errors import ChildCrashed, ChildFailed, UnusableMedia
 from coinslot.media_worker.processing import ffmpeg, previews
 from coinslot.media_worker.processing.footage import Footage, Picture, Source, frame_rate
+from coinslot.media_worker.processing.mix import with_mix
 from coinslot.media_worker.processing.probe import probe
 from coinslot.media_worker.processing.sandbox import Progress, Sandbox, python
 
@@ -48,12 +49,13 @@ async def with_thumbnail(sandbox: Sandbox, source: Source) -> AssetFiles:
         if thumbnail := await previews.thumbnail(sandbox, source):
             return AssetFiles(source, thumbnail)
         side = previews.THUMBNAIL_SIDE
+        path, stream = (await with_mix(sandbox, source)).sound
         drawn = (
-            f"[0:{source.footage.sound_stream}]atrim=duration={_WAVEFORM_SECONDS},"
+            f"[0:{stream}]atrim=duration={_WAVEFORM_SECONDS},"
             f"aformat=channel_layouts=mono,apad=whole_dur=1,"
             f"showwavespic={side}x{side}:colors=white:scale=sqrt"
         )
-        arguments = [*ffmpeg.untrusted(source.path), "-filter_complex", drawn]
+        arguments = [*ffmpeg.untrusted(path), "-filter_complex", drawn]
         await ffmpeg.run(sandbox, [*arguments, "-frames:v", "1", "thumbnail.jpg"])
     except ChildFailed:
         raise UnusableMedia("The file is too damaged to read.") from None
@@ -71,10 +73,11 @@ async def excerpt(
 ) -> AssetFiles:
     """The excerpt is encoded again, since a copy could only begin on a key frame."""
     footage, out = source.footage, "excerpt.m4a"
-    arguments = ["-ss", f"{start_ms}ms", *ffmpeg.untrusted(source.path, footage.picture)]
+    inputs, arguments = list[str](), list[str]()
     if with_picture and (picture := footage.picture):
         size = (side - side % 2 for side in picture.size)
-        filters = [f"fps={frame_rate([footage])}:start_time=0", "tpad=stop=-1:stop_mode=clone"]
+        inputs, filters = ffmpeg.frames_from(source.path, picture, start_ms, frame_rate([footage]))
+        filters.append("tpad=stop=-1:stop_mode=clone")
         filters += [*ffmpeg.as_shown(picture), *ffmpeg.resized(picture, *size, keep_alpha=True)]
         # H.264 has no transparency.
         out, codec = (
@@ -82,9 +85,11 @@ async def excerpt(
         )
         arguments += ["-map", f"0:{picture.stream}", "-vf", ",".join(filters), *codec]
     if footage.sound_stream is not None:
-        arguments += ["-map", f"0:{footage.sound_stream}", "-af", "apad", "-ac", "2"]
+        sound_path, stream = source.sound
+        arguments += ["-map", f"{1 if inputs else 0}:{stream}", "-af", "apad", "-ac", "2"]
+        inputs += ["-ss", f"{start_ms}ms", *ffmpeg.untrusted(sound_path)]
         arguments += ["-ar", "48000", *ffmpeg.AAC]
     arguments += ["-t", f"{end_ms - start_ms}ms", *ffmpeg.FAST_START, out]
-    await ffmpeg.run(sandbox, arguments, progress, end_ms - start_ms)
+    await ffmpeg.run(sandbox, [*inputs, *arguments], progress, end_ms - start_ms)
     path = sandbox.folder / out
     return await with_thumbnail(sandbox, Source(path, await probe(sandbox, path)))

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import os
 from collections.abc import Sequence
+from fractions import Fraction
 from pathlib import Path
 
 from coinslot.media_worker import limits
@@ -17,6 +18,10 @@ AAC = ("-c:a", "aac", "-b:a", "160k")
 BARE = ("-map_metadata", "-1", "-map_chapters", "-1")
 FAST_START = (*BARE, "-movflags", "+faststart")
 BT709 = "setparams=colorspace=bt709:color_primaries=bt709:color_trc=bt709:range=tv"
+# HDR's levels: that of white paper, and that above which highlights are clipped.
+_WHITE_NITS, _PEAK_NITS = 203, 1000
+# The share of white's light up to which tone mapping changes nothing.
+_KNEE = 0.2
 
 
 @functools.cache
@@ -46,6 +51,44 @@ def untrusted(path: Path, see_through: Picture | None = None) -> list[str]:
     ]
 
 
+def seek(picture: Picture, ms: float) -> tuple[list[str], float]:
+    """The arguments that start reading at a key frame before a moment, and the time sought.
+
+    The frames before the moment are kept, because one of them may still be showing.
+    """
+    sought_ms = ms - picture.delay_ms
+    if sought_ms <= 0 or not picture.seekable:
+        return [], 0
+    return ["-noaccurate_seek", "-ss", f"{sought_ms / 1000:.6f}"], sought_ms
+
+
+def restored(picture: Picture, skipped_ms: float = 0) -> list[str]:
+    """The first filters: they give whole frames of one size, in step with the sound.
+
+    An ordinary picture needs none. `skipped_ms` of the input come before time 0.
+    """
+    filters = []
+    if picture.resizes:
+        # Even sides, because `pad` can't split the colour samples that pixels share.
+        size = ":".join(str(side + side % 2) for side in picture.size)
+        fit = "force_original_aspect_ratio=decrease:force_divisible_by=2:reset_sar=1"
+        filters += [f"scale={size}:{fit}:interl=-1", f"pad={size}:-1:-1:eval=frame"]
+    if picture.interlaced:
+        filters.append("bwdif=mode=send_field:deint=interlaced")
+    if abs(shift_ms := picture.delay_ms - skipped_ms) >= 1:
+        filters.append(f"setpts=PTS+({shift_ms / 1000:.6f})/TB")
+    return filters
+
+
+def frames_from(
+    path: Path, picture: Picture, ms: float, rate: Fraction
+) -> tuple[list[str], list[str]]:
+    """The input and the filters that play an asset from a moment on, with its transparency."""
+    seeking, sought_ms = seek(picture, ms)
+    filters = [*restored(picture, ms - sought_ms), f"fps={rate}:start_time=0"]
+    return [*seeking, *untrusted(path, picture)], filters
+
+
 def as_shown(picture: Picture) -> list[str]:
     """Filters that give each frame the picture's size, and a known colour matrix."""
     filters = [f"scale={picture.width}:{picture.height}"]
@@ -63,15 +106,29 @@ def resized(picture: Picture, width: int, height: int, *, keep_alpha: bool = Fal
         return [scale, f"format={pixels}", BT709, "setsar=1"]
     return [
         f"scale={width}:{height}",
-        f"zscale=tin={picture.hdr}:pin=bt2020:min=bt2020nc:t=linear:npl=203",
-        "format=gbrpf32le",
-        "zscale=p=bt709",
-        "tonemap=mobius:desat=0",
-        "zscale=t=bt709:m=bt709:r=tv",
+        # Full scale is the brightest highlight, until the curve brings white back up.
+        f"zscale=tin={picture.hdr}:pin=bt2020:min=bt2020nc:t=bt709:p=bt709:npl={_PEAK_NITS}",
+        "format=gbrp16le",
+        _tone_curve(),
+        "zscale=m=bt709:r=tv",
         "format=yuv420p",
         BT709,
         "setsar=1",
     ]
+
+
+def _tone_curve() -> str:
+    """Compresses highlights in red, green and blue separately, so that they fade to white.
+
+    FFmpeg's `tonemap` keeps the ratios of the three, which turns a sky's faint tint into a colour.
+    """
+    peak = _PEAK_NITS / _WHITE_NITS
+    light = f"{peak:.4f}*pow(val/maxval,2.4)"
+    over = f"max({light}-{_KNEE},0)"
+    # The curve leaves the knee with a slope of 1, and reaches 1 at the peak.
+    bend = 1 / (1 - _KNEE) - 1 / (peak - _KNEE)
+    curve = f"maxval*pow(min({light},{_KNEE})+{over}/(1+{bend:.4f}*{over}),1/2.4)"
+    return "lutrgb=" + ":".join(f"{channel}='{curve}'" for channel in "rgb")
 
 
 def started(
@@ -94,9 +151,10 @@ async def run(
 
 def pcm(source: Source, rate: int, channels: int) -> list[str]:
     """The arguments that decode a clip's sound to 16-bit samples, on the picture's clock."""
+    path, stream = source.sound
     return [
-        *untrusted(source.path),
-        *("-map", f"0:{source.footage.sound_stream}", "-t", f"{source.footage.duration_ms}ms"),
+        *untrusted(path),
+        *("-map", f"0:{stream}", "-t", f"{source.footage.duration_ms}ms"),
         *("-af", "aresample=async=1:min_hard_comp=0.01:first_pts=0"),
         *("-ar", str(rate), "-ac", str(channels), "-f", "s16le"),
     ]

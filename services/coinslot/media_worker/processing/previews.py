@@ -20,6 +20,7 @@ async def thumbnail(sandbox: Sandbox, source: Source) -> Path | None:
     if not (picture := source.footage.picture):
         return None
     filters = [
+        *ffmpeg.restored(picture),
         "tpad=stop=-1:stop_mode=clone",
         f"trim=start={min(source.footage.duration_ms // 2, 1000)}ms",
         *ffmpeg.as_shown(picture),
@@ -64,14 +65,18 @@ async def proxy(sandbox: Sandbox, source: Source, progress: Progress) -> Path:
     """H.264 and AAC, with a key frame each second so that it scrubs well."""
     footage = source.footage
     arguments = ffmpeg.untrusted(source.path)
+    if source.mix:
+        arguments += ffmpeg.untrusted(source.mix)
     if footage.picture:
         rate = frame_rate([footage])
-        filters = [f"fps={rate if rate <= 30 else rate / 2}:start_time=0"]
+        filters = ffmpeg.restored(footage.picture)
+        filters += [f"fps={rate if rate <= 30 else rate / 2}:start_time=0"]
         filters += _shrunk(footage.picture)
         arguments += ["-map", f"0:{footage.picture.stream}", "-vf", ",".join(filters)]
         arguments += [*ffmpeg.h264("veryfast", 28), "-g", "30"]
     if footage.sound_stream is not None:
-        arguments += ["-map", f"0:{footage.sound_stream}", "-ac", "2", "-ar", "48000"]
+        arguments += ["-map", "1:0" if source.mix else f"0:{source.sound[1]}"]
+        arguments += ["-ac", "2", "-ar", "48000"]
         # The default coder can take five times as long, and the user is waiting to edit.
         arguments += ["-c:a", "aac", "-aac_coder", "fast", "-b:a", "96k"]
     arguments += ["-t", f"{footage.duration_ms}ms", *ffmpeg.FAST_START, "proxy.mp4"]

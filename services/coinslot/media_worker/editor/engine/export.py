@@ -130,10 +130,12 @@ class _Parts:
         if picture := source.footage.picture:
             inputs = ffmpeg.untrusted(source.path)
             resumed = position != self.timeline.pieces_of(pieces[0].clip)[0].position
-            if resumed and (ms := self.timeline.ms(pieces[0].first) - _RUN_UP_MS) > 0:
+            seeking, _ = ffmpeg.seek(picture, self.timeline.ms(pieces[0].first) - _RUN_UP_MS)
+            if resumed and seeking:
                 # Frames keep their times and `fps` pads the start, so frame numbers stay right.
-                inputs[:0] = "-copyts", "-start_at_zero", "-noaccurate_seek", "-ss", f"{ms}ms"
+                inputs[:0] = "-copyts", "-start_at_zero", *seeking
             filters = [
+                *ffmpeg.restored(picture),
                 f"fps={rate}:start_time=0",
                 # The sound may outlast the picture, whose last frame then stays.
                 "tpad=stop=-1:stop_mode=clone",

@@ -33,14 +33,15 @@ class Layers:
         here.sort(key=lambda showing: (showing.edit.kind is EditKind.OVERLAY, showing.first))
         inputs, filters = list[str](), list[str]()
         for number, showing in enumerate(here, 1):
-            path, footage = self.assets[showing.asset_id]
+            path, footage, _ = self.assets[showing.asset_id]
             if not (picture := footage.picture):
                 continue
             start, stop = max(showing.first, first), min(showing.end, end)
             if footage.duration_ms:
-                skipped = showing.edit.asset_offset_ms / 1000 + (start - showing.first) / self.rate
-                inputs += ["-ss", f"{skipped:.6f}", *ffmpeg.untrusted(path, picture)]
-                chain = ["setpts=PTS-STARTPTS", f"fps={self.rate}"]
+                played_ms = float((start - showing.first) * 1000 / self.rate)
+                skipped_ms = showing.edit.asset_offset_ms + played_ms
+                reading, chain = ffmpeg.frames_from(path, picture, skipped_ms, self.rate)
+                inputs += reading
                 chain.append(f"trim=end_frame={stop - start}")
             else:
                 # One frame, scaled once, which `overlay` repeats.

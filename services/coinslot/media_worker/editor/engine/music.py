@@ -21,7 +21,7 @@ def mixed_in(
         return []
     inputs, graph, labels = list[str](), [], ""
     for number, showing in enumerate(shown, 1):
-        path, footage = assets[showing.asset_id]
+        path, stream = assets[showing.asset_id].sound
         seconds = float((showing.end - showing.first) / frame_rate)
         inputs += ["-ss", f"{showing.edit.asset_offset_ms}ms", *ffmpeg.untrusted(path)]
         chain = [
@@ -33,7 +33,7 @@ def mixed_in(
             f"afade=out:st={max(seconds - _FADE_SECONDS, 0):.6f}:d={_FADE_SECONDS}",
             f"adelay={round(showing.first * rate / frame_rate)}S:all=1",
         ]
-        graph.append(f"[{number}:{footage.sound_stream}]{','.join(chain)}[music{number}]")
+        graph.append(f"[{number}:{stream}]{','.join(chain)}[music{number}]")
         labels += f"[music{number}]"
     graph += [
         f"{labels}amix={len(shown)}:normalize=0,apad[music]",

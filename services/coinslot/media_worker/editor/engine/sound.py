@@ -12,6 +12,7 @@ from coinslot.media_worker.editor.editing.timeline import (
     Piece,
     Span,
     Timeline,
+    merged,
     spans_of,
     within,
 )
@@ -26,10 +27,7 @@ _BYTES = 4
 _BLOCK = RATE // 2
 # Long enough that a cut doesn't click, and too short to hear.
 _FADE = 3 * _PER_MS
-# One cycle of 1 kHz.
-_BLEEP = array(
-    "h", [round(6000 * math.sin(math.tau * (n // 2) / _PER_MS)) for n in range(2 * _PER_MS)]
-).tobytes()
+_BLEEP_PEAK = 6000
 
 
 class _Samples:
@@ -52,6 +50,33 @@ class _Samples:
             return end.partial
 
 
+class Censor:
+    """Mutes and bleeps. The clip's sound fades outside each span, so none is heard inside."""
+
+    def __init__(self, edits: Sequence[Edit], bleep_peak: float = _BLEEP_PEAK) -> None:
+        def in_samples(kind: EditKind) -> list[Span]:
+            return [(start * _PER_MS, end * _PER_MS) for start, end in spans_of(edits, kind)]
+
+        self._bleeps = in_samples(EditKind.BLEEP)
+        self._silenced = merged([*in_samples(EditKind.MUTE), *self._bleeps])
+        # One cycle of 1 kHz.
+        wave = (math.sin(math.tau * (n // 2) / _PER_MS) for n in range(2 * _PER_MS))
+        self._cycle = array("h", [round(bleep_peak * value) for value in wave]).tobytes()
+
+    def apply(self, block: bytearray, first: int) -> None:
+        """`first` is the block's first sample, on the project's timeline."""
+        end = first + len(block) // _BYTES
+        # A span just outside the block may have its fade inside.
+        for start, stop in within(self._silenced, first - _FADE, end + _FADE):
+            _fill(block, first, (start, stop), bytes(len(self._cycle)))
+            _fade(block, start - first - _FADE, rising=False)
+            _fade(block, stop - first, rising=True)
+        for start, stop in within(self._bleeps, first - _FADE, end + _FADE):
+            _fill(block, first, (start, stop), self._cycle)
+            _fade(block, start - first, rising=True)
+            _fade(block, stop - first - _FADE, rising=False)
+
+
 async def render(
     sandbox: Sandbox,
     sources: Sequence[Source],
@@ -61,11 +86,7 @@ async def render(
     out: str,
 ) -> None:
     """`music` is the encoder's other inputs, and how it mixes them in."""
-    # Bleeps come last, so one is heard where it overlaps a mute.
-    censors = [
-        (filler, [(start * _PER_MS, end * _PER_MS) for start, end in spans_of(edits, kind)])
-        for kind, filler in ((EditKind.MUTE, bytes(len(_BLEEP))), (EditKind.BLEEP, _BLEEP))
-    ]
+    censor = Censor(edits)
     raw = ("-f", "s16le", "-ar", str(RATE), "-ch_layout", "stereo", "-i", "pipe:0")
     async with ffmpeg.started(sandbox, *raw, *music, *ffmpeg.AAC, out, fed=True) as encoder:
         with contextlib.closing(encoder.stdin):
@@ -74,7 +95,7 @@ async def render(
                     continue
                 async with _decoded(sandbox, source) as samples:
                     for piece in pieces:
-                        async for block in _blocks(samples, piece, timeline, censors):
+                        async for block in _blocks(samples, piece, timeline, censor):
                             if encoder.stdin.is_closing():
                                 raise BrokenPipeError
                             encoder.stdin.write(block)
@@ -93,7 +114,7 @@ async def _decoded(sandbox: Sandbox, source: Source) -> AsyncIterator[_Samples]:
 
 
 async def _blocks(
-    samples: _Samples, piece: Piece, timeline: Timeline, censors: list[tuple[bytes, list[Span]]]
+    samples: _Samples, piece: Piece, timeline: Timeline, censor: Censor
 ) -> AsyncIterator[bytearray]:
     def sample_at(frame: int) -> int:
         return math.floor(frame * RATE / timeline.rate)
@@ -104,23 +125,28 @@ async def _blocks(
     while left := length - done:
         count = left if left < 2 * _BLOCK else _BLOCK
         block = await samples.read(first + done, count)
-        moment = piece.clip_start_ms * _PER_MS + first + done
-        for filler, spans in censors:
-            for start, end in within(spans, moment, moment + count):
-                cycles = filler * ((end - start) // _PER_MS + 2)
-                phase, size = start % _PER_MS * _BYTES, (end - start) * _BYTES
-                offset = (start - moment) * _BYTES
-                block[offset : offset + size] = cycles[phase : phase + size]
-        _fade(block, rising=done == 0, falling=count == left)
+        censor.apply(block, piece.clip_start_ms * _PER_MS + first + done)
+        if done == 0:
+            _fade(block, 0, rising=True)
+        if count == left:
+            _fade(block, count - _FADE, rising=False)
         yield block
         done += count
 
 
-def _fade(block: bytearray, *, rising: bool, falling: bool) -> None:
+def _fill(block: bytearray, first: int, span: Span, cycle: bytes) -> None:
+    """Repeat a millisecond of sound over the part of a span that is in the block."""
+    start, end = max(span[0], first), min(span[1], first + len(block) // _BYTES)
+    if start < end:
+        cycles = cycle * ((end - start) // _PER_MS + 2)
+        phase, size = start % _PER_MS * _BYTES, (end - start) * _BYTES
+        offset = (start - first) * _BYTES
+        block[offset : offset + size] = cycles[phase : phase + size]
+
+
+def _fade(block: bytearray, start: int, *, rising: bool) -> None:
+    """Fade from the block's sample `start`. The fade may begin or end outside the block."""
     with memoryview(block).cast("h") as values:
-        for index in range(2 * _FADE):
-            gain = index // 2 / _FADE
-            if rising:
-                values[index] = int(values[index] * gain)
-            if falling:
-                values[-1 - index] = int(values[-1 - index] * gain)
+        for index in range(max(2 * start, 0), min(2 * (start + _FADE), len(values))):
+            step = index // 2 - start
+            values[index] = int(values[index] * (step if rising else _FADE - 1 - step) / _FADE)

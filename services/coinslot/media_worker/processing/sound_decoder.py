@@ -1,0 +1,84 @@
+"""Decodes a sound track to stereo at one rate, however often the track's own format changes."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import av
+import numpy as np
+from av.container import InputContainer
+from numpy.typing import NDArray
+
+from coinslot.media_worker.processing.packets import StreamClock, open_media
+
+# A row for each moment, with left and right from -1 to 1.
+Stereo = NDArray[np.float32]
+
+# These formats store no times. FFmpeg counts them up, at the sample rate that it met first.
+UNTIMED = ("aac", "mp3")
+# Timestamps are rounded, so a smaller gap or overlap is not a real one.
+_JITTER_SECONDS = 0.03
+
+
+class SoundDecoder:
+    def __init__(self, container: InputContainer, clock: StreamClock, rate: int) -> None:
+        # Each sample format, channel layout and sample rate that has been met.
+        self.formats = set[tuple[str, str, int]]()
+        self._timed = container.format.name not in UNTIMED
+        self._clock, self._rate = clock, rate
+        self._format: tuple[str, str, int] | None = None
+        self._resampler = av.AudioResampler()
+        self._position: int | None = None
+
+    def frames(self, packet: "av.Packet[Any]") -> list[av.AudioFrame]:
+        """A damaged packet gives no frames, and so becomes a moment of silence."""
+        try:
+            frames = [frame for frame in packet.decode() if isinstance(frame, av.AudioFrame)]
+        except av.FFmpegError:
+            return []
+        self.formats.update(map(_format_of, frames))
+        return frames
+
+    def skip(self) -> None:
+        """Note that a packet was passed over, so the next one does not follow the last."""
+        self._position = None
+
+    def decode(self, packet: "av.Packet[Any]") -> Iterator[tuple[int, Stereo]]:
+        """Blocks of sound, each with the number of its first sample in the clip."""
+        # A packet with no place in the file shares another's header, and its time is a guess.
+        stamped = self._timed and packet.pos is not None
+        for frame in self.frames(packet):
+            if _format_of(frame) != self._format:
+                yield from self._resampled(None)
+                self._format = _format_of(frame)
+                self._resampler = av.AudioResampler("s16", "stereo", self._rate, threads=1)
+            if frame.time is not None and (stamped or self._position is None):
+                due = round((frame.time + self._clock.offset) * self._rate)
+                if self._position is None or abs(due - self._position) > self._jitter:
+                    self._position = due
+            yield from self._resampled(frame)
+        if not packet.size:
+            yield from self._resampled(None)
+            self._format = None
+
+    @property
+    def _jitter(self) -> float:
+        return _JITTER_SECONDS * self._rate
+
+    def _resampled(self, frame: av.AudioFrame | None) -> Iterator[tuple[int, Stereo]]:
+        for block in self._resampler.resample(frame) if self._format else ():
+            first = self._position or 0
+            self._position = first + block.samples
+            yield first, block.to_ndarray().reshape(-1, 2).astype(np.float32) / np.float32(32768)
+
+
+def whole_track(path: str, stream: int, rate: int) -> Iterator[tuple[int, Stereo]]:
+    with open_media(path) as container:
+        clock = StreamClock(container)
+        decoder = SoundDecoder(container, clock, rate)
+        for packet in container.demux(container.streams[stream]):
+            clock.span(packet)
+            yield from decoder.decode(packet)
+
+
+def _format_of(frame: av.AudioFrame) -> tuple[str, str, int]:
+    return frame.format.name, frame.layout.name, frame.sample_rate
