@@ -52,6 +52,18 @@ async def test_a_job_is_charged_once_and_leaves_no_asset(stack, network, plain, 
     assert (await user.request("GET", "/api/v1/assets"))["assets"] == []
 
 
+async def test_a_large_file_goes_in_parts_and_a_lost_reply_repeats_only_one(
+    stack, network, picture, tmp_path
+):
+    user, large = AsyncUser(stack.gateway.url, http=network.client()), tmp_path / "large.png"
+    await user.sign_in("/auth/mock-login", test_user_id="ada")
+    large.write_bytes(picture.read_bytes().ljust(9 << 20, b"\0"))
+    network.lose_reply(".2.part")
+    asset = await user.upload(large)
+    assert (asset["status"], asset["size_bytes"]) == ("ready", 9 << 20)
+    assert [network.count(f".{number}.part") for number in (1, 2)] == [1, 2]
+
+
 async def test_a_blocking_user_can_come_back_for_a_job(stack, plain, picture, tmp_path):
     plain.run_seconds = None
     with User(stack.gateway.url) as user:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import boto3
 from moto.backends import get_backend
 from moto.server import ThreadedMotoServer
+from werkzeug import Request, Response
 
 from coinslot.local.ports import LOOPBACK, free_port
 
@@ -21,8 +22,28 @@ class S3:
             "s3_access_key_id": "test-key",
             "s3_secret_access_key": "test-secret",
         }
+        self.may_list = self.may_read = True
         session = boto3.Session("test-key", "test-secret", region_name="us-east-1")
         self.client = session.client("s3", endpoint_url=self.settings["s3_url"])
+
+    def unfinished_uploads(self):
+        return self.client.list_multipart_uploads(Bucket=BUCKET).get("Uploads", [])
+
+    def with_rights(self, app):
+        """The server, as S3 answers a caller who lacks `s3:ListBucket`, or `s3:GetObject`."""
+
+        @Request.application
+        def guarded(request):
+            response = Response.from_app(app, request.environ, buffered=True)
+            reads = request.method in ("GET", "HEAD") or "x-amz-copy-source" in request.headers
+            missing = response.status_code == 404 and "uploadId" not in request.args
+            if reads and (not self.may_read or (missing and not self.may_list)):
+                return Response(
+                    "<Error><Code>AccessDenied</Code></Error>", 403, mimetype="text/xml"
+                )
+            return response
+
+        return guarded
 
     def keys(self):
         return {o["Key"] for o in self.client.list_objects_v2(Bucket=BUCKET).get("Contents", ())}
@@ -36,6 +57,7 @@ def serving():
     server.start()
     try:
         s3 = S3(port)
+        server._server.app = s3.with_rights(server._server.app)
         s3.client.create_bucket(Bucket=BUCKET)
         yield s3
     finally:

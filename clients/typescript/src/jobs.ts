@@ -8,6 +8,9 @@ import { sleep } from "./waiting.js";
 
 const FIRST_POLL_MS = 100;
 const SLOWEST_POLL_MS = 2000;
+const PART_BYTES = 8 * 1024 ** 2;
+// Few enough that a slow connection sends them before their URLs expire.
+const PARTS_FOR_EACH_ASK = 4;
 const CONFIRM_TIMEOUT_MS = 610_000;
 
 export interface WaitOptions {
@@ -75,11 +78,8 @@ export async function upload(
   const body = { filename: file.name, size_bytes: String(file.size) };
   const { asset, upload_url } = await connection.call("POST /api/v1/assets", { body, signal });
   try {
-    // `fetch` can't tell a slow upload from a stalled one, so the upload has no time limit.
-    const unhurried = { signal, timeoutMs: Number.POSITIVE_INFINITY };
-    await connection.retrying(upload_url, { method: "PUT", body: file }, unhurried, (r) =>
-      r.text(),
-    );
+    if (file.size <= PART_BYTES) await put(connection, upload_url, file, signal);
+    else await putParts(connection, asset.id, file, signal);
     return await connection.call("POST /api/v1/assets/{asset_id}/confirm", {
       path: { asset_id: asset.id },
       signal,
@@ -90,6 +90,23 @@ export async function upload(
     await discard(connection, asset.id);
     throw error;
   }
+}
+
+async function putParts(connection: Connection, id: string, file: Blob, signal?: AbortSignal) {
+  const asking = { path: { asset_id: id }, signal, repeatable: true };
+  for (;;) {
+    const { parts } = await connection.call("POST /api/v1/assets/{asset_id}/upload", asking);
+    if (!parts.length) return;
+    for (const { url, offset_bytes, size_bytes } of parts.slice(0, PARTS_FOR_EACH_ASK)) {
+      await put(connection, url, file.slice(offset_bytes, offset_bytes + size_bytes), signal);
+    }
+  }
+}
+
+function put(connection: Connection, url: string, body: Blob, signal?: AbortSignal) {
+  // `fetch` can't tell a slow upload from a stalled one, so the upload has no time limit.
+  const unhurried = { signal, timeoutMs: Number.POSITIVE_INFINITY };
+  return connection.retrying(url, { method: "PUT", body }, unhurried, (reply) => reply.text());
 }
 
 /** It polls, because a browser has few connections to give and a stream would take one per job. */

@@ -25,3 +25,13 @@ test("run uploads, waits, is charged once and leaves no asset", async () => {
   assert.deepEqual(await credit("credits"), [96, 0]);
   assert.deepEqual((await user.call("GET /api/v1/assets")).assets, []);
 });
+
+test("a large file goes in parts, and a lost reply repeats only one", async () => {
+  const { user, network } = await signIn();
+  const file = new File([await readFile(picturePath), new Uint8Array(9 << 20)], "large.png");
+  network.loseReply(".2.part");
+  const asset = await user.upload(file);
+  assert.deepEqual([asset.status, asset.size_bytes], ["ready", file.size]);
+  assert.equal(network.count(".1.part"), 1);
+  assert.equal(network.count(".2.part"), 2);
+});

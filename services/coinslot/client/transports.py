@@ -7,7 +7,7 @@ of suspending, so `blocking.py` runs them with no event loop.
 import asyncio
 import threading
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import Awaitable, Callable
 from typing import IO, Protocol, TypeVar
 
 import httpx
@@ -21,7 +21,7 @@ class Transport(Protocol):
     async def send(self, request: httpx.Request, into: IO[bytes] | None = None) -> httpx.Response:
         """With `into`, the body of a successful reply is written there as it arrives."""
 
-    def body_of(self, file: IO[bytes]) -> IO[bytes] | AsyncIterator[bytes]: ...
+    async def read(self, file: IO[bytes], size: int) -> bytes: ...
 
     async def sleep(self, seconds: float) -> None: ...
 
@@ -52,9 +52,8 @@ class AsyncTransport:
             await response.aclose()
         return response
 
-    async def body_of(self, file: IO[bytes]) -> AsyncIterator[bytes]:
-        while chunk := await asyncio.to_thread(file.read, _CHUNK_BYTES):
-            yield chunk
+    async def read(self, file: IO[bytes], size: int) -> bytes:
+        return await asyncio.to_thread(file.read, size)
 
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(seconds)
@@ -88,8 +87,8 @@ class BlockingTransport:
             response.close()
         return response
 
-    def body_of(self, file: IO[bytes]) -> IO[bytes]:
-        return file
+    async def read(self, file: IO[bytes], size: int) -> bytes:
+        return file.read(size)
 
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)  # noqa: ASYNC251

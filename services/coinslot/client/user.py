@@ -10,7 +10,7 @@ from uuid import uuid4
 
 import httpx
 
-from coinslot.client import errors
+from coinslot.client import errors, uploads
 from coinslot.client.connection import (
     DEFAULT_RETRIES,
     DEFAULT_TIMEOUT_SECONDS,
@@ -28,7 +28,6 @@ Listener = Callable[[Json], object]
 
 # The server takes a repeated refresh for a retry only within 10 seconds.
 _REFRESH_TIMEOUT_SECONDS = 4
-_CONFIRM_TIMEOUT_SECONDS = 610
 _FIRST_POLL_SECONDS = 0.1
 _SLOWEST_POLL_SECONDS = 2
 
@@ -112,28 +111,16 @@ class UserCalls:
 
     async def upload(self, file: File) -> Json:
         """Add a file to the user's assets. A task takes it as `{"asset_id": asset["id"]}`."""
-        connection, path = self._connection, Path(file)
+        path = Path(file)
         with path.open("rb") as source:  # noqa: ASYNC230
             size = os.fstat(source.fileno()).st_size
             declared = {"filename": path.name, "size_bytes": size}
             created = await self.request("POST", "/api/v1/assets", declared)
-            asset_id, url = created["asset"]["id"], created["upload_url"]
-
-            async def put() -> httpx.Response:
-                source.seek(0)
-                body, headers = connection.transport.body_of(source), {"content-length": str(size)}
-                request = connection.request("PUT", url, content=body, headers=headers)
-                return await connection.transport.send(request)
-
-            confirm = Call("POST", f"/api/v1/assets/{asset_id}/confirm", {}, repeatable=True)
-            confirm.timeout = _CONFIRM_TIMEOUT_SECONDS
             try:
-                await connection.retrying(Call("PUT", url), put)
-                asset: Json = await connection.call(confirm)
+                return await uploads.send(self._connection, created, source, size)
             except errors.CoinslotError:
-                await self._discard(asset_id)
+                await self._discard(created["asset"]["id"])
                 raise
-        return asset
 
     async def download(self, url: str, file: File) -> Path:
         """Save a file of a job's output. `file` is written whole or not at all."""

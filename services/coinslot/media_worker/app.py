@@ -28,6 +28,7 @@ from coinslot.media_worker.remote.app import serve_tasks
 from coinslot.media_worker.settings import Settings
 from coinslot.media_worker.storage.files import Files, objects_for
 from coinslot.media_worker.storage.rpc import FileRpc
+from coinslot.media_worker.storage.uploads import FileUploads
 from coinslot.media_worker.tiers import Tiers
 
 
@@ -43,7 +44,8 @@ async def wire(host: Host, settings: Settings) -> None:
     settlement = Settlement(database, host.peers.stub(LedgerServiceStub))
     admission = Admission(database, queue, settlement, host.peers.stub(UsageServiceStub), clock)
     jobs, job_messages = Jobs(database, queue, settlement), JobMessages(KINDS, files)
-    assets = Assets(database, files, admission, tiers, scratch, clock)
+    uploads = FileUploads(files, database, clock)
+    assets = Assets(database, files, uploads, admission, tiers, scratch, clock)
     cleanup = Cleanup(database, files, queue, clock)
 
     job_rpc = JobRpc(jobs, job_messages)

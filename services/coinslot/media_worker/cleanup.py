@@ -10,11 +10,11 @@ import sqlalchemy as sa
 
 from coinslot.api.auth.v1.events_pb2 import UserDeleted
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.db.database import Database, Transaction, advisory_lock
+from coinslot.chassis.db.database import Database, Transaction
 from coinslot.chassis.errors import Unavailable
 from coinslot.media_worker.jobs.queue import Queue
-from coinslot.media_worker.storage.files import DELETED_LIFE, UNUSED_LIFE, Files
-from coinslot.media_worker.tables import assets, clips, jobs, metadata, presets, projects
+from coinslot.media_worker.storage.files import DELETED_LIFE, Files, lock_storage
+from coinslot.media_worker.tables import assets, clips, files, jobs, metadata, presets, projects
 from coinslot.media_worker.tiers import Tiers
 
 
@@ -55,15 +55,15 @@ class Cleanup:
             await _purge(tx, projects.c.deleted_at <= now - DELETED_LIFE)
             for table in (clips, assets):
                 c = table.c
-                never_confirmed = c.file_key.is_(None), c.created_at <= now - UNUSED_LIFE
+                upload_swept = ~sa.exists().where(files.c.key == c.upload_key)
                 await tx.execute(table.delete().where(c.deleted_at <= now - DELETED_LIFE))
-                await tx.execute(table.delete().where(*never_confirmed))
+                await tx.execute(table.delete().where(c.file_key.is_(None), upload_swept))
 
     async def _hand_over(self, guest_id: UUID, account_id: UUID, tiers: Tiers) -> bool:
         """An account that is over a limit takes nothing, or guests would lift its limits."""
         account = await tiers.of(account_id)
         async with self.database.transaction() as tx:
-            await advisory_lock(tx, f"storage of {account_id}")
+            await lock_storage(tx, account_id)
             if (
                 account.deleted
                 or await self.files.used_bytes(tx, account_id) > account.limits.storage_bytes

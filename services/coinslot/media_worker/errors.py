@@ -49,7 +49,11 @@ class EmptyProject(Conflict):
 
 class NotUploaded(Conflict):
     code = "NOT_UPLOADED"
-    default_detail = "Nothing has been uploaded for this clip. PUT the file to its upload_url."
+
+
+class AlreadyConfirmed(Conflict):
+    code = "ALREADY_CONFIRMED"
+    default_detail = "The file has been uploaded and confirmed."
 
 
 class WrongSize(Invalid):

@@ -19,6 +19,10 @@ files = sa.Table(
     # What it takes of the tier's storage.
     sa.Column("counted_bytes", sa.BigInteger, nullable=False),
     sa.Column("delete_at", Timestamp),
+    # For an upload that is still awaited: when its last link was given out.
+    sa.Column("linked_at", Timestamp),
+    # For an upload in parts: the store's name for the set of parts.
+    sa.Column("parts_id", sa.Text, nullable=False, server_default=""),
 )
 
 projects = sa.Table(

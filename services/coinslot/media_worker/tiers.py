@@ -15,3 +15,6 @@ class Tiers:
 
     async def of(self, user_id: UUID) -> GetEntitlementsResponse:
         return await self._stub.GetEntitlements(GetEntitlementsRequest(user_id=str(user_id)))
+
+    async def storage_bytes(self, user_id: UUID) -> int:
+        return int((await self.of(user_id)).limits.storage_bytes)

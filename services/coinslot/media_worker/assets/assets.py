@@ -5,7 +5,6 @@ import contextlib
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
 from typing import Any
 from uuid import UUID
 
@@ -21,11 +20,11 @@ from coinslot.media_worker.assets.edit_job import AssetEdit, Operation
 from coinslot.media_worker.assets.inputs import Input
 from coinslot.media_worker.assets.store import Asset
 from coinslot.media_worker.errors import (
+    AlreadyConfirmed,
     FileGone,
     NotUploaded,
     TooDemanding,
     UnusableMedia,
-    WrongSize,
 )
 from coinslot.media_worker.jobs.admission import Admission, NewJob, Submission
 from coinslot.media_worker.jobs.fingerprint import RequestContent
@@ -33,7 +32,8 @@ from coinslot.media_worker.jobs.store import Job
 from coinslot.media_worker.processing.sandbox import Sandbox
 from coinslot.media_worker.processing.scratch import Scratch
 from coinslot.media_worker.processing.spans import check_span
-from coinslot.media_worker.storage.files import LINK_LIFE, Files
+from coinslot.media_worker.storage.files import Files
+from coinslot.media_worker.storage.uploads import FileUploads, Upload, UploadLinks
 from coinslot.media_worker.tables import assets, edits, files
 from coinslot.media_worker.tiers import Tiers
 
@@ -46,6 +46,7 @@ _NOT_UPLOADED = "The asset has no file yet. PUT it to its upload_url, and confir
 class Assets:
     database: Database
     files: Files
+    uploads: FileUploads
     admission: Admission
     tiers: Tiers
     scratch: Scratch
@@ -54,67 +55,68 @@ class Assets:
 
     async def announce(
         self, user_id: UUID, size_bytes: int, **names: str
-    ) -> tuple[Asset, str, datetime]:
-        """The asset, the URL to upload to, and when that URL expires."""
-        limit_bytes = int((await self.tiers.of(user_id)).limits.storage_bytes)
-        now = self.clock.now()
+    ) -> tuple[Asset, UploadLinks]:
+        limit_bytes = await self.tiers.storage_bytes(user_id)
         async with self.database.transaction() as tx:
-            key = await self.files.register(tx, user_id, None)
-            await self.files.reserve(tx, user_id, key, size_bytes, limit_bytes)
+            upload, links = await self.uploads.begin(tx, user_id, None, size_bytes, limit_bytes)
             asset = await store.add(
-                tx, user_id, now, size_bytes=size_bytes, upload_key=key, **names
+                tx, user_id, self.clock.now(), size_bytes=size_bytes, upload_key=upload.key, **names
             )
-        until = now + LINK_LIFE
-        return asset, self.files.objects.upload_url(key, size_bytes, until), until
+        return asset, links
+
+    async def resume(self, user_id: UUID, asset_id: UUID) -> UploadLinks:
+        if not (upload := await self._awaited_upload(user_id, asset_id)):
+            raise AlreadyConfirmed
+        return await self.uploads.resume(upload, await self.tiers.storage_bytes(user_id))
 
     async def confirm(self, user_id: UUID, asset_id: UUID) -> Asset:
+        if upload := await self._awaited_upload(user_id, asset_id):
+            try:
+                await self._admit(asset_id, upload)
+            except NotUploaded:
+                # Another request may have just confirmed it, and removed the upload.
+                if await self._awaited_upload(user_id, asset_id):
+                    raise
+            except (UnusableMedia, TooDemanding) as error:
+                await self.delete(user_id, asset_id, error.detail)
+                await self.files.objects.remove(upload.key)
+                raise UnusableMedia(error.detail) from None
+        return await self.get(user_id, asset_id)
+
+    async def _awaited_upload(self, user_id: UUID, asset_id: UUID) -> Upload | None:
         async with self.database.transaction() as tx:
             this = sa.and_(assets.c.id == asset_id, assets.c.user_id == user_id)
             if refusal := await tx.scalar(sa.select(assets.c.refusal).where(this)):
                 raise UnusableMedia(refusal)
             asset = await store.find(tx, user_id, asset_id)
-        if asset.file_key or not (upload_key := asset.upload_key):
-            return asset
-        try:
-            # Another request may have just confirmed it, and removed the upload.
-            with contextlib.suppress(FileGone):
-                await self._admit(asset, upload_key)
-                await self.files.objects.remove(upload_key)
-        except (UnusableMedia, TooDemanding) as error:
-            await self.delete(user_id, asset_id, error.detail)
-            await self.files.objects.remove(upload_key)
-            raise UnusableMedia(error.detail) from None
-        if not (asset := await self.get(user_id, asset_id)).file_key:
-            raise NotUploaded(_NOT_UPLOADED)
-        return asset
+        if asset.file_key or not asset.upload_key:
+            return None
+        return Upload(user_id, asset.upload_key, asset.size_bytes)
 
-    async def _admit(self, asset: Asset, upload_key: str) -> None:
-        """Check and keep a copy of the upload, because the upload's link can still overwrite it."""
-        objects, user_id = self.files.objects, asset.user_id
-        await self._check_size(asset, upload_key)
-        async with self.database.transaction() as tx:
-            copy = await self.files.register(tx, user_id, None)
-        await objects.copy(upload_key, copy)
+    async def _admit(self, asset_id: UUID, upload: Upload) -> None:
+        objects, user_id = self.files.objects, upload.user_id
+        limit_bytes = await self.tiers.storage_bytes(user_id)
+        copy = await self.uploads.checked_copy(upload, None)
         kept = False
         try:
-            await self._check_size(asset, copy)
             async with self._probes, self.scratch.sandbox(_PROBE_SECONDS) as sandbox:
                 content = await self._examine(user_id, copy, sandbox)
             key = content["file_key"]
             # From here on a failure may have committed, so the copy is left to the sweeper.
             kept = key == copy
             async with self.database.transaction() as tx:
-                if (await store.find(tx, user_id, asset.id, lock=True)).file_key:
+                if (await store.find(tx, user_id, asset_id, lock=True)).file_key:
                     kept = False
                     return
-                await self.files.keep(tx, key, counted_bytes=asset.size_bytes)
+                await self.uploads.accept(tx, upload, key, limit_bytes)
                 if thumbnail_key := content.get("thumbnail_key"):
                     await self.files.keep(tx, thumbnail_key)
-                await self.files.discard(tx, files.c.key == asset.upload_key)
-                await tx.execute(assets.update().values(content).where(assets.c.id == asset.id))
+                await tx.execute(assets.update().values(content).where(assets.c.id == asset_id))
         finally:
             if not kept:
                 await objects.remove(copy)
+        with contextlib.suppress(FileGone):
+            await objects.remove(upload.key)
 
     async def _examine(self, user_id: UUID, key: str, sandbox: Sandbox) -> dict[str, Any]:
         """The columns that make the asset ready. Its file may be stored again, under a new key."""
@@ -128,10 +130,6 @@ class Assets:
             key = await self.files.store(user_id, None, made.source.path)
         thumbnail_key = await self.files.store(user_id, None, made.thumbnail)
         return store.content(made.source.footage, key, thumbnail_key)
-
-    async def _check_size(self, asset: Asset, key: str) -> None:
-        if (size_bytes := await self.files.objects.size(key)) != asset.size_bytes:
-            raise WrongSize(asset.size_bytes, size_bytes)
 
     async def get(self, user_id: UUID, asset_id: UUID) -> Asset:
         async with self.database.transaction() as tx:

@@ -6,6 +6,7 @@ from uuid import UUID
 
 from coinslot.api.media.v1 import assets_pb2 as pb
 from coinslot.api.media.v1.jobs_pb2 import Job
+from coinslot.api.media.v1.uploads_pb2 import Upload
 from coinslot.chassis.db.paging import Page
 from coinslot.chassis.rpc.call import Call
 from coinslot.chassis.rpc.wire import timestamp
@@ -15,6 +16,7 @@ from coinslot.media_worker.assets.store import Asset
 from coinslot.media_worker.jobs.messages import JobMessages, submission_of
 from coinslot.media_worker.processing.footage import AssetKind
 from coinslot.media_worker.storage.files import Files
+from coinslot.media_worker.storage.rpc import upload_message
 from coinslot.media_worker.wire import choice, given
 
 
@@ -27,7 +29,7 @@ class AssetRpc:
     async def create_asset(
         self, request: pb.CreateAssetRequest, call: Call
     ) -> pb.CreateAssetResponse:
-        asset, url, until = await self.assets.announce(
+        asset, links = await self.assets.announce(
             call.user_id,
             request.size_bytes,
             filename=request.filename.strip(),
@@ -35,8 +37,13 @@ class AssetRpc:
         )
         call.answer_with(201)
         return pb.CreateAssetResponse(
-            asset=self._asset(asset), upload_url=url, upload_expires_at=timestamp(until)
+            asset=self._asset(asset),
+            upload_url=links.url,
+            upload_expires_at=timestamp(links.expires_at),
         )
+
+    async def resume_asset_upload(self, request: pb.ResumeAssetUploadRequest, call: Call) -> Upload:
+        return upload_message(await self.assets.resume(call.user_id, UUID(request.asset_id)))
 
     async def confirm_asset(self, request: pb.ConfirmAssetRequest, call: Call) -> pb.Asset:
         return self._asset(await self.assets.confirm(call.user_id, UUID(request.asset_id)))

@@ -8,12 +8,13 @@ from uuid import UUID, uuid4
 
 import sqlalchemy as sa
 
-from coinslot.chassis.db.database import Transaction, advisory_lock
+from coinslot.chassis.db.database import Transaction
 from coinslot.chassis.db.records import Columns, fetch_all, fetch_first, fetch_one, from_row
 from coinslot.media_worker import limits
 from coinslot.media_worker.errors import LimitReached, NoSuch
 from coinslot.media_worker.processing.footage import AssetKind, Footage
 from coinslot.media_worker.processing.probe import FOOTAGE, stored_footage
+from coinslot.media_worker.storage.files import lock_storage
 from coinslot.media_worker.tables import assets
 
 
@@ -79,7 +80,7 @@ def _ready(user_id: UUID) -> Any:
 
 
 async def check_room(tx: Transaction, user_id: UUID) -> None:
-    await advisory_lock(tx, f"storage of {user_id}")
+    await lock_storage(tx, user_id)
     count = sa.select(sa.func.count()).where(owned_by(user_id))
     if (await tx.execute(count)).scalar_one() >= limits.MAX_ASSETS:
         raise LimitReached(f"You can have at most {limits.MAX_ASSETS:,} assets.")

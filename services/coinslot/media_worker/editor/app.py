@@ -16,13 +16,14 @@ from coinslot.media_worker.editor.projects.analyses_rpc import AnalysisRpc
 from coinslot.media_worker.editor.projects.projects import Projects
 from coinslot.media_worker.editor.projects.rpc import ProjectRpc
 from coinslot.media_worker.editor.projects.timeline_rpc import TimelineRpc
-from coinslot.media_worker.editor.projects.uploads import Uploads
+from coinslot.media_worker.editor.projects.uploads import ClipUploads
 from coinslot.media_worker.editor.submission import EditorJobs
 from coinslot.media_worker.jobs.admission import Admission
 from coinslot.media_worker.jobs.rpc import JobRpc
 from coinslot.media_worker.processing.scratch import Scratch
 from coinslot.media_worker.settings import Settings
 from coinslot.media_worker.storage.files import Files
+from coinslot.media_worker.storage.uploads import FileUploads
 from coinslot.media_worker.tiers import Tiers
 
 
@@ -37,7 +38,9 @@ def serve_editor(
 ) -> None:
     database, clock, queue = host.database, host.clock, admission.queue
     projects = Projects(database, files, queue, tiers, clock)
-    uploads = Uploads(database, files, queue, tiers, scratch, clock)
+    uploads = ClipUploads(
+        database, files, FileUploads(files, database, clock), queue, tiers, scratch, clock
+    )
     editor_jobs = EditorJobs(database, admission, tiers, settings)
     imports = Imports(admission, files, tiers, settings)
     models = Models(database, Sealer(settings.secret_key), settings.allowed_networks)

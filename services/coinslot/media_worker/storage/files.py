@@ -36,6 +36,10 @@ def objects_for(settings: Settings, clock: Clock) -> Objects:
     return Bucket(settings, clock)
 
 
+async def lock_storage(tx: Transaction, user_id: UUID) -> None:
+    await advisory_lock(tx, f"storage of {user_id}")
+
+
 class Files:
     def __init__(self, objects: Objects, database: Database, clock: Clock) -> None:
         self.objects = objects
@@ -64,7 +68,7 @@ class Files:
     async def reserve(
         self, tx: Transaction, user_id: UUID, key: str, size_bytes: int, limit_bytes: int
     ) -> None:
-        await advisory_lock(tx, f"storage of {user_id}")
+        await lock_storage(tx, user_id)
         used_bytes = await self.used_bytes(tx, user_id)
         if used_bytes + size_bytes > limit_bytes:
             raise TierLimitReached(
@@ -96,7 +100,8 @@ class Files:
         delete_at = sa.case(
             (files.c.delete_at <= self._clock.now() + UNUSED_LIFE, files.c.delete_at), else_=soon
         )
-        await tx.execute(files.update().values(counted_bytes=0, delete_at=delete_at).where(which))
+        discarded = files.update().values(counted_bytes=0, linked_at=None, delete_at=delete_at)
+        await tx.execute(discarded.where(which))
 
     async def erase(self, user_id: UUID) -> None:
         """Remove a user's files now. The rows stay to be swept: a link or a job may yet write."""
@@ -114,9 +119,12 @@ class Files:
                 await tx.execute(files.delete().where(files.c.key.in_(batch)))
 
     async def _remove(self, which: sa.ColumnElement[bool]) -> list[str]:
+        batch = sa.select(files.c.key, files.c.parts_id).where(which).limit(_SWEEP_BATCH)
         async with self._database.transaction() as tx:
-            keys = list(await tx.scalars(sa.select(files.c.key).where(which).limit(_SWEEP_BATCH)))
-        for key in keys:
+            parts_ids = dict((await tx.execute(batch)).tuples().all())
+        for key, parts_id in parts_ids.items():
+            if parts_id:
+                await self.objects.drop_parts(key, parts_id)
             with contextlib.suppress(FileGone):
                 await self.objects.remove(key)
-        return keys
+        return list(parts_ids)

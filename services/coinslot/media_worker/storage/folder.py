@@ -95,11 +95,49 @@ class Folder:
             await asyncio.to_thread(self._commit, draft, key)
 
     async def remove(self, key: str) -> None:
-        def with_its_drafts() -> None:
-            for path in self._path(key).parent.glob(f"{key}*"):
-                path.unlink(missing_ok=True)
+        await asyncio.to_thread(self._unlink, key, "*")
 
-        await asyncio.to_thread(with_its_drafts)
+    async def begin_parts(self, key: str) -> str:
+        return secrets.token_hex(4)
+
+    def part_url(
+        self, key: str, parts_id: str, number: int, size_bytes: int, until: datetime
+    ) -> str:
+        return self.upload_url(f"{key}.{parts_id}.{number}.part", size_bytes, until)
+
+    async def part_sizes(self, key: str, parts_id: str) -> dict[int, int]:
+        def measure() -> dict[int, int]:
+            return {n: part.stat().st_size for n, part in self._parts(key, parts_id).items()}
+
+        with _missing_as_gone():
+            return await asyncio.to_thread(measure)
+
+    async def join_parts(self, key: str, parts_id: str, size_bytes: int) -> None:
+        def join(draft: Path) -> None:
+            parts = self._parts(key, parts_id)
+            with draft.open("wb") as whole:
+                for number in sorted(parts):
+                    with parts[number].open("rb") as part:
+                        shutil.copyfileobj(part, whole, _WRITE_BYTES)
+            # Another request may have joined the parts meanwhile, and removed some.
+            if draft.stat().st_size != size_bytes:
+                raise FileGone
+            self._commit(draft, key)
+
+        with _missing_as_gone(), self._draft(key) as draft:
+            await asyncio.to_thread(join, draft)
+        await self.drop_parts(key, parts_id)
+
+    async def drop_parts(self, key: str, parts_id: str) -> None:
+        await asyncio.to_thread(self._unlink, key, f".{parts_id}.*.part")
+
+    def _parts(self, key: str, parts_id: str) -> dict[int, Path]:
+        found = self._path(key).parent.glob(f"{key}.{parts_id}.*.part")
+        return {int(path.suffixes[-2].lstrip(".")): path for path in found}
+
+    def _unlink(self, key: str, ending: str) -> None:
+        for path in self._path(key).parent.glob(f"{key}{ending}"):
+            path.unlink(missing_ok=True)
 
     def _path(self, key: str) -> Path:
         return self._root / key[:2] / key

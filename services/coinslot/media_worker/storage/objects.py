@@ -56,3 +56,18 @@ class Objects(Protocol):
         """Store a local file. The file at `path` may be moved."""
 
     async def remove(self, key: str) -> None: ...
+
+    async def begin_parts(self, key: str) -> str:
+        """Begin a set of parts that will become the object, and return the set's id."""
+
+    def part_url(
+        self, key: str, parts_id: str, number: int, size_bytes: int, until: datetime
+    ) -> str: ...
+
+    async def part_sizes(self, key: str, parts_id: str) -> dict[int, int]:
+        """The parts that have arrived, by number."""
+
+    async def join_parts(self, key: str, parts_id: str, size_bytes: int) -> None:
+        """Replace the parts, which have all arrived, by one object of this size."""
+
+    async def drop_parts(self, key: str, parts_id: str) -> None: ...

@@ -1,4 +1,4 @@
-"""The folder's signed URLs."""
+"""The folder's signed URLs, and the message that gives an upload's URLs."""
 
 import asyncio
 import os
@@ -7,13 +7,15 @@ from collections.abc import AsyncIterator
 
 from google.api.httpbody_pb2 import HttpBody
 
-from coinslot.api.media.v1 import files_pb2
+from coinslot.api.media.v1 import files_pb2, uploads_pb2
 from coinslot.chassis.errors import OutOfRange
 from coinslot.chassis.rpc.call import Call
 from coinslot.chassis.rpc.statuses import HTTP_LENGTH
+from coinslot.chassis.rpc.wire import timestamp
 from coinslot.media_worker.errors import BadLink
 from coinslot.media_worker.storage.folder import Folder
 from coinslot.media_worker.storage.objects import Objects, content_type
+from coinslot.media_worker.storage.uploads import UploadLinks
 
 _PIECE_BYTES = 256 * 1024
 _RANGE = re.compile(r"bytes=\s*([0-9]{0,19})-([0-9]{0,19})", re.IGNORECASE)
@@ -32,6 +34,15 @@ def byte_range(header: str, size: int) -> range | None:
     if wanted.start >= wanted.stop:
         raise OutOfRange(f"Range starts past the end of the file, which has {size} bytes.")
     return wanted
+
+
+def upload_message(links: UploadLinks) -> uploads_pb2.Upload:
+    return uploads_pb2.Upload(
+        received_bytes=links.received_bytes,
+        parts=[uploads_pb2.UploadPart(**vars(part)) for part in links.parts],
+        upload_url=links.url,
+        upload_expires_at=timestamp(links.expires_at),
+    )
 
 
 class FileRpc:

@@ -24,12 +24,13 @@ _sym_db = _symbol_database.Default()
 
 from coinslot.api.buf.validate import validate_pb2 as buf_dot_validate_dot_validate__pb2
 from coinslot.api.media.v1 import jobs_pb2 as coinslot_dot_api_dot_media_dot_v1_dot_jobs__pb2
+from coinslot.api.media.v1 import uploads_pb2 as coinslot_dot_api_dot_media_dot_v1_dot_uploads__pb2
 from coinslot.api.options.v1 import options_pb2 as coinslot_dot_api_dot_options_dot_v1_dot_options__pb2
 from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"coinslot/api/media/v1/assets.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a coinslot/api/media/v1/jobs.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x87\x02\n\x05\x41sset\x12\n\n\x02id\x18\x01 \x01(\t\x12\x10\n\x08\x66ilename\x18\x02 \x01(\t\x12\x13\n\x0b\x64\x65scription\x18\x03 \x01(\t\x12\x0e\n\x06status\x18\x04 \x01(\t\x12\x0c\n\x04kind\x18\x05 \x01(\t\x12\x12\n\nsize_bytes\x18\x06 \x01(\x01\x12\x13\n\x0b\x64uration_ms\x18\x07 \x01(\r\x12\r\n\x05width\x18\x08 \x01(\r\x12\x0e\n\x06height\x18\t \x01(\r\x12\x11\n\thas_audio\x18\n \x01(\x08\x12\x0b\n\x03url\x18\x0b \x01(\t\x12\x15\n\rthumbnail_url\x18\x0c \x01(\t\x12.\n\ncreated_at\x18\r \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"r\n\x12\x43reateAssetRequest\x12\x1a\n\x08\x66ilename\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\xff\x01\x12!\n\nsize_bytes\x18\x02 \x01(\x03\x42\r\xbaH\n\"\x08\x18\x80\x80\x80\x80\x10 \x00\x12\x1d\n\x0b\x64\x65scription\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03\"\x9d\x01\n\x13\x43reateAssetResponse\x12\x33\n\x05\x61sset\x18\x01 \x01(\x0b\x32\x1c.coinslot.api.media.v1.AssetB\x06\xbaH\x03\xc8\x01\x01\x12\x12\n\nupload_url\x18\x02 \x01(\t\x12=\n\x11upload_expires_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\"1\n\x13\x43onfirmAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\\\n\x11ListAssetsRequest\x12\x15\n\x04kind\x18\x01 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\x17\n\x05limit\x18\x02 \x01(\rB\x08\xbaH\x05*\x03\x18\xc8\x01\x12\x17\n\x06\x63ursor\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18@\"W\n\x12ListAssetsResponse\x12,\n\x06\x61ssets\x18\x01 \x03(\x0b\x32\x1c.coinslot.api.media.v1.Asset\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"-\n\x0fGetAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x92\x01\n\x12UpdateAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1f\n\x08\x66ilename\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xff\x01H\x00\x88\x01\x01\x12\"\n\x0b\x64\x65scription\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03H\x01\x88\x01\x01\x42\x0b\n\t_filenameB\x0e\n\x0c_description\"0\n\x12\x44\x65leteAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x15\n\x13\x44\x65leteAssetResponse\"|\n\x10\x45\x64itAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\toperation\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\x10\n\x08start_ms\x18\x03 \x01(\x05\x12\x13\n\x06\x65nd_ms\x18\x04 \x01(\x05H\x00\x88\x01\x01\x42\t\n\x07_end_ms2\xde\x07\n\x0c\x41ssetService\x12\x85\x01\n\x0b\x43reateAsset\x12).coinslot.api.media.v1.CreateAssetRequest\x1a*.coinslot.api.media.v1.CreateAssetResponse\"\x1f\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x13\"\x0e/api/v1/assets:\x01*\x12\x93\x01\n\x0c\x43onfirmAsset\x12*.coinslot.api.media.v1.ConfirmAssetRequest\x1a\x1c.coinslot.api.media.v1.Asset\"9\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x03\x08\xd8\x04\x82\xd3\xe4\x93\x02&\"!/api/v1/assets/{asset_id}/confirm:\x01*\x12\x7f\n\nListAssets\x12(.coinslot.api.media.v1.ListAssetsRequest\x1a).coinslot.api.media.v1.ListAssetsResponse\"\x1c\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x10\x12\x0e/api/v1/assets\x12y\n\x08GetAsset\x12&.coinslot.api.media.v1.GetAssetRequest\x1a\x1c.coinslot.api.media.v1.Asset\"\'\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1b\x12\x19/api/v1/assets/{asset_id}\x12\x82\x01\n\x0bUpdateAsset\x12).coinslot.api.media.v1.UpdateAssetRequest\x1a\x1c.coinslot.api.media.v1.Asset\"*\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1e\x32\x19/api/v1/assets/{asset_id}:\x01*\x12\x8d\x01\n\x0b\x44\x65leteAsset\x12).coinslot.api.media.v1.DeleteAssetRequest\x1a*.coinslot.api.media.v1.DeleteAssetResponse\"\'\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1b*\x19/api/v1/assets/{asset_id}\x12\x8c\x01\n\tEditAsset\x12\'.coinslot.api.media.v1.EditAssetRequest\x1a\x1a.coinslot.api.media.v1.Job\":\xc2\xf3\x18\x02\x10\x01\x92\xf4\x18\x06\x65\x64itor\x82\xd3\xe4\x93\x02$\"\x1f/api/v1/assets/{asset_id}/edits:\x01*\x1a\x10\xc2\xf3\x18\x0cmedia-workerb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"coinslot/api/media/v1/assets.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a coinslot/api/media/v1/jobs.proto\x1a#coinslot/api/media/v1/uploads.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x87\x02\n\x05\x41sset\x12\n\n\x02id\x18\x01 \x01(\t\x12\x10\n\x08\x66ilename\x18\x02 \x01(\t\x12\x13\n\x0b\x64\x65scription\x18\x03 \x01(\t\x12\x0e\n\x06status\x18\x04 \x01(\t\x12\x0c\n\x04kind\x18\x05 \x01(\t\x12\x12\n\nsize_bytes\x18\x06 \x01(\x01\x12\x13\n\x0b\x64uration_ms\x18\x07 \x01(\r\x12\r\n\x05width\x18\x08 \x01(\r\x12\x0e\n\x06height\x18\t \x01(\r\x12\x11\n\thas_audio\x18\n \x01(\x08\x12\x0b\n\x03url\x18\x0b \x01(\t\x12\x15\n\rthumbnail_url\x18\x0c \x01(\t\x12.\n\ncreated_at\x18\r \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"r\n\x12\x43reateAssetRequest\x12\x1a\n\x08\x66ilename\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\xff\x01\x12!\n\nsize_bytes\x18\x02 \x01(\x03\x42\r\xbaH\n\"\x08\x18\x80\x80\x80\x80\x10 \x00\x12\x1d\n\x0b\x64\x65scription\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03\"\x9d\x01\n\x13\x43reateAssetResponse\x12\x33\n\x05\x61sset\x18\x01 \x01(\x0b\x32\x1c.coinslot.api.media.v1.AssetB\x06\xbaH\x03\xc8\x01\x01\x12\x12\n\nupload_url\x18\x02 \x01(\t\x12=\n\x11upload_expires_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\"6\n\x18ResumeAssetUploadRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"1\n\x13\x43onfirmAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\\\n\x11ListAssetsRequest\x12\x15\n\x04kind\x18\x01 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\x17\n\x05limit\x18\x02 \x01(\rB\x08\xbaH\x05*\x03\x18\xc8\x01\x12\x17\n\x06\x63ursor\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18@\"W\n\x12ListAssetsResponse\x12,\n\x06\x61ssets\x18\x01 \x03(\x0b\x32\x1c.coinslot.api.media.v1.Asset\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"-\n\x0fGetAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x92\x01\n\x12UpdateAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1f\n\x08\x66ilename\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xff\x01H\x00\x88\x01\x01\x12\"\n\x0b\x64\x65scription\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03H\x01\x88\x01\x01\x42\x0b\n\t_filenameB\x0e\n\x0c_description\"0\n\x12\x44\x65leteAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x15\n\x13\x44\x65leteAssetResponse\"|\n\x10\x45\x64itAssetRequest\x12\x1a\n\x08\x61sset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\toperation\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18 \x12\x10\n\x08start_ms\x18\x03 \x01(\x05\x12\x13\n\x06\x65nd_ms\x18\x04 \x01(\x05H\x00\x88\x01\x01\x42\t\n\x07_end_ms2\xf7\x08\n\x0c\x41ssetService\x12\x85\x01\n\x0b\x43reateAsset\x12).coinslot.api.media.v1.CreateAssetRequest\x1a*.coinslot.api.media.v1.CreateAssetResponse\"\x1f\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x13\"\x0e/api/v1/assets:\x01*\x12\x96\x01\n\x11ResumeAssetUpload\x12/.coinslot.api.media.v1.ResumeAssetUploadRequest\x1a\x1d.coinslot.api.media.v1.Upload\"1\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02%\" /api/v1/assets/{asset_id}/upload:\x01*\x12\x93\x01\n\x0c\x43onfirmAsset\x12*.coinslot.api.media.v1.ConfirmAssetRequest\x1a\x1c.coinslot.api.media.v1.Asset\"9\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x03\x08\xd8\x04\x82\xd3\xe4\x93\x02&\"!/api/v1/assets/{asset_id}/confirm:\x01*\x12\x7f\n\nListAssets\x12(.coinslot.api.media.v1.ListAssetsRequest\x1a).coinslot.api.media.v1.ListAssetsResponse\"\x1c\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x10\x12\x0e/api/v1/assets\x12y\n\x08GetAsset\x12&.coinslot.api.media.v1.GetAssetRequest\x1a\x1c.coinslot.api.media.v1.Asset\"\'\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1b\x12\x19/api/v1/assets/{asset_id}\x12\x82\x01\n\x0bUpdateAsset\x12).coinslot.api.media.v1.UpdateAssetRequest\x1a\x1c.coinslot.api.media.v1.Asset\"*\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1e\x32\x19/api/v1/assets/{asset_id}:\x01*\x12\x8d\x01\n\x0b\x44\x65leteAsset\x12).coinslot.api.media.v1.DeleteAssetRequest\x1a*.coinslot.api.media.v1.DeleteAssetResponse\"\'\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1b*\x19/api/v1/assets/{asset_id}\x12\x8c\x01\n\tEditAsset\x12\'.coinslot.api.media.v1.EditAssetRequest\x1a\x1a.coinslot.api.media.v1.Job\":\xc2\xf3\x18\x02\x10\x01\x92\xf4\x18\x06\x65\x64itor\x82\xd3\xe4\x93\x02$\"\x1f/api/v1/assets/{asset_id}/edits:\x01*\x1a\x10\xc2\xf3\x18\x0cmedia-workerb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -46,6 +47,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CREATEASSETRESPONSE'].fields_by_name['asset']._serialized_options = b'\272H\003\310\001\001'
   _globals['_CREATEASSETRESPONSE'].fields_by_name['upload_expires_at']._loaded_options = None
   _globals['_CREATEASSETRESPONSE'].fields_by_name['upload_expires_at']._serialized_options = b'\272H\003\310\001\001'
+  _globals['_RESUMEASSETUPLOADREQUEST'].fields_by_name['asset_id']._loaded_options = None
+  _globals['_RESUMEASSETUPLOADREQUEST'].fields_by_name['asset_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_CONFIRMASSETREQUEST'].fields_by_name['asset_id']._loaded_options = None
   _globals['_CONFIRMASSETREQUEST'].fields_by_name['asset_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_LISTASSETSREQUEST'].fields_by_name['kind']._loaded_options = None
@@ -72,6 +75,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ASSETSERVICE']._serialized_options = b'\302\363\030\014media-worker'
   _globals['_ASSETSERVICE'].methods_by_name['CreateAsset']._loaded_options = None
   _globals['_ASSETSERVICE'].methods_by_name['CreateAsset']._serialized_options = b'\302\363\030\002\020\001\202\323\344\223\002\023\"\016/api/v1/assets:\001*'
+  _globals['_ASSETSERVICE'].methods_by_name['ResumeAssetUpload']._loaded_options = None
+  _globals['_ASSETSERVICE'].methods_by_name['ResumeAssetUpload']._serialized_options = b'\302\363\030\002\020\001\202\323\344\223\002%\" /api/v1/assets/{asset_id}/upload:\001*'
   _globals['_ASSETSERVICE'].methods_by_name['ConfirmAsset']._loaded_options = None
   _globals['_ASSETSERVICE'].methods_by_name['ConfirmAsset']._serialized_options = b'\302\363\030\002\020\001\312\363\030\003\010\330\004\202\323\344\223\002&\"!/api/v1/assets/{asset_id}/confirm:\001*'
   _globals['_ASSETSERVICE'].methods_by_name['ListAssets']._loaded_options = None
@@ -84,28 +89,30 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ASSETSERVICE'].methods_by_name['DeleteAsset']._serialized_options = b'\302\363\030\002\020\001\202\323\344\223\002\033*\031/api/v1/assets/{asset_id}'
   _globals['_ASSETSERVICE'].methods_by_name['EditAsset']._loaded_options = None
   _globals['_ASSETSERVICE'].methods_by_name['EditAsset']._serialized_options = b'\302\363\030\002\020\001\222\364\030\006editor\202\323\344\223\002$\"\037/api/v1/assets/{asset_id}/edits:\001*'
-  _globals['_ASSET']._serialized_start=227
-  _globals['_ASSET']._serialized_end=490
-  _globals['_CREATEASSETREQUEST']._serialized_start=492
-  _globals['_CREATEASSETREQUEST']._serialized_end=606
-  _globals['_CREATEASSETRESPONSE']._serialized_start=609
-  _globals['_CREATEASSETRESPONSE']._serialized_end=766
-  _globals['_CONFIRMASSETREQUEST']._serialized_start=768
-  _globals['_CONFIRMASSETREQUEST']._serialized_end=817
-  _globals['_LISTASSETSREQUEST']._serialized_start=819
-  _globals['_LISTASSETSREQUEST']._serialized_end=911
-  _globals['_LISTASSETSRESPONSE']._serialized_start=913
-  _globals['_LISTASSETSRESPONSE']._serialized_end=1000
-  _globals['_GETASSETREQUEST']._serialized_start=1002
-  _globals['_GETASSETREQUEST']._serialized_end=1047
-  _globals['_UPDATEASSETREQUEST']._serialized_start=1050
-  _globals['_UPDATEASSETREQUEST']._serialized_end=1196
-  _globals['_DELETEASSETREQUEST']._serialized_start=1198
-  _globals['_DELETEASSETREQUEST']._serialized_end=1246
-  _globals['_DELETEASSETRESPONSE']._serialized_start=1248
-  _globals['_DELETEASSETRESPONSE']._serialized_end=1269
-  _globals['_EDITASSETREQUEST']._serialized_start=1271
-  _globals['_EDITASSETREQUEST']._serialized_end=1395
-  _globals['_ASSETSERVICE']._serialized_start=1398
-  _globals['_ASSETSERVICE']._serialized_end=2388
+  _globals['_ASSET']._serialized_start=264
+  _globals['_ASSET']._serialized_end=527
+  _globals['_CREATEASSETREQUEST']._serialized_start=529
+  _globals['_CREATEASSETREQUEST']._serialized_end=643
+  _globals['_CREATEASSETRESPONSE']._serialized_start=646
+  _globals['_CREATEASSETRESPONSE']._serialized_end=803
+  _globals['_RESUMEASSETUPLOADREQUEST']._serialized_start=805
+  _globals['_RESUMEASSETUPLOADREQUEST']._serialized_end=859
+  _globals['_CONFIRMASSETREQUEST']._serialized_start=861
+  _globals['_CONFIRMASSETREQUEST']._serialized_end=910
+  _globals['_LISTASSETSREQUEST']._serialized_start=912
+  _globals['_LISTASSETSREQUEST']._serialized_end=1004
+  _globals['_LISTASSETSRESPONSE']._serialized_start=1006
+  _globals['_LISTASSETSRESPONSE']._serialized_end=1093
+  _globals['_GETASSETREQUEST']._serialized_start=1095
+  _globals['_GETASSETREQUEST']._serialized_end=1140
+  _globals['_UPDATEASSETREQUEST']._serialized_start=1143
+  _globals['_UPDATEASSETREQUEST']._serialized_end=1289
+  _globals['_DELETEASSETREQUEST']._serialized_start=1291
+  _globals['_DELETEASSETREQUEST']._serialized_end=1339
+  _globals['_DELETEASSETRESPONSE']._serialized_start=1341
+  _globals['_DELETEASSETRESPONSE']._serialized_end=1362
+  _globals['_EDITASSETREQUEST']._serialized_start=1364
+  _globals['_EDITASSETREQUEST']._serialized_end=1488
+  _globals['_ASSETSERVICE']._serialized_start=1491
+  _globals['_ASSETSERVICE']._serialized_end=2634
 # @@protoc_insertion_point(module_scope)

@@ -156,6 +156,28 @@ class CreateAssetResponse(_message.Message):
 Global___CreateAssetResponse: _TypeAlias = CreateAssetResponse  # noqa: Y015
 
 @_typing.final
+class ResumeAssetUploadRequest(_message.Message):
+    """Which asset."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ASSET_ID_FIELD_NUMBER: _builtins.int
+    asset_id: _builtins.str
+    """The asset."""
+    def __init__(
+        self,
+        *,
+        asset_id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["asset_id", b"asset_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ResumeAssetUploadRequest: _TypeAlias = ResumeAssetUploadRequest  # noqa: Y015
+
+@_typing.final
 class ConfirmAssetRequest(_message.Message):
     """Which asset."""
 

@@ -5,6 +5,7 @@ import warnings
 
 from coinslot.api.media.v1 import assets_pb2 as coinslot_dot_api_dot_media_dot_v1_dot_assets__pb2
 from coinslot.api.media.v1 import jobs_pb2 as coinslot_dot_api_dot_media_dot_v1_dot_jobs__pb2
+from coinslot.api.media.v1 import uploads_pb2 as coinslot_dot_api_dot_media_dot_v1_dot_uploads__pb2
 
 GRPC_GENERATED_VERSION = '1.86.0'
 GRPC_VERSION = grpc.__version__
@@ -40,6 +41,11 @@ class AssetServiceStub:
                 '/coinslot.api.media.v1.AssetService/CreateAsset',
                 request_serializer=coinslot_dot_api_dot_media_dot_v1_dot_assets__pb2.CreateAssetRequest.SerializeToString,
                 response_deserializer=coinslot_dot_api_dot_media_dot_v1_dot_assets__pb2.CreateAssetResponse.FromString,
+                _registered_method=True)
+        self.ResumeAssetUpload = channel.unary_unary(
+                '/coinslot.api.media.v1.AssetService/ResumeAssetUpload',
+                request_serializer=coinslot_dot_api_dot_media_dot_v1_dot_assets__pb2.ResumeAssetUploadRequest.SerializeToString,
+                response_deserializer=coinslot_dot_api_dot_media_dot_v1_dot_uploads__pb2.Upload.FromString,
                 _registered_method=True)
         self.ConfirmAsset = channel.unary_unary(
                 '/coinslot.api.media.v1.AssetService/ConfirmAsset',
@@ -80,6 +86,14 @@ class AssetServiceServicer:
     def CreateAsset(self, request, context):
         """Adds an asset, and gives the URL to PUT its file to. Its size counts against the tier's storage
         from now on.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ResumeAssetUpload(self, request, context):
+        """Gives URLs for the parts of the file that have not arrived. Call it to upload in parts, and to
+        go on after a dropped connection or an expired URL.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -135,6 +149,11 @@ def add_AssetServiceServicer_to_server(servicer, server):
                     servicer.CreateAsset,
                     request_deserializer=coinslot_dot_api_dot_media_dot_v1_dot_assets__pb2.CreateAssetRequest.FromString,
                     response_serializer=coinslot_dot_api_dot_media_dot_v1_dot_assets__pb2.CreateAssetResponse.SerializeToString,
+            ),
+            'ResumeAssetUpload': grpc.unary_unary_rpc_method_handler(
+                    servicer.ResumeAssetUpload,
+                    request_deserializer=coinslot_dot_api_dot_media_dot_v1_dot_assets__pb2.ResumeAssetUploadRequest.FromString,
+                    response_serializer=coinslot_dot_api_dot_media_dot_v1_dot_uploads__pb2.Upload.SerializeToString,
             ),
             'ConfirmAsset': grpc.unary_unary_rpc_method_handler(
                     servicer.ConfirmAsset,
@@ -195,6 +214,33 @@ class AssetService:
             '/coinslot.api.media.v1.AssetService/CreateAsset',
             coinslot_dot_api_dot_media_dot_v1_dot_assets__pb2.CreateAssetRequest.SerializeToString,
             coinslot_dot_api_dot_media_dot_v1_dot_assets__pb2.CreateAssetResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ResumeAssetUpload(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/coinslot.api.media.v1.AssetService/ResumeAssetUpload',
+            coinslot_dot_api_dot_media_dot_v1_dot_assets__pb2.ResumeAssetUploadRequest.SerializeToString,
+            coinslot_dot_api_dot_media_dot_v1_dot_uploads__pb2.Upload.FromString,
             options,
             channel_credentials,
             insecure,

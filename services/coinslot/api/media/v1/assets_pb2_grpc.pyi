@@ -5,6 +5,7 @@ isort:skip_file
 
 from coinslot.api.media.v1 import assets_pb2 as _assets_pb2
 from coinslot.api.media.v1 import jobs_pb2 as _jobs_pb2
+from coinslot.api.media.v1 import uploads_pb2 as _uploads_pb2
 from collections import abc as _abc
 from grpc import aio as _aio
 import abc as _abc_1
@@ -20,6 +21,10 @@ class AssetServiceStub:
     CreateAsset: _aio.UnaryUnaryMultiCallable[_assets_pb2.CreateAssetRequest, _assets_pb2.CreateAssetResponse]
     """Adds an asset, and gives the URL to PUT its file to. Its size counts against the tier's storage
     from now on.
+    """
+    ResumeAssetUpload: _aio.UnaryUnaryMultiCallable[_assets_pb2.ResumeAssetUploadRequest, _uploads_pb2.Upload]
+    """Gives URLs for the parts of the file that have not arrived. Call it to upload in parts, and to
+    go on after a dropped connection or an expired URL.
     """
     ConfirmAsset: _aio.UnaryUnaryMultiCallable[_assets_pb2.ConfirmAssetRequest, _assets_pb2.Asset]
     """Checks the uploaded file, and makes its thumbnail. A repeat is harmless."""
@@ -47,6 +52,16 @@ class AssetServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _abc.Awaitable[_assets_pb2.CreateAssetResponse]:
         """Adds an asset, and gives the URL to PUT its file to. Its size counts against the tier's storage
         from now on.
+        """
+
+    @_abc_1.abstractmethod
+    def ResumeAssetUpload(
+        self,
+        request: _assets_pb2.ResumeAssetUploadRequest,
+        context: _aio.ServicerContext[_assets_pb2.ResumeAssetUploadRequest, _abc.Awaitable[_uploads_pb2.Upload]],
+    ) -> _abc.Awaitable[_uploads_pb2.Upload]:
+        """Gives URLs for the parts of the file that have not arrived. Call it to upload in parts, and to
+        go on after a dropped connection or an expired URL.
         """
 
     @_abc_1.abstractmethod

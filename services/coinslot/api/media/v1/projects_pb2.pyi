@@ -357,6 +357,32 @@ class CreateClipResponse(_message.Message):
 Global___CreateClipResponse: _TypeAlias = CreateClipResponse  # noqa: Y015
 
 @_typing.final
+class ResumeClipUploadRequest(_message.Message):
+    """Which clip."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PROJECT_ID_FIELD_NUMBER: _builtins.int
+    CLIP_ID_FIELD_NUMBER: _builtins.int
+    project_id: _builtins.str
+    """The project."""
+    clip_id: _builtins.str
+    """The clip."""
+    def __init__(
+        self,
+        *,
+        project_id: _builtins.str = ...,
+        clip_id: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clip_id", b"clip_id", "project_id", b"project_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ResumeClipUploadRequest: _TypeAlias = ResumeClipUploadRequest  # noqa: Y015
+
+@_typing.final
 class ConfirmClipRequest(_message.Message):
     """Which clip."""
 

@@ -4,6 +4,7 @@ import grpc
 import warnings
 
 from coinslot.api.media.v1 import projects_pb2 as coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2
+from coinslot.api.media.v1 import uploads_pb2 as coinslot_dot_api_dot_media_dot_v1_dot_uploads__pb2
 
 GRPC_GENERATED_VERSION = '1.86.0'
 GRPC_VERSION = grpc.__version__
@@ -64,6 +65,11 @@ class ProjectServiceStub:
                 '/coinslot.api.media.v1.ProjectService/CreateClip',
                 request_serializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.CreateClipRequest.SerializeToString,
                 response_deserializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.CreateClipResponse.FromString,
+                _registered_method=True)
+        self.ResumeClipUpload = channel.unary_unary(
+                '/coinslot.api.media.v1.ProjectService/ResumeClipUpload',
+                request_serializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ResumeClipUploadRequest.SerializeToString,
+                response_deserializer=coinslot_dot_api_dot_media_dot_v1_dot_uploads__pb2.Upload.FromString,
                 _registered_method=True)
         self.ConfirmClip = channel.unary_unary(
                 '/coinslot.api.media.v1.ProjectService/ConfirmClip',
@@ -129,6 +135,14 @@ class ProjectServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ResumeClipUpload(self, request, context):
+        """Gives URLs for the parts of the file that have not arrived. Call it to upload in parts, and to
+        go on after a dropped connection or an expired URL.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ConfirmClip(self, request, context):
         """Checks the uploaded file, and puts it on the timeline. A free job then makes its previews. A
         repeat is harmless, and makes any previews that are missing.
@@ -183,6 +197,11 @@ def add_ProjectServiceServicer_to_server(servicer, server):
                     servicer.CreateClip,
                     request_deserializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.CreateClipRequest.FromString,
                     response_serializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.CreateClipResponse.SerializeToString,
+            ),
+            'ResumeClipUpload': grpc.unary_unary_rpc_method_handler(
+                    servicer.ResumeClipUpload,
+                    request_deserializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ResumeClipUploadRequest.FromString,
+                    response_serializer=coinslot_dot_api_dot_media_dot_v1_dot_uploads__pb2.Upload.SerializeToString,
             ),
             'ConfirmClip': grpc.unary_unary_rpc_method_handler(
                     servicer.ConfirmClip,
@@ -363,6 +382,33 @@ class ProjectService:
             '/coinslot.api.media.v1.ProjectService/CreateClip',
             coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.CreateClipRequest.SerializeToString,
             coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.CreateClipResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ResumeClipUpload(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/coinslot.api.media.v1.ProjectService/ResumeClipUpload',
+            coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ResumeClipUploadRequest.SerializeToString,
+            coinslot_dot_api_dot_media_dot_v1_dot_uploads__pb2.Upload.FromString,
             options,
             channel_credentials,
             insecure,

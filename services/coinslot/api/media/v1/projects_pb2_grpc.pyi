@@ -4,6 +4,7 @@ isort:skip_file
 """
 
 from coinslot.api.media.v1 import projects_pb2 as _projects_pb2
+from coinslot.api.media.v1 import uploads_pb2 as _uploads_pb2
 from collections import abc as _abc
 from grpc import aio as _aio
 import abc as _abc_1
@@ -29,6 +30,10 @@ class ProjectServiceStub:
     CreateClip: _aio.UnaryUnaryMultiCallable[_projects_pb2.CreateClipRequest, _projects_pb2.CreateClipResponse]
     """Adds a clip after the others, and gives the URL to PUT its file to. Its size counts against the
     tier's storage from now on.
+    """
+    ResumeClipUpload: _aio.UnaryUnaryMultiCallable[_projects_pb2.ResumeClipUploadRequest, _uploads_pb2.Upload]
+    """Gives URLs for the parts of the file that have not arrived. Call it to upload in parts, and to
+    go on after a dropped connection or an expired URL.
     """
     ConfirmClip: _aio.UnaryUnaryMultiCallable[_projects_pb2.ConfirmClipRequest, _projects_pb2.Clip]
     """Checks the uploaded file, and puts it on the timeline. A free job then makes its previews. A
@@ -90,6 +95,16 @@ class ProjectServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _abc.Awaitable[_projects_pb2.CreateClipResponse]:
         """Adds a clip after the others, and gives the URL to PUT its file to. Its size counts against the
         tier's storage from now on.
+        """
+
+    @_abc_1.abstractmethod
+    def ResumeClipUpload(
+        self,
+        request: _projects_pb2.ResumeClipUploadRequest,
+        context: _aio.ServicerContext[_projects_pb2.ResumeClipUploadRequest, _abc.Awaitable[_uploads_pb2.Upload]],
+    ) -> _abc.Awaitable[_uploads_pb2.Upload]:
+        """Gives URLs for the parts of the file that have not arrived. Call it to upload in parts, and to
+        go on after a dropped connection or an expired URL.
         """
 
     @_abc_1.abstractmethod

@@ -4,19 +4,21 @@ from dataclasses import dataclass
 from uuid import UUID
 
 from coinslot.api.media.v1 import projects_pb2 as pb
+from coinslot.api.media.v1.uploads_pb2 import Upload
 from coinslot.chassis.db.paging import Page
 from coinslot.chassis.rpc.call import Call
 from coinslot.chassis.rpc.wire import timestamp
 from coinslot.media_worker.editor.projects.projects import Projects
 from coinslot.media_worker.editor.projects.store import Clip, Project
-from coinslot.media_worker.editor.projects.uploads import Uploads
+from coinslot.media_worker.editor.projects.uploads import ClipUploads
 from coinslot.media_worker.storage.files import Files
+from coinslot.media_worker.storage.rpc import upload_message
 
 
 @dataclass(frozen=True)
 class ProjectRpc:
     projects: Projects
-    uploads: Uploads
+    uploads: ClipUploads
     files: Files
 
     async def create_project(self, request: pb.CreateProjectRequest, call: Call) -> pb.Project:
@@ -46,13 +48,19 @@ class ProjectRpc:
         return pb.DeleteProjectResponse()
 
     async def create_clip(self, request: pb.CreateClipRequest, call: Call) -> pb.CreateClipResponse:
-        start_ms, clip, url, until = await self.uploads.announce(
+        start_ms, clip, links = await self.uploads.announce(
             call.user_id, UUID(request.project_id), request.filename.strip(), request.size_bytes
         )
         call.answer_with(201)
         return pb.CreateClipResponse(
-            clip=self._clip(start_ms, clip), upload_url=url, upload_expires_at=timestamp(until)
+            clip=self._clip(start_ms, clip),
+            upload_url=links.url,
+            upload_expires_at=timestamp(links.expires_at),
         )
+
+    async def resume_clip_upload(self, request: pb.ResumeClipUploadRequest, call: Call) -> Upload:
+        ids = UUID(request.project_id), UUID(request.clip_id)
+        return upload_message(await self.uploads.resume(call.user_id, *ids))
 
     async def confirm_clip(self, request: pb.ConfirmClipRequest, call: Call) -> pb.Clip:
         ids = UUID(request.project_id), UUID(request.clip_id)

@@ -1,9 +1,8 @@
-"""Use cases on clips: announce, confirm, delete."""
+"""Use cases on clips: announce, resume, confirm, delete."""
 
 import asyncio
 import contextlib
 from dataclasses import dataclass, field
-from datetime import datetime
 from uuid import UUID
 
 import sqlalchemy as sa
@@ -16,18 +15,19 @@ from coinslot.media_worker.editor.projects.previews_job import previews_of, queu
 from coinslot.media_worker.editor.projects.store import Clip, Project
 from coinslot.media_worker.editor.projects.tracks import TRACKS
 from coinslot.media_worker.errors import (
+    AlreadyConfirmed,
     FileGone,
     NotUploaded,
     TooDemanding,
     UnusableMedia,
-    WrongSize,
 )
 from coinslot.media_worker.jobs.queue import Queue
 from coinslot.media_worker.jobs.store import OPEN
 from coinslot.media_worker.processing.footage import Footage
 from coinslot.media_worker.processing.probe import FOOTAGE, probe
 from coinslot.media_worker.processing.scratch import Scratch
-from coinslot.media_worker.storage.files import LINK_LIFE, Files
+from coinslot.media_worker.storage.files import Files
+from coinslot.media_worker.storage.uploads import FileUploads, Upload, UploadLinks
 from coinslot.media_worker.tables import clips, files, jobs
 from coinslot.media_worker.tiers import Tiers
 
@@ -36,9 +36,10 @@ _PROBES_AT_ONCE = 4
 
 
 @dataclass(frozen=True)
-class Uploads:
+class ClipUploads:
     database: Database
     files: Files
+    uploads: FileUploads
     queue: Queue
     tiers: Tiers
     scratch: Scratch
@@ -47,33 +48,39 @@ class Uploads:
 
     async def announce(
         self, user_id: UUID, project_id: UUID, filename: str, size_bytes: int
-    ) -> tuple[int, Clip, str, datetime]:
-        """Where the clip will start, the clip, the URL to upload to, and when that URL expires."""
-        limit_bytes = int((await self.tiers.of(user_id)).limits.storage_bytes)
-        now = self.clock.now()
+    ) -> tuple[int, Clip, UploadLinks]:
+        """Where the clip will start, the clip, and where to upload it."""
+        limit_bytes = await self.tiers.storage_bytes(user_id)
         async with self.database.transaction() as tx:
             project = await store.load(tx, user_id, project_id, lock=True)
             store.check_room_for_clip(project)
-            key = await self.files.register(tx, user_id, project_id)
-            await self.files.reserve(tx, user_id, key, size_bytes, limit_bytes)
+            upload, links = await self.uploads.begin(
+                tx, user_id, project_id, size_bytes, limit_bytes
+            )
             clip = await store.add_clip(
                 tx,
                 project,
                 filename=filename,
                 size_bytes=size_bytes,
-                upload_key=key,
+                upload_key=upload.key,
                 duration_ms=0,
-                created_at=now,
+                created_at=self.clock.now(),
             )
-        url = self.files.objects.upload_url(key, size_bytes, now + LINK_LIFE)
-        return project.duration_ms, clip, url, now + LINK_LIFE
+        return project.duration_ms, clip, links
+
+    async def resume(self, user_id: UUID, project_id: UUID, clip_id: UUID) -> UploadLinks:
+        _, clip = await self._find(user_id, project_id, clip_id)
+        if clip.file_key:
+            raise AlreadyConfirmed
+        upload = Upload(user_id, clip.upload_key, clip.size_bytes)
+        return await self.uploads.resume(upload, await self.tiers.storage_bytes(user_id))
 
     async def confirm(self, user_id: UUID, project_id: UUID, clip_id: UUID) -> tuple[int, Clip]:
-        priority = (await self.tiers.of(user_id)).priority
+        tier = await self.tiers.of(user_id)
         _, clip = await self._find(user_id, project_id, clip_id)
         if not clip.file_key:
             try:
-                await self._admit(user_id, clip)
+                await self._admit(user_id, clip, int(tier.limits.storage_bytes))
             except NotUploaded:
                 # Another request may have just confirmed it, and removed the upload.
                 if not (await self._find(user_id, project_id, clip_id))[1].file_key:
@@ -84,7 +91,7 @@ class Uploads:
                 raise UnusableMedia(refusal.detail) from None
         async with self.database.transaction() as tx:
             project = await store.load(tx, user_id, project_id, lock=True)
-            await self._ensure_previews(tx, project, clip_id, priority)
+            await self._ensure_previews(tx, project, clip_id, tier.priority)
             return project.find(clip_id)
 
     async def delete(
@@ -109,38 +116,28 @@ class Uploads:
                 raise UnusableMedia(refusal)
         return project.find(clip_id)
 
-    async def _admit(self, user_id: UUID, clip: Clip) -> None:
-        """Check and keep a copy of the upload, because the upload's link can still overwrite it."""
-        objects = self.files.objects
-        try:
-            await self._check_size(clip, clip.upload_key)
-            async with self.database.transaction() as tx:
-                key = await self.files.register(tx, user_id, clip.project_id)
-            await objects.copy(clip.upload_key, key)
-        except FileGone:
-            raise NotUploaded from None
+    async def _admit(self, user_id: UUID, clip: Clip, limit_bytes: int) -> None:
+        objects, upload = self.files.objects, Upload(user_id, clip.upload_key, clip.size_bytes)
+        key = await self.uploads.checked_copy(upload, clip.project_id)
         kept = False
         try:
-            await self._check_size(clip, key)
             async with self._probes, self.scratch.sandbox(_PROBE_SECONDS) as sandbox:
                 footage = await probe(sandbox, await objects.fetch(key, sandbox.folder))
             # From here on a failure may have committed, so the copy is left to the sweeper.
             kept = True
-            kept = await self._place(user_id, clip, key, footage)
+            kept = await self._place(upload, clip, key, footage, limit_bytes)
         finally:
             if not kept:
                 await objects.remove(key)
         with contextlib.suppress(FileGone):
             await objects.remove(clip.upload_key)
 
-    async def _check_size(self, clip: Clip, key: str) -> None:
-        if (size_bytes := await self.files.objects.size(key)) != clip.size_bytes:
-            raise WrongSize(clip.size_bytes, size_bytes)
-
-    async def _place(self, user_id: UUID, clip: Clip, key: str, footage: Footage) -> bool:
+    async def _place(
+        self, upload: Upload, clip: Clip, key: str, footage: Footage, limit_bytes: int
+    ) -> bool:
         """Put a clip on the timeline, unless another request has."""
         async with self.database.transaction() as tx:
-            project = await store.load(tx, user_id, clip.project_id, lock=True)
+            project = await store.load(tx, upload.user_id, clip.project_id, lock=True)
             start_ms, current = project.find(clip.id)
             if current.file_key:
                 return False
@@ -148,8 +145,7 @@ class Uploads:
                 raise UnusableMedia(
                     f"With this clip the project would be over {limits.MAX_PROJECT_HOURS} hours."
                 )
-            await self.files.keep(tx, key, counted_bytes=clip.size_bytes)
-            await self.files.discard(tx, files.c.key == clip.upload_key)
+            await self.uploads.accept(tx, upload, key, limit_bytes)
             placed = clips.update().values(
                 file_key=key, duration_ms=footage.duration_ms, footage=FOOTAGE.dump_python(footage)
             )
