@@ -109,6 +109,12 @@ def test_a_request_requires_only_what_is_refused_when_left_out():
     assert "required" not in SCHEMAS["media.ExportSettingsInput"]
 
 
+def test_a_reply_requires_the_nested_fields_that_are_always_sent():
+    assert {"limits", "features"} <= set(SCHEMAS["entitlement.GetBillingResponse"]["required"])
+    assert {"total", "opened_at"} <= set(SCHEMAS["invoicing.Invoice"]["required"])
+    assert "paid_at" not in SCHEMAS["invoicing.Invoice"]["required"]
+
+
 @pytest.mark.services(*registry.SERVICES)
 async def test_real_replies_have_what_the_document_requires(stack):
     user, admin = await stack.sign_in(), await stack.sign_in_admin()

@@ -29,7 +29,7 @@ from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#coinslot/api/auth/v1/api_keys.proto\x12\x14\x63oinslot.api.auth.v1\x1a\x1b\x62uf/validate/validate.proto\x1a\x1f\x63oinslot/api/auth/v1/auth.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe2\x01\n\x06\x41piKey\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x0e\n\x06prefix\x18\x03 \x01(\t\x12\x0c\n\x04rpcs\x18\x04 \x03(\t\x12.\n\ncreated_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nexpires_at\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x30\n\x0clast_used_at\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06scopes\x18\x08 \x03(\t\"L\n\tNewApiKey\x12\x14\n\x07\x61pi_key\x18\x01 \x01(\tB\x03\x80\x01\x01\x12)\n\x03key\x18\x02 \x01(\x0b\x32\x1c.coinslot.api.auth.v1.ApiKey\"\x93\x01\n\x13\x43reateApiKeyRequest\x12L\n\x04name\x18\x01 \x01(\tB>\xbaH;r\x02\x18\x64\xba\x01\x31\n\tnot_blank\x12\x11must not be blank\x1a\x11this.trim() != \'\'\xc8\x01\x01\x12.\n\nexpires_at\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\x14\n\x12ListApiKeysRequest\"E\n\x13ListApiKeysResponse\x12.\n\x08\x61pi_keys\x18\x01 \x03(\x0b\x32\x1c.coinslot.api.auth.v1.ApiKey\"+\n\x13RevokeApiKeyRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x16\n\x14RevokeApiKeyResponse\"8\n\x15\x45xchangeApiKeyRequest\x12\x1f\n\x07\x61pi_key\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc8\x01\xc8\x01\x01\"\xd6\x01\n\x16IssueCredentialRequest\x12L\n\x04name\x18\x01 \x01(\tB>\xbaH;r\x02\x18\x64\xba\x01\x31\n\tnot_blank\x12\x11must not be blank\x1a\x11this.trim() != \'\'\xc8\x01\x01\x12\x1d\n\x04rpcs\x18\x02 \x03(\tB\x0f\xbaH\x0c\x92\x01\t\x10\x64\"\x05r\x03\x18\xc8\x01\x12.\n\nexpires_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x1f\n\x06scopes\x18\x04 \x03(\tB\x0f\xbaH\x0c\x92\x01\t\x10\x64\"\x05r\x03\x18\xc8\x01\"\x18\n\x16ListCredentialsRequest\"d\n\x17ListCredentialsResponse\x12\x31\n\x0b\x63redentials\x18\x01 \x03(\x0b\x32\x1c.coinslot.api.auth.v1.ApiKey\x12\x16\n\x0egrantable_rpcs\x18\x02 \x03(\t\"/\n\x17RevokeCredentialRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x1a\n\x18RevokeCredentialResponse2\xb4\x04\n\rApiKeyService\x12\x83\x01\n\x0c\x43reateApiKey\x12).coinslot.api.auth.v1.CreateApiKeyRequest\x1a\x1f.coinslot.api.auth.v1.NewApiKey\"\'\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02\x15\"\x10/api/v1/api-keys:\x01*\x12\x82\x01\n\x0bListApiKeys\x12(.coinslot.api.auth.v1.ListApiKeysRequest\x1a).coinslot.api.auth.v1.ListApiKeysResponse\"\x1e\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x12\x12\x10/api/v1/api-keys\x12\x8a\x01\n\x0cRevokeApiKey\x12).coinslot.api.auth.v1.RevokeApiKeyRequest\x1a*.coinslot.api.auth.v1.RevokeApiKeyResponse\"#\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x17*\x15/api/v1/api-keys/{id}\x12\x80\x01\n\x0e\x45xchangeApiKey\x12+.coinslot.api.auth.v1.ExchangeApiKeyRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"#\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x10\"\x0b/auth/token:\x01*\x1a\x08\xc2\xf3\x18\x04\x61uth2\xf1\x03\n\x16\x43redentialAdminService\x12\x8e\x01\n\x0fIssueCredential\x12,.coinslot.api.auth.v1.IssueCredentialRequest\x1a\x1f.coinslot.api.auth.v1.NewApiKey\",\xc2\xf3\x18\x04\x18\x01\x30\x01\x82\xd3\xe4\x93\x02\x1e\"\x19/api/v1/admin/credentials:\x01*\x12\x97\x01\n\x0fListCredentials\x12,.coinslot.api.auth.v1.ListCredentialsRequest\x1a-.coinslot.api.auth.v1.ListCredentialsResponse\"\'\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\x1b\x12\x19/api/v1/admin/credentials\x12\xa1\x01\n\x10RevokeCredential\x12-.coinslot.api.auth.v1.RevokeCredentialRequest\x1a..coinslot.api.auth.v1.RevokeCredentialResponse\".\xc2\xf3\x18\x04\x18\x01\x30\x01\x82\xd3\xe4\x93\x02 *\x1e/api/v1/admin/credentials/{id}\x1a\x08\xc2\xf3\x18\x04\x61uthb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#coinslot/api/auth/v1/api_keys.proto\x12\x14\x63oinslot.api.auth.v1\x1a\x1b\x62uf/validate/validate.proto\x1a\x1f\x63oinslot/api/auth/v1/auth.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe2\x01\n\x06\x41piKey\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x0e\n\x06prefix\x18\x03 \x01(\t\x12\x0c\n\x04rpcs\x18\x04 \x03(\t\x12.\n\ncreated_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nexpires_at\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x30\n\x0clast_used_at\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06scopes\x18\x08 \x03(\t\"T\n\tNewApiKey\x12\x14\n\x07\x61pi_key\x18\x01 \x01(\tB\x03\x80\x01\x01\x12\x31\n\x03key\x18\x02 \x01(\x0b\x32\x1c.coinslot.api.auth.v1.ApiKeyB\x06\xbaH\x03\xc8\x01\x01\"\x93\x01\n\x13\x43reateApiKeyRequest\x12L\n\x04name\x18\x01 \x01(\tB>\xbaH;r\x02\x18\x64\xba\x01\x31\n\tnot_blank\x12\x11must not be blank\x1a\x11this.trim() != \'\'\xc8\x01\x01\x12.\n\nexpires_at\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\x14\n\x12ListApiKeysRequest\"E\n\x13ListApiKeysResponse\x12.\n\x08\x61pi_keys\x18\x01 \x03(\x0b\x32\x1c.coinslot.api.auth.v1.ApiKey\"+\n\x13RevokeApiKeyRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x16\n\x14RevokeApiKeyResponse\"8\n\x15\x45xchangeApiKeyRequest\x12\x1f\n\x07\x61pi_key\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc8\x01\xc8\x01\x01\"\xd6\x01\n\x16IssueCredentialRequest\x12L\n\x04name\x18\x01 \x01(\tB>\xbaH;r\x02\x18\x64\xba\x01\x31\n\tnot_blank\x12\x11must not be blank\x1a\x11this.trim() != \'\'\xc8\x01\x01\x12\x1d\n\x04rpcs\x18\x02 \x03(\tB\x0f\xbaH\x0c\x92\x01\t\x10\x64\"\x05r\x03\x18\xc8\x01\x12.\n\nexpires_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x1f\n\x06scopes\x18\x04 \x03(\tB\x0f\xbaH\x0c\x92\x01\t\x10\x64\"\x05r\x03\x18\xc8\x01\"\x18\n\x16ListCredentialsRequest\"d\n\x17ListCredentialsResponse\x12\x31\n\x0b\x63redentials\x18\x01 \x03(\x0b\x32\x1c.coinslot.api.auth.v1.ApiKey\x12\x16\n\x0egrantable_rpcs\x18\x02 \x03(\t\"/\n\x17RevokeCredentialRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x1a\n\x18RevokeCredentialResponse2\xb4\x04\n\rApiKeyService\x12\x83\x01\n\x0c\x43reateApiKey\x12).coinslot.api.auth.v1.CreateApiKeyRequest\x1a\x1f.coinslot.api.auth.v1.NewApiKey\"\'\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02\x15\"\x10/api/v1/api-keys:\x01*\x12\x82\x01\n\x0bListApiKeys\x12(.coinslot.api.auth.v1.ListApiKeysRequest\x1a).coinslot.api.auth.v1.ListApiKeysResponse\"\x1e\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x12\x12\x10/api/v1/api-keys\x12\x8a\x01\n\x0cRevokeApiKey\x12).coinslot.api.auth.v1.RevokeApiKeyRequest\x1a*.coinslot.api.auth.v1.RevokeApiKeyResponse\"#\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x17*\x15/api/v1/api-keys/{id}\x12\x80\x01\n\x0e\x45xchangeApiKey\x12+.coinslot.api.auth.v1.ExchangeApiKeyRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"#\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x10\"\x0b/auth/token:\x01*\x1a\x08\xc2\xf3\x18\x04\x61uth2\xf1\x03\n\x16\x43redentialAdminService\x12\x8e\x01\n\x0fIssueCredential\x12,.coinslot.api.auth.v1.IssueCredentialRequest\x1a\x1f.coinslot.api.auth.v1.NewApiKey\",\xc2\xf3\x18\x04\x18\x01\x30\x01\x82\xd3\xe4\x93\x02\x1e\"\x19/api/v1/admin/credentials:\x01*\x12\x97\x01\n\x0fListCredentials\x12,.coinslot.api.auth.v1.ListCredentialsRequest\x1a-.coinslot.api.auth.v1.ListCredentialsResponse\"\'\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\x1b\x12\x19/api/v1/admin/credentials\x12\xa1\x01\n\x10RevokeCredential\x12-.coinslot.api.auth.v1.RevokeCredentialRequest\x1a..coinslot.api.auth.v1.RevokeCredentialResponse\".\xc2\xf3\x18\x04\x18\x01\x30\x01\x82\xd3\xe4\x93\x02 *\x1e/api/v1/admin/credentials/{id}\x1a\x08\xc2\xf3\x18\x04\x61uthb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -38,6 +38,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_NEWAPIKEY'].fields_by_name['api_key']._loaded_options = None
   _globals['_NEWAPIKEY'].fields_by_name['api_key']._serialized_options = b'\200\001\001'
+  _globals['_NEWAPIKEY'].fields_by_name['key']._loaded_options = None
+  _globals['_NEWAPIKEY'].fields_by_name['key']._serialized_options = b'\272H\003\310\001\001'
   _globals['_CREATEAPIKEYREQUEST'].fields_by_name['name']._loaded_options = None
   _globals['_CREATEAPIKEYREQUEST'].fields_by_name['name']._serialized_options = b'\272H;r\002\030d\272\0011\n\tnot_blank\022\021must not be blank\032\021this.trim() != \'\'\310\001\001'
   _globals['_REVOKEAPIKEYREQUEST'].fields_by_name['id']._loaded_options = None
@@ -73,31 +75,31 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_APIKEY']._serialized_start=226
   _globals['_APIKEY']._serialized_end=452
   _globals['_NEWAPIKEY']._serialized_start=454
-  _globals['_NEWAPIKEY']._serialized_end=530
-  _globals['_CREATEAPIKEYREQUEST']._serialized_start=533
-  _globals['_CREATEAPIKEYREQUEST']._serialized_end=680
-  _globals['_LISTAPIKEYSREQUEST']._serialized_start=682
-  _globals['_LISTAPIKEYSREQUEST']._serialized_end=702
-  _globals['_LISTAPIKEYSRESPONSE']._serialized_start=704
-  _globals['_LISTAPIKEYSRESPONSE']._serialized_end=773
-  _globals['_REVOKEAPIKEYREQUEST']._serialized_start=775
-  _globals['_REVOKEAPIKEYREQUEST']._serialized_end=818
-  _globals['_REVOKEAPIKEYRESPONSE']._serialized_start=820
-  _globals['_REVOKEAPIKEYRESPONSE']._serialized_end=842
-  _globals['_EXCHANGEAPIKEYREQUEST']._serialized_start=844
-  _globals['_EXCHANGEAPIKEYREQUEST']._serialized_end=900
-  _globals['_ISSUECREDENTIALREQUEST']._serialized_start=903
-  _globals['_ISSUECREDENTIALREQUEST']._serialized_end=1117
-  _globals['_LISTCREDENTIALSREQUEST']._serialized_start=1119
-  _globals['_LISTCREDENTIALSREQUEST']._serialized_end=1143
-  _globals['_LISTCREDENTIALSRESPONSE']._serialized_start=1145
-  _globals['_LISTCREDENTIALSRESPONSE']._serialized_end=1245
-  _globals['_REVOKECREDENTIALREQUEST']._serialized_start=1247
-  _globals['_REVOKECREDENTIALREQUEST']._serialized_end=1294
-  _globals['_REVOKECREDENTIALRESPONSE']._serialized_start=1296
-  _globals['_REVOKECREDENTIALRESPONSE']._serialized_end=1322
-  _globals['_APIKEYSERVICE']._serialized_start=1325
-  _globals['_APIKEYSERVICE']._serialized_end=1889
-  _globals['_CREDENTIALADMINSERVICE']._serialized_start=1892
-  _globals['_CREDENTIALADMINSERVICE']._serialized_end=2389
+  _globals['_NEWAPIKEY']._serialized_end=538
+  _globals['_CREATEAPIKEYREQUEST']._serialized_start=541
+  _globals['_CREATEAPIKEYREQUEST']._serialized_end=688
+  _globals['_LISTAPIKEYSREQUEST']._serialized_start=690
+  _globals['_LISTAPIKEYSREQUEST']._serialized_end=710
+  _globals['_LISTAPIKEYSRESPONSE']._serialized_start=712
+  _globals['_LISTAPIKEYSRESPONSE']._serialized_end=781
+  _globals['_REVOKEAPIKEYREQUEST']._serialized_start=783
+  _globals['_REVOKEAPIKEYREQUEST']._serialized_end=826
+  _globals['_REVOKEAPIKEYRESPONSE']._serialized_start=828
+  _globals['_REVOKEAPIKEYRESPONSE']._serialized_end=850
+  _globals['_EXCHANGEAPIKEYREQUEST']._serialized_start=852
+  _globals['_EXCHANGEAPIKEYREQUEST']._serialized_end=908
+  _globals['_ISSUECREDENTIALREQUEST']._serialized_start=911
+  _globals['_ISSUECREDENTIALREQUEST']._serialized_end=1125
+  _globals['_LISTCREDENTIALSREQUEST']._serialized_start=1127
+  _globals['_LISTCREDENTIALSREQUEST']._serialized_end=1151
+  _globals['_LISTCREDENTIALSRESPONSE']._serialized_start=1153
+  _globals['_LISTCREDENTIALSRESPONSE']._serialized_end=1253
+  _globals['_REVOKECREDENTIALREQUEST']._serialized_start=1255
+  _globals['_REVOKECREDENTIALREQUEST']._serialized_end=1302
+  _globals['_REVOKECREDENTIALRESPONSE']._serialized_start=1304
+  _globals['_REVOKECREDENTIALRESPONSE']._serialized_end=1330
+  _globals['_APIKEYSERVICE']._serialized_start=1333
+  _globals['_APIKEYSERVICE']._serialized_end=1897
+  _globals['_CREDENTIALADMINSERVICE']._serialized_start=1900
+  _globals['_CREDENTIALADMINSERVICE']._serialized_end=2397
 # @@protoc_insertion_point(module_scope)

@@ -30,17 +30,27 @@ from google.protobuf import struct_pb2 as google_dot_protobuf_dot_struct__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\'coinslot/api/entitlement/v1/tiers.proto\x12\x1b\x63oinslot.api.entitlement.v1\x1a\x1b\x62uf/validate/validate.proto\x1a-coinslot/api/entitlement/v1/entitlement.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x12\n\x10ListTiersRequest\"E\n\x11ListTiersResponse\x12\x30\n\x05tiers\x18\x01 \x03(\x0b\x32!.coinslot.api.entitlement.v1.Tier\"\xee\x01\n\x04Tier\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x37\n\x06limits\x18\x02 \x01(\x0b\x32\'.coinslot.api.entitlement.v1.TierLimits\x12\x10\n\x08priority\x18\x03 \x01(\r\x12\"\n\x0ewatermark_free\x18\x04 \x01(\x08\x42\n\x92\xf4\x18\x06\x65\x64itor\x12>\n\nallowances\x18\x05 \x03(\x0b\x32*.coinslot.api.entitlement.v1.TierAllowance\x12)\n\x08\x66\x65\x61tures\x18\x06 \x01(\x0b\x32\x17.google.protobuf.Struct\"`\n\rTierAllowance\x12\x0c\n\x04unit\x18\x01 \x01(\t\x12\x13\n\x06\x61mount\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\tunlimited\x18\x03 \x01(\x08\x12\x0e\n\x06period\x18\x04 \x01(\tB\t\n\x07_amount\"\x13\n\x11GetBillingRequest\"\xa4\x03\n\x12GetBillingResponse\x12\x0c\n\x04tier\x18\x01 \x01(\t\x12\x0f\n\x07reasons\x18\x02 \x03(\t\x12\x0c\n\x04paid\x18\x03 \x01(\x08\x12\x10\n\x08priority\x18\x04 \x01(\r\x12\"\n\x0ewatermark_free\x18\x05 \x01(\x08\x42\n\x92\xf4\x18\x06\x65\x64itor\x12\x37\n\x06limits\x18\x06 \x01(\x0b\x32\'.coinslot.api.entitlement.v1.TierLimits\x12?\n\x0csubscription\x18\x07 \x01(\x0b\x32).coinslot.api.entitlement.v1.Subscription\x12\x36\n\x06grants\x18\x08 \x03(\x0b\x32&.coinslot.api.entitlement.v1.TierGrant\x12\x35\n\x05usage\x18\t \x03(\x0b\x32&.coinslot.api.entitlement.v1.UnitUsage\x12\x17\n\x0ftrial_available\x18\n \x01(\x08\x12)\n\x08\x66\x65\x61tures\x18\x0b \x01(\x0b\x32\x17.google.protobuf.Struct\"\xa9\x01\n\x0cSubscription\x12\n\n\x02id\x18\x01 \x01(\t\x12\x10\n\x08provider\x18\x02 \x01(\t\x12\x0f\n\x07product\x18\x03 \x01(\t\x12\x0c\n\x04tier\x18\x04 \x01(\t\x12\x0e\n\x06status\x18\x05 \x01(\t\x12.\n\nperiod_end\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x1c\n\x14\x63\x61ncel_at_period_end\x18\x07 \x01(\x08\"\x95\x01\n\tTierGrant\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04tier\x18\x02 \x01(\t\x12\x0e\n\x06reason\x18\x03 \x01(\t\x12.\n\ncreated_at\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nexpires_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xd1\x01\n\tUnitUsage\x12\x0c\n\x04unit\x18\x01 \x01(\t\x12\x16\n\tallowance\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x0c\n\x04used\x18\x03 \x01(\x01\x12\x16\n\tremaining\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x11\n\tunlimited\x18\x05 \x01(\x08\x12-\n\tresets_at\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0c\n\x04held\x18\x07 \x01(\x01\x12\x0c\n\x04\x64\x65\x62t\x18\x08 \x01(\x01\x42\x0c\n\n_allowanceB\x0c\n\n_remaining\"\x13\n\x11StartTrialRequest\"R\n\x12StartTrialResponse\x12\x0c\n\x04tier\x18\x01 \x01(\t\x12.\n\nexpires_at\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"2\n\x15GetUserBillingRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"Z\n\x16GetUserBillingResponse\x12@\n\x07\x62illing\x18\x01 \x01(\x0b\x32/.coinslot.api.entitlement.v1.GetBillingResponse\"\x8d\x01\n\x10GrantTierRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x15\n\x04tier\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18\x64\x12\x17\n\x06reason\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18\x64\x12.\n\nexpires_at\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"J\n\x11GrantTierResponse\x12\x35\n\x05grant\x18\x01 \x01(\x0b\x32&.coinslot.api.entitlement.v1.TierGrant\"J\n\x11RevokeTierRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\x08grant_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x14\n\x12RevokeTierResponse2\xdd\x07\n\x0bTierService\x12\x89\x01\n\tListTiers\x12-.coinslot.api.entitlement.v1.ListTiersRequest\x1a..coinslot.api.entitlement.v1.ListTiersResponse\"\x1d\xc2\xf3\x18\x04\x10\x01\x18\x01\x82\xd3\xe4\x93\x02\x0f\x12\r/api/v1/tiers\x12\x95\x01\n\nGetBilling\x12..coinslot.api.entitlement.v1.GetBillingRequest\x1a/.coinslot.api.entitlement.v1.GetBillingResponse\"&\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1a\x12\x18/api/v1/users/me/billing\x12\x96\x01\n\nStartTrial\x12..coinslot.api.entitlement.v1.StartTrialRequest\x1a/.coinslot.api.entitlement.v1.StartTrialResponse\"\'\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1b\"\x16/api/v1/users/me/trial:\x01*\x12\xae\x01\n\x0eGetUserBilling\x12\x32.coinslot.api.entitlement.v1.GetUserBillingRequest\x1a\x33.coinslot.api.entitlement.v1.GetUserBillingResponse\"3\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\'\x12%/api/v1/admin/users/{user_id}/billing\x12\xa0\x01\n\tGrantTier\x12-.coinslot.api.entitlement.v1.GrantTierRequest\x1a..coinslot.api.entitlement.v1.GrantTierResponse\"4\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02(\"#/api/v1/admin/users/{user_id}/tiers:\x01*\x12\xab\x01\n\nRevokeTier\x12..coinslot.api.entitlement.v1.RevokeTierRequest\x1a/.coinslot.api.entitlement.v1.RevokeTierResponse\"<\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\x30*./api/v1/admin/users/{user_id}/tiers/{grant_id}\x1a\x0f\xc2\xf3\x18\x0b\x65ntitlementb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\'coinslot/api/entitlement/v1/tiers.proto\x12\x1b\x63oinslot.api.entitlement.v1\x1a\x1b\x62uf/validate/validate.proto\x1a-coinslot/api/entitlement/v1/entitlement.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x12\n\x10ListTiersRequest\"E\n\x11ListTiersResponse\x12\x30\n\x05tiers\x18\x01 \x03(\x0b\x32!.coinslot.api.entitlement.v1.Tier\"\xfe\x01\n\x04Tier\x12\x0c\n\x04name\x18\x01 \x01(\t\x12?\n\x06limits\x18\x02 \x01(\x0b\x32\'.coinslot.api.entitlement.v1.TierLimitsB\x06\xbaH\x03\xc8\x01\x01\x12\x10\n\x08priority\x18\x03 \x01(\r\x12\"\n\x0ewatermark_free\x18\x04 \x01(\x08\x42\n\x92\xf4\x18\x06\x65\x64itor\x12>\n\nallowances\x18\x05 \x03(\x0b\x32*.coinslot.api.entitlement.v1.TierAllowance\x12\x31\n\x08\x66\x65\x61tures\x18\x06 \x01(\x0b\x32\x17.google.protobuf.StructB\x06\xbaH\x03\xc8\x01\x01\"`\n\rTierAllowance\x12\x0c\n\x04unit\x18\x01 \x01(\t\x12\x13\n\x06\x61mount\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\tunlimited\x18\x03 \x01(\x08\x12\x0e\n\x06period\x18\x04 \x01(\tB\t\n\x07_amount\"\x13\n\x11GetBillingRequest\"\xb4\x03\n\x12GetBillingResponse\x12\x0c\n\x04tier\x18\x01 \x01(\t\x12\x0f\n\x07reasons\x18\x02 \x03(\t\x12\x0c\n\x04paid\x18\x03 \x01(\x08\x12\x10\n\x08priority\x18\x04 \x01(\r\x12\"\n\x0ewatermark_free\x18\x05 \x01(\x08\x42\n\x92\xf4\x18\x06\x65\x64itor\x12?\n\x06limits\x18\x06 \x01(\x0b\x32\'.coinslot.api.entitlement.v1.TierLimitsB\x06\xbaH\x03\xc8\x01\x01\x12?\n\x0csubscription\x18\x07 \x01(\x0b\x32).coinslot.api.entitlement.v1.Subscription\x12\x36\n\x06grants\x18\x08 \x03(\x0b\x32&.coinslot.api.entitlement.v1.TierGrant\x12\x35\n\x05usage\x18\t \x03(\x0b\x32&.coinslot.api.entitlement.v1.UnitUsage\x12\x17\n\x0ftrial_available\x18\n \x01(\x08\x12\x31\n\x08\x66\x65\x61tures\x18\x0b \x01(\x0b\x32\x17.google.protobuf.StructB\x06\xbaH\x03\xc8\x01\x01\"\xa9\x01\n\x0cSubscription\x12\n\n\x02id\x18\x01 \x01(\t\x12\x10\n\x08provider\x18\x02 \x01(\t\x12\x0f\n\x07product\x18\x03 \x01(\t\x12\x0c\n\x04tier\x18\x04 \x01(\t\x12\x0e\n\x06status\x18\x05 \x01(\t\x12.\n\nperiod_end\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x1c\n\x14\x63\x61ncel_at_period_end\x18\x07 \x01(\x08\"\x95\x01\n\tTierGrant\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04tier\x18\x02 \x01(\t\x12\x0e\n\x06reason\x18\x03 \x01(\t\x12.\n\ncreated_at\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nexpires_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xd1\x01\n\tUnitUsage\x12\x0c\n\x04unit\x18\x01 \x01(\t\x12\x16\n\tallowance\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x0c\n\x04used\x18\x03 \x01(\x01\x12\x16\n\tremaining\x18\x04 \x01(\x01H\x01\x88\x01\x01\x12\x11\n\tunlimited\x18\x05 \x01(\x08\x12-\n\tresets_at\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0c\n\x04held\x18\x07 \x01(\x01\x12\x0c\n\x04\x64\x65\x62t\x18\x08 \x01(\x01\x42\x0c\n\n_allowanceB\x0c\n\n_remaining\"\x13\n\x11StartTrialRequest\"Z\n\x12StartTrialResponse\x12\x0c\n\x04tier\x18\x01 \x01(\t\x12\x36\n\nexpires_at\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\"2\n\x15GetUserBillingRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"Z\n\x16GetUserBillingResponse\x12@\n\x07\x62illing\x18\x01 \x01(\x0b\x32/.coinslot.api.entitlement.v1.GetBillingResponse\"\x8d\x01\n\x10GrantTierRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x15\n\x04tier\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18\x64\x12\x17\n\x06reason\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18\x64\x12.\n\nexpires_at\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"J\n\x11GrantTierResponse\x12\x35\n\x05grant\x18\x01 \x01(\x0b\x32&.coinslot.api.entitlement.v1.TierGrant\"J\n\x11RevokeTierRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\x08grant_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x14\n\x12RevokeTierResponse2\xdd\x07\n\x0bTierService\x12\x89\x01\n\tListTiers\x12-.coinslot.api.entitlement.v1.ListTiersRequest\x1a..coinslot.api.entitlement.v1.ListTiersResponse\"\x1d\xc2\xf3\x18\x04\x10\x01\x18\x01\x82\xd3\xe4\x93\x02\x0f\x12\r/api/v1/tiers\x12\x95\x01\n\nGetBilling\x12..coinslot.api.entitlement.v1.GetBillingRequest\x1a/.coinslot.api.entitlement.v1.GetBillingResponse\"&\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1a\x12\x18/api/v1/users/me/billing\x12\x96\x01\n\nStartTrial\x12..coinslot.api.entitlement.v1.StartTrialRequest\x1a/.coinslot.api.entitlement.v1.StartTrialResponse\"\'\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1b\"\x16/api/v1/users/me/trial:\x01*\x12\xae\x01\n\x0eGetUserBilling\x12\x32.coinslot.api.entitlement.v1.GetUserBillingRequest\x1a\x33.coinslot.api.entitlement.v1.GetUserBillingResponse\"3\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\'\x12%/api/v1/admin/users/{user_id}/billing\x12\xa0\x01\n\tGrantTier\x12-.coinslot.api.entitlement.v1.GrantTierRequest\x1a..coinslot.api.entitlement.v1.GrantTierResponse\"4\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02(\"#/api/v1/admin/users/{user_id}/tiers:\x01*\x12\xab\x01\n\nRevokeTier\x12..coinslot.api.entitlement.v1.RevokeTierRequest\x1a/.coinslot.api.entitlement.v1.RevokeTierResponse\"<\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\x30*./api/v1/admin/users/{user_id}/tiers/{grant_id}\x1a\x0f\xc2\xf3\x18\x0b\x65ntitlementb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'coinslot.api.entitlement.v1.tiers_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_TIER'].fields_by_name['limits']._loaded_options = None
+  _globals['_TIER'].fields_by_name['limits']._serialized_options = b'\272H\003\310\001\001'
   _globals['_TIER'].fields_by_name['watermark_free']._loaded_options = None
   _globals['_TIER'].fields_by_name['watermark_free']._serialized_options = b'\222\364\030\006editor'
+  _globals['_TIER'].fields_by_name['features']._loaded_options = None
+  _globals['_TIER'].fields_by_name['features']._serialized_options = b'\272H\003\310\001\001'
   _globals['_GETBILLINGRESPONSE'].fields_by_name['watermark_free']._loaded_options = None
   _globals['_GETBILLINGRESPONSE'].fields_by_name['watermark_free']._serialized_options = b'\222\364\030\006editor'
+  _globals['_GETBILLINGRESPONSE'].fields_by_name['limits']._loaded_options = None
+  _globals['_GETBILLINGRESPONSE'].fields_by_name['limits']._serialized_options = b'\272H\003\310\001\001'
+  _globals['_GETBILLINGRESPONSE'].fields_by_name['features']._loaded_options = None
+  _globals['_GETBILLINGRESPONSE'].fields_by_name['features']._serialized_options = b'\272H\003\310\001\001'
+  _globals['_STARTTRIALRESPONSE'].fields_by_name['expires_at']._loaded_options = None
+  _globals['_STARTTRIALRESPONSE'].fields_by_name['expires_at']._serialized_options = b'\272H\003\310\001\001'
   _globals['_GETUSERBILLINGREQUEST'].fields_by_name['user_id']._loaded_options = None
   _globals['_GETUSERBILLINGREQUEST'].fields_by_name['user_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_GRANTTIERREQUEST'].fields_by_name['user_id']._loaded_options = None
@@ -72,35 +82,35 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_LISTTIERSRESPONSE']._serialized_start=300
   _globals['_LISTTIERSRESPONSE']._serialized_end=369
   _globals['_TIER']._serialized_start=372
-  _globals['_TIER']._serialized_end=610
-  _globals['_TIERALLOWANCE']._serialized_start=612
-  _globals['_TIERALLOWANCE']._serialized_end=708
-  _globals['_GETBILLINGREQUEST']._serialized_start=710
-  _globals['_GETBILLINGREQUEST']._serialized_end=729
-  _globals['_GETBILLINGRESPONSE']._serialized_start=732
-  _globals['_GETBILLINGRESPONSE']._serialized_end=1152
-  _globals['_SUBSCRIPTION']._serialized_start=1155
-  _globals['_SUBSCRIPTION']._serialized_end=1324
-  _globals['_TIERGRANT']._serialized_start=1327
-  _globals['_TIERGRANT']._serialized_end=1476
-  _globals['_UNITUSAGE']._serialized_start=1479
-  _globals['_UNITUSAGE']._serialized_end=1688
-  _globals['_STARTTRIALREQUEST']._serialized_start=1690
-  _globals['_STARTTRIALREQUEST']._serialized_end=1709
-  _globals['_STARTTRIALRESPONSE']._serialized_start=1711
-  _globals['_STARTTRIALRESPONSE']._serialized_end=1793
-  _globals['_GETUSERBILLINGREQUEST']._serialized_start=1795
-  _globals['_GETUSERBILLINGREQUEST']._serialized_end=1845
-  _globals['_GETUSERBILLINGRESPONSE']._serialized_start=1847
-  _globals['_GETUSERBILLINGRESPONSE']._serialized_end=1937
-  _globals['_GRANTTIERREQUEST']._serialized_start=1940
-  _globals['_GRANTTIERREQUEST']._serialized_end=2081
-  _globals['_GRANTTIERRESPONSE']._serialized_start=2083
-  _globals['_GRANTTIERRESPONSE']._serialized_end=2157
-  _globals['_REVOKETIERREQUEST']._serialized_start=2159
-  _globals['_REVOKETIERREQUEST']._serialized_end=2233
-  _globals['_REVOKETIERRESPONSE']._serialized_start=2235
-  _globals['_REVOKETIERRESPONSE']._serialized_end=2255
-  _globals['_TIERSERVICE']._serialized_start=2258
-  _globals['_TIERSERVICE']._serialized_end=3247
+  _globals['_TIER']._serialized_end=626
+  _globals['_TIERALLOWANCE']._serialized_start=628
+  _globals['_TIERALLOWANCE']._serialized_end=724
+  _globals['_GETBILLINGREQUEST']._serialized_start=726
+  _globals['_GETBILLINGREQUEST']._serialized_end=745
+  _globals['_GETBILLINGRESPONSE']._serialized_start=748
+  _globals['_GETBILLINGRESPONSE']._serialized_end=1184
+  _globals['_SUBSCRIPTION']._serialized_start=1187
+  _globals['_SUBSCRIPTION']._serialized_end=1356
+  _globals['_TIERGRANT']._serialized_start=1359
+  _globals['_TIERGRANT']._serialized_end=1508
+  _globals['_UNITUSAGE']._serialized_start=1511
+  _globals['_UNITUSAGE']._serialized_end=1720
+  _globals['_STARTTRIALREQUEST']._serialized_start=1722
+  _globals['_STARTTRIALREQUEST']._serialized_end=1741
+  _globals['_STARTTRIALRESPONSE']._serialized_start=1743
+  _globals['_STARTTRIALRESPONSE']._serialized_end=1833
+  _globals['_GETUSERBILLINGREQUEST']._serialized_start=1835
+  _globals['_GETUSERBILLINGREQUEST']._serialized_end=1885
+  _globals['_GETUSERBILLINGRESPONSE']._serialized_start=1887
+  _globals['_GETUSERBILLINGRESPONSE']._serialized_end=1977
+  _globals['_GRANTTIERREQUEST']._serialized_start=1980
+  _globals['_GRANTTIERREQUEST']._serialized_end=2121
+  _globals['_GRANTTIERRESPONSE']._serialized_start=2123
+  _globals['_GRANTTIERRESPONSE']._serialized_end=2197
+  _globals['_REVOKETIERREQUEST']._serialized_start=2199
+  _globals['_REVOKETIERREQUEST']._serialized_end=2273
+  _globals['_REVOKETIERRESPONSE']._serialized_start=2275
+  _globals['_REVOKETIERRESPONSE']._serialized_end=2295
+  _globals['_TIERSERVICE']._serialized_start=2298
+  _globals['_TIERSERVICE']._serialized_end=3287
 # @@protoc_insertion_point(module_scope)

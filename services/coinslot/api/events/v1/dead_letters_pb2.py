@@ -28,13 +28,15 @@ from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n)coinslot/api/events/v1/dead_letters.proto\x12\x16\x63oinslot.api.events.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\")\n\x16ListDeadLettersRequest\x12\x0f\n\x07service\x18\x01 \x01(\t\"b\n\x17ListDeadLettersResponse\x12\x38\n\x0c\x64\x65\x61\x64_letters\x18\x01 \x03(\x0b\x32\".coinslot.api.events.v1.DeadLetter\x12\r\n\x05total\x18\x02 \x01(\r\"y\n\nDeadLetter\x12\n\n\x02id\x18\x01 \x01(\t\x12\x10\n\x08\x63onsumer\x18\x02 \x01(\t\x12\x0f\n\x07subject\x18\x03 \x01(\t\x12\r\n\x05\x65rror\x18\x04 \x01(\t\x12-\n\tfailed_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"@\n\x17ReplayDeadLetterRequest\x12\x0f\n\x07service\x18\x01 \x01(\t\x12\x14\n\x02id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x1a\n\x18ReplayDeadLetterResponse2\x8d\x03\n\x11\x44\x65\x61\x64LetterService\x12\xaf\x01\n\x0fListDeadLetters\x12..coinslot.api.events.v1.ListDeadLettersRequest\x1a/.coinslot.api.events.v1.ListDeadLettersResponse\";\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02/\x12-/api/v1/admin/services/{service}/dead-letters\x12\xbe\x01\n\x10ReplayDeadLetter\x12/.coinslot.api.events.v1.ReplayDeadLetterRequest\x1a\x30.coinslot.api.events.v1.ReplayDeadLetterResponse\"G\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02;\"9/api/v1/admin/services/{service}/dead-letters/{id}/replay\x1a\x05\xc2\xf3\x18\x01*b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n)coinslot/api/events/v1/dead_letters.proto\x12\x16\x63oinslot.api.events.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\")\n\x16ListDeadLettersRequest\x12\x0f\n\x07service\x18\x01 \x01(\t\"b\n\x17ListDeadLettersResponse\x12\x38\n\x0c\x64\x65\x61\x64_letters\x18\x01 \x03(\x0b\x32\".coinslot.api.events.v1.DeadLetter\x12\r\n\x05total\x18\x02 \x01(\r\"\x81\x01\n\nDeadLetter\x12\n\n\x02id\x18\x01 \x01(\t\x12\x10\n\x08\x63onsumer\x18\x02 \x01(\t\x12\x0f\n\x07subject\x18\x03 \x01(\t\x12\r\n\x05\x65rror\x18\x04 \x01(\t\x12\x35\n\tfailed_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\"@\n\x17ReplayDeadLetterRequest\x12\x0f\n\x07service\x18\x01 \x01(\t\x12\x14\n\x02id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x1a\n\x18ReplayDeadLetterResponse2\x8d\x03\n\x11\x44\x65\x61\x64LetterService\x12\xaf\x01\n\x0fListDeadLetters\x12..coinslot.api.events.v1.ListDeadLettersRequest\x1a/.coinslot.api.events.v1.ListDeadLettersResponse\";\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02/\x12-/api/v1/admin/services/{service}/dead-letters\x12\xbe\x01\n\x10ReplayDeadLetter\x12/.coinslot.api.events.v1.ReplayDeadLetterRequest\x1a\x30.coinslot.api.events.v1.ReplayDeadLetterResponse\"G\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02;\"9/api/v1/admin/services/{service}/dead-letters/{id}/replay\x1a\x05\xc2\xf3\x18\x01*b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'coinslot.api.events.v1.dead_letters_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_DEADLETTER'].fields_by_name['failed_at']._loaded_options = None
+  _globals['_DEADLETTER'].fields_by_name['failed_at']._serialized_options = b'\272H\003\310\001\001'
   _globals['_REPLAYDEADLETTERREQUEST'].fields_by_name['id']._loaded_options = None
   _globals['_REPLAYDEADLETTERREQUEST'].fields_by_name['id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_DEADLETTERSERVICE']._loaded_options = None
@@ -47,12 +49,12 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_LISTDEADLETTERSREQUEST']._serialized_end=241
   _globals['_LISTDEADLETTERSRESPONSE']._serialized_start=243
   _globals['_LISTDEADLETTERSRESPONSE']._serialized_end=341
-  _globals['_DEADLETTER']._serialized_start=343
-  _globals['_DEADLETTER']._serialized_end=464
-  _globals['_REPLAYDEADLETTERREQUEST']._serialized_start=466
-  _globals['_REPLAYDEADLETTERREQUEST']._serialized_end=530
-  _globals['_REPLAYDEADLETTERRESPONSE']._serialized_start=532
-  _globals['_REPLAYDEADLETTERRESPONSE']._serialized_end=558
-  _globals['_DEADLETTERSERVICE']._serialized_start=561
-  _globals['_DEADLETTERSERVICE']._serialized_end=958
+  _globals['_DEADLETTER']._serialized_start=344
+  _globals['_DEADLETTER']._serialized_end=473
+  _globals['_REPLAYDEADLETTERREQUEST']._serialized_start=475
+  _globals['_REPLAYDEADLETTERREQUEST']._serialized_end=539
+  _globals['_REPLAYDEADLETTERRESPONSE']._serialized_start=541
+  _globals['_REPLAYDEADLETTERRESPONSE']._serialized_end=567
+  _globals['_DEADLETTERSERVICE']._serialized_start=570
+  _globals['_DEADLETTERSERVICE']._serialized_end=967
 # @@protoc_insertion_point(module_scope)

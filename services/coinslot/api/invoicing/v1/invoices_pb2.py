@@ -29,13 +29,23 @@ from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n(coinslot/api/invoicing/v1/invoices.proto\x12\x19\x63oinslot.api.invoicing.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/invoicing/v1/money.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xcc\x01\n\x04Item\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x13\n\x0b\x64\x65scription\x18\x02 \x01(\t\x12\x30\n\x06\x61mount\x18\x03 \x01(\x0b\x32 .coinslot.api.invoicing.v1.Money\x12\x13\n\x0bresource_id\x18\x04 \x01(\t\x12-\n\tstarts_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12+\n\x07\x65nds_at\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\x9f\x03\n\x07Invoice\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0e\n\x06number\x18\x02 \x01(\t\x12\x0f\n\x07user_id\x18\x03 \x01(\t\x12\x0e\n\x06status\x18\x04 \x01(\t\x12/\n\x05total\x18\x05 \x01(\x0b\x32 .coinslot.api.invoicing.v1.Money\x12.\n\x05items\x18\x06 \x03(\x0b\x32\x1f.coinslot.api.invoicing.v1.Item\x12-\n\topened_at\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x31\n\rgrace_ends_at\x18\x08 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12+\n\x07paid_at\x18\t \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12-\n\tvoided_at\x18\n \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06method\x18\x0b \x01(\t\x12\x12\n\ncard_error\x18\x0c \x01(\t\x12\x14\n\x07pay_url\x18\r \x01(\tB\x03\x80\x01\x01\"G\n\x13ListInvoicesRequest\x12\x17\n\x05limit\x18\x01 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x17\n\x06\x63ursor\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18@\"a\n\x14ListInvoicesResponse\x12\x34\n\x08invoices\x18\x01 \x03(\x0b\x32\".coinslot.api.invoicing.v1.Invoice\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\")\n\x11GetInvoiceRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"I\n\x12GetInvoiceResponse\x12\x33\n\x07invoice\x18\x01 \x01(\x0b\x32\".coinslot.api.invoicing.v1.Invoice\"\x17\n\x15PreviewInvoiceRequest\"\xc6\x01\n\x16PreviewInvoiceResponse\x12.\n\x05items\x18\x01 \x03(\x0b\x32\x1f.coinslot.api.invoicing.v1.Item\x12/\n\x05total\x18\x02 \x01(\x0b\x32 .coinslot.api.invoicing.v1.Money\x12\x32\n\x0eperiod_ends_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x17\n\x0f\x63\x61rries_forward\x18\x04 \x01(\x08\"/\n\x0fSaveCardRequest\x12\x1c\n\nreturn_url\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\xd0\x0f\"\x1f\n\x10SaveCardResponse\x12\x0b\n\x03url\x18\x01 \x01(\t\"H\n\x16OpenPaymentPageRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x18\n\x03key\x18\x02 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\xb0\x01\x01\"&\n\x17OpenPaymentPageResponse\x12\x0b\n\x03url\x18\x01 \x01(\t\"6\n\x1eRequestLightningPaymentRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"s\n\x1fRequestLightningPaymentResponse\x12\x0e\n\x06\x62olt11\x18\x01 \x01(\t\x12\x10\n\x08satoshis\x18\x02 \x01(\x01\x12.\n\nexpires_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp2\x90\x08\n\x0eInvoiceService\x12\x8f\x01\n\x0cListInvoices\x12..coinslot.api.invoicing.v1.ListInvoicesRequest\x1a/.coinslot.api.invoicing.v1.ListInvoicesResponse\"\x1e\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x12\x12\x10/api/v1/invoices\x12\x8e\x01\n\nGetInvoice\x12,.coinslot.api.invoicing.v1.GetInvoiceRequest\x1a-.coinslot.api.invoicing.v1.GetInvoiceResponse\"#\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x17\x12\x15/api/v1/invoices/{id}\x12\xa4\x01\n\x0ePreviewInvoice\x12\x30.coinslot.api.invoicing.v1.PreviewInvoiceRequest\x1a\x31.coinslot.api.invoicing.v1.PreviewInvoiceResponse\"-\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02\x1b\x12\x19/api/v1/invoicing/preview\x12\x94\x01\n\x08SaveCard\x12*.coinslot.api.invoicing.v1.SaveCardRequest\x1a+.coinslot.api.invoicing.v1.SaveCardResponse\"/\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x04\x08<\x18<\x82\xd3\xe4\x93\x02\x1b\"\x16/api/v1/invoicing/card:\x01*\x12\xa9\x01\n\x0fOpenPaymentPage\x12\x31.coinslot.api.invoicing.v1.OpenPaymentPageRequest\x1a\x32.coinslot.api.invoicing.v1.OpenPaymentPageResponse\"/\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x04\x08<\x18<\x82\xd3\xe4\x93\x02\x1b\x12\x19/api/v1/invoices/{id}/pay\x12\xca\x01\n\x17RequestLightningPayment\x12\x39.coinslot.api.invoicing.v1.RequestLightningPaymentRequest\x1a:.coinslot.api.invoicing.v1.RequestLightningPaymentResponse\"8\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x04\x08<\x18<\x82\xd3\xe4\x93\x02$\"\x1f/api/v1/invoices/{id}/lightning:\x01*\x1a$\xc2\xf3\x18\x0e\x62illing-ledger\x92\xf4\x18\x0ereserved_slotsb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n(coinslot/api/invoicing/v1/invoices.proto\x12\x19\x63oinslot.api.invoicing.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/invoicing/v1/money.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe4\x01\n\x04Item\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x13\n\x0b\x64\x65scription\x18\x02 \x01(\t\x12\x38\n\x06\x61mount\x18\x03 \x01(\x0b\x32 .coinslot.api.invoicing.v1.MoneyB\x06\xbaH\x03\xc8\x01\x01\x12\x13\n\x0bresource_id\x18\x04 \x01(\t\x12\x35\n\tstarts_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\x12\x33\n\x07\x65nds_at\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\"\xaf\x03\n\x07Invoice\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0e\n\x06number\x18\x02 \x01(\t\x12\x0f\n\x07user_id\x18\x03 \x01(\t\x12\x0e\n\x06status\x18\x04 \x01(\t\x12\x37\n\x05total\x18\x05 \x01(\x0b\x32 .coinslot.api.invoicing.v1.MoneyB\x06\xbaH\x03\xc8\x01\x01\x12.\n\x05items\x18\x06 \x03(\x0b\x32\x1f.coinslot.api.invoicing.v1.Item\x12\x35\n\topened_at\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\x12\x31\n\rgrace_ends_at\x18\x08 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12+\n\x07paid_at\x18\t \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12-\n\tvoided_at\x18\n \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06method\x18\x0b \x01(\t\x12\x12\n\ncard_error\x18\x0c \x01(\t\x12\x14\n\x07pay_url\x18\r \x01(\tB\x03\x80\x01\x01\"G\n\x13ListInvoicesRequest\x12\x17\n\x05limit\x18\x01 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x17\n\x06\x63ursor\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18@\"a\n\x14ListInvoicesResponse\x12\x34\n\x08invoices\x18\x01 \x03(\x0b\x32\".coinslot.api.invoicing.v1.Invoice\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\")\n\x11GetInvoiceRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"I\n\x12GetInvoiceResponse\x12\x33\n\x07invoice\x18\x01 \x01(\x0b\x32\".coinslot.api.invoicing.v1.Invoice\"\x17\n\x15PreviewInvoiceRequest\"\xd6\x01\n\x16PreviewInvoiceResponse\x12.\n\x05items\x18\x01 \x03(\x0b\x32\x1f.coinslot.api.invoicing.v1.Item\x12\x37\n\x05total\x18\x02 \x01(\x0b\x32 .coinslot.api.invoicing.v1.MoneyB\x06\xbaH\x03\xc8\x01\x01\x12:\n\x0eperiod_ends_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\x12\x17\n\x0f\x63\x61rries_forward\x18\x04 \x01(\x08\"/\n\x0fSaveCardRequest\x12\x1c\n\nreturn_url\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\xd0\x0f\"\x1f\n\x10SaveCardResponse\x12\x0b\n\x03url\x18\x01 \x01(\t\"H\n\x16OpenPaymentPageRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x18\n\x03key\x18\x02 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\xb0\x01\x01\"&\n\x17OpenPaymentPageResponse\x12\x0b\n\x03url\x18\x01 \x01(\t\"6\n\x1eRequestLightningPaymentRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"{\n\x1fRequestLightningPaymentResponse\x12\x0e\n\x06\x62olt11\x18\x01 \x01(\t\x12\x10\n\x08satoshis\x18\x02 \x01(\x01\x12\x36\n\nexpires_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\x32\x90\x08\n\x0eInvoiceService\x12\x8f\x01\n\x0cListInvoices\x12..coinslot.api.invoicing.v1.ListInvoicesRequest\x1a/.coinslot.api.invoicing.v1.ListInvoicesResponse\"\x1e\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x12\x12\x10/api/v1/invoices\x12\x8e\x01\n\nGetInvoice\x12,.coinslot.api.invoicing.v1.GetInvoiceRequest\x1a-.coinslot.api.invoicing.v1.GetInvoiceResponse\"#\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x17\x12\x15/api/v1/invoices/{id}\x12\xa4\x01\n\x0ePreviewInvoice\x12\x30.coinslot.api.invoicing.v1.PreviewInvoiceRequest\x1a\x31.coinslot.api.invoicing.v1.PreviewInvoiceResponse\"-\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02\x1b\x12\x19/api/v1/invoicing/preview\x12\x94\x01\n\x08SaveCard\x12*.coinslot.api.invoicing.v1.SaveCardRequest\x1a+.coinslot.api.invoicing.v1.SaveCardResponse\"/\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x04\x08<\x18<\x82\xd3\xe4\x93\x02\x1b\"\x16/api/v1/invoicing/card:\x01*\x12\xa9\x01\n\x0fOpenPaymentPage\x12\x31.coinslot.api.invoicing.v1.OpenPaymentPageRequest\x1a\x32.coinslot.api.invoicing.v1.OpenPaymentPageResponse\"/\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x04\x08<\x18<\x82\xd3\xe4\x93\x02\x1b\x12\x19/api/v1/invoices/{id}/pay\x12\xca\x01\n\x17RequestLightningPayment\x12\x39.coinslot.api.invoicing.v1.RequestLightningPaymentRequest\x1a:.coinslot.api.invoicing.v1.RequestLightningPaymentResponse\"8\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x04\x08<\x18<\x82\xd3\xe4\x93\x02$\"\x1f/api/v1/invoices/{id}/lightning:\x01*\x1a$\xc2\xf3\x18\x0e\x62illing-ledger\x92\xf4\x18\x0ereserved_slotsb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'coinslot.api.invoicing.v1.invoices_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_ITEM'].fields_by_name['amount']._loaded_options = None
+  _globals['_ITEM'].fields_by_name['amount']._serialized_options = b'\272H\003\310\001\001'
+  _globals['_ITEM'].fields_by_name['starts_at']._loaded_options = None
+  _globals['_ITEM'].fields_by_name['starts_at']._serialized_options = b'\272H\003\310\001\001'
+  _globals['_ITEM'].fields_by_name['ends_at']._loaded_options = None
+  _globals['_ITEM'].fields_by_name['ends_at']._serialized_options = b'\272H\003\310\001\001'
+  _globals['_INVOICE'].fields_by_name['total']._loaded_options = None
+  _globals['_INVOICE'].fields_by_name['total']._serialized_options = b'\272H\003\310\001\001'
+  _globals['_INVOICE'].fields_by_name['opened_at']._loaded_options = None
+  _globals['_INVOICE'].fields_by_name['opened_at']._serialized_options = b'\272H\003\310\001\001'
   _globals['_INVOICE'].fields_by_name['pay_url']._loaded_options = None
   _globals['_INVOICE'].fields_by_name['pay_url']._serialized_options = b'\200\001\001'
   _globals['_LISTINVOICESREQUEST'].fields_by_name['limit']._loaded_options = None
@@ -44,6 +54,10 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_LISTINVOICESREQUEST'].fields_by_name['cursor']._serialized_options = b'\272H\004r\002\030@'
   _globals['_GETINVOICEREQUEST'].fields_by_name['id']._loaded_options = None
   _globals['_GETINVOICEREQUEST'].fields_by_name['id']._serialized_options = b'\272H\005r\003\260\001\001'
+  _globals['_PREVIEWINVOICERESPONSE'].fields_by_name['total']._loaded_options = None
+  _globals['_PREVIEWINVOICERESPONSE'].fields_by_name['total']._serialized_options = b'\272H\003\310\001\001'
+  _globals['_PREVIEWINVOICERESPONSE'].fields_by_name['period_ends_at']._loaded_options = None
+  _globals['_PREVIEWINVOICERESPONSE'].fields_by_name['period_ends_at']._serialized_options = b'\272H\003\310\001\001'
   _globals['_SAVECARDREQUEST'].fields_by_name['return_url']._loaded_options = None
   _globals['_SAVECARDREQUEST'].fields_by_name['return_url']._serialized_options = b'\272H\005r\003\030\320\017'
   _globals['_OPENPAYMENTPAGEREQUEST'].fields_by_name['id']._loaded_options = None
@@ -52,6 +66,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_OPENPAYMENTPAGEREQUEST'].fields_by_name['key']._serialized_options = b'\200\001\001\272H\005r\003\260\001\001'
   _globals['_REQUESTLIGHTNINGPAYMENTREQUEST'].fields_by_name['id']._loaded_options = None
   _globals['_REQUESTLIGHTNINGPAYMENTREQUEST'].fields_by_name['id']._serialized_options = b'\272H\005r\003\260\001\001'
+  _globals['_REQUESTLIGHTNINGPAYMENTRESPONSE'].fields_by_name['expires_at']._loaded_options = None
+  _globals['_REQUESTLIGHTNINGPAYMENTRESPONSE'].fields_by_name['expires_at']._serialized_options = b'\272H\003\310\001\001'
   _globals['_INVOICESERVICE']._loaded_options = None
   _globals['_INVOICESERVICE']._serialized_options = b'\302\363\030\016billing-ledger\222\364\030\016reserved_slots'
   _globals['_INVOICESERVICE'].methods_by_name['ListInvoices']._loaded_options = None
@@ -67,33 +83,33 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_INVOICESERVICE'].methods_by_name['RequestLightningPayment']._loaded_options = None
   _globals['_INVOICESERVICE'].methods_by_name['RequestLightningPayment']._serialized_options = b'\302\363\030\002\020\001\312\363\030\004\010<\030<\202\323\344\223\002$\"\037/api/v1/invoices/{id}/lightning:\001*'
   _globals['_ITEM']._serialized_start=242
-  _globals['_ITEM']._serialized_end=446
-  _globals['_INVOICE']._serialized_start=449
-  _globals['_INVOICE']._serialized_end=864
-  _globals['_LISTINVOICESREQUEST']._serialized_start=866
-  _globals['_LISTINVOICESREQUEST']._serialized_end=937
-  _globals['_LISTINVOICESRESPONSE']._serialized_start=939
-  _globals['_LISTINVOICESRESPONSE']._serialized_end=1036
-  _globals['_GETINVOICEREQUEST']._serialized_start=1038
-  _globals['_GETINVOICEREQUEST']._serialized_end=1079
-  _globals['_GETINVOICERESPONSE']._serialized_start=1081
-  _globals['_GETINVOICERESPONSE']._serialized_end=1154
-  _globals['_PREVIEWINVOICEREQUEST']._serialized_start=1156
-  _globals['_PREVIEWINVOICEREQUEST']._serialized_end=1179
-  _globals['_PREVIEWINVOICERESPONSE']._serialized_start=1182
-  _globals['_PREVIEWINVOICERESPONSE']._serialized_end=1380
-  _globals['_SAVECARDREQUEST']._serialized_start=1382
-  _globals['_SAVECARDREQUEST']._serialized_end=1429
-  _globals['_SAVECARDRESPONSE']._serialized_start=1431
-  _globals['_SAVECARDRESPONSE']._serialized_end=1462
-  _globals['_OPENPAYMENTPAGEREQUEST']._serialized_start=1464
-  _globals['_OPENPAYMENTPAGEREQUEST']._serialized_end=1536
-  _globals['_OPENPAYMENTPAGERESPONSE']._serialized_start=1538
-  _globals['_OPENPAYMENTPAGERESPONSE']._serialized_end=1576
-  _globals['_REQUESTLIGHTNINGPAYMENTREQUEST']._serialized_start=1578
-  _globals['_REQUESTLIGHTNINGPAYMENTREQUEST']._serialized_end=1632
-  _globals['_REQUESTLIGHTNINGPAYMENTRESPONSE']._serialized_start=1634
-  _globals['_REQUESTLIGHTNINGPAYMENTRESPONSE']._serialized_end=1749
-  _globals['_INVOICESERVICE']._serialized_start=1752
-  _globals['_INVOICESERVICE']._serialized_end=2792
+  _globals['_ITEM']._serialized_end=470
+  _globals['_INVOICE']._serialized_start=473
+  _globals['_INVOICE']._serialized_end=904
+  _globals['_LISTINVOICESREQUEST']._serialized_start=906
+  _globals['_LISTINVOICESREQUEST']._serialized_end=977
+  _globals['_LISTINVOICESRESPONSE']._serialized_start=979
+  _globals['_LISTINVOICESRESPONSE']._serialized_end=1076
+  _globals['_GETINVOICEREQUEST']._serialized_start=1078
+  _globals['_GETINVOICEREQUEST']._serialized_end=1119
+  _globals['_GETINVOICERESPONSE']._serialized_start=1121
+  _globals['_GETINVOICERESPONSE']._serialized_end=1194
+  _globals['_PREVIEWINVOICEREQUEST']._serialized_start=1196
+  _globals['_PREVIEWINVOICEREQUEST']._serialized_end=1219
+  _globals['_PREVIEWINVOICERESPONSE']._serialized_start=1222
+  _globals['_PREVIEWINVOICERESPONSE']._serialized_end=1436
+  _globals['_SAVECARDREQUEST']._serialized_start=1438
+  _globals['_SAVECARDREQUEST']._serialized_end=1485
+  _globals['_SAVECARDRESPONSE']._serialized_start=1487
+  _globals['_SAVECARDRESPONSE']._serialized_end=1518
+  _globals['_OPENPAYMENTPAGEREQUEST']._serialized_start=1520
+  _globals['_OPENPAYMENTPAGEREQUEST']._serialized_end=1592
+  _globals['_OPENPAYMENTPAGERESPONSE']._serialized_start=1594
+  _globals['_OPENPAYMENTPAGERESPONSE']._serialized_end=1632
+  _globals['_REQUESTLIGHTNINGPAYMENTREQUEST']._serialized_start=1634
+  _globals['_REQUESTLIGHTNINGPAYMENTREQUEST']._serialized_end=1688
+  _globals['_REQUESTLIGHTNINGPAYMENTRESPONSE']._serialized_start=1690
+  _globals['_REQUESTLIGHTNINGPAYMENTRESPONSE']._serialized_end=1813
+  _globals['_INVOICESERVICE']._serialized_start=1816
+  _globals['_INVOICESERVICE']._serialized_end=2856
 # @@protoc_insertion_point(module_scope)

@@ -29,13 +29,23 @@ from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n)coinslot/api/invoicing/v1/resources.proto\x12\x19\x63oinslot.api.invoicing.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/invoicing/v1/money.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"k\n\x04Plan\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05label\x18\x02 \x01(\t\x12/\n\x05price\x18\x03 \x01(\x0b\x32 .coinslot.api.invoicing.v1.Money\x12\x15\n\rtime_included\x18\x04 \x01(\x08\"\xeb\x01\n\x08Resource\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07user_id\x18\x02 \x01(\t\x12-\n\x04plan\x18\x03 \x01(\x0b\x32\x1f.coinslot.api.invoicing.v1.Plan\x12\x0e\n\x06status\x18\x04 \x01(\t\x12\x0f\n\x07in_sync\x18\x05 \x01(\x08\x12\x12\n\nsync_error\x18\x06 \x01(\t\x12.\n\ncreated_at\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nchanged_at\x18\x08 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\x97\x01\n\x08\x41\x63tivity\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0c\n\x04plan\x18\x02 \x01(\t\x12\x0e\n\x06status\x18\x03 \x01(\t\x12.\n\x04rate\x18\x04 \x01(\x0b\x32 .coinslot.api.invoicing.v1.Money\x12/\n\x0boccurred_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\x12\n\x10ListPlansRequest\"i\n\x11ListPlansResponse\x12.\n\x05plans\x18\x01 \x03(\x0b\x32\x1f.coinslot.api.invoicing.v1.Plan\x12\x12\n\nslots_left\x18\x02 \x01(\r\x12\x10\n\x08\x61pproved\x18\x03 \x01(\x08\".\n\x15\x43reateResourceRequest\x12\x15\n\x04plan\x18\x01 \x01(\tB\x07\xbaH\x04r\x02\x18\x64\"O\n\x16\x43reateResourceResponse\x12\x35\n\x08resource\x18\x01 \x01(\x0b\x32#.coinslot.api.invoicing.v1.Resource\"H\n\x14ListResourcesRequest\x12\x17\n\x05limit\x18\x01 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x17\n\x06\x63ursor\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18@\"d\n\x15ListResourcesResponse\x12\x36\n\tresources\x18\x01 \x03(\x0b\x32#.coinslot.api.invoicing.v1.Resource\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"*\n\x12GetResourceRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"L\n\x13GetResourceResponse\x12\x35\n\x08resource\x18\x01 \x01(\x0b\x32#.coinslot.api.invoicing.v1.Resource\"@\n\x11\x43hangePlanRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x15\n\x04plan\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18\x64\"K\n\x12\x43hangePlanResponse\x12\x35\n\x08resource\x18\x01 \x01(\x0b\x32#.coinslot.api.invoicing.v1.Resource\"1\n\x19\x44\x65\x61\x63tivateResourceRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"S\n\x1a\x44\x65\x61\x63tivateResourceResponse\x12\x35\n\x08resource\x18\x01 \x01(\x0b\x32#.coinslot.api.invoicing.v1.Resource\"1\n\x19ReactivateResourceRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"S\n\x1aReactivateResourceResponse\x12\x35\n\x08resource\x18\x01 \x01(\x0b\x32#.coinslot.api.invoicing.v1.Resource\"_\n\x15ListActivitiesRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x17\n\x05limit\x18\x02 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x17\n\x06\x63ursor\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18@\"f\n\x16ListActivitiesResponse\x12\x37\n\nactivities\x18\x01 \x03(\x0b\x32#.coinslot.api.invoicing.v1.Activity\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t2\xd8\n\n\x0fResourceService\x12\x8c\x01\n\tListPlans\x12+.coinslot.api.invoicing.v1.ListPlansRequest\x1a,.coinslot.api.invoicing.v1.ListPlansResponse\"$\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x18\x12\x16/api/v1/resource-plans\x12\x9f\x01\n\x0e\x43reateResource\x12\x30.coinslot.api.invoicing.v1.CreateResourceRequest\x1a\x31.coinslot.api.invoicing.v1.CreateResourceResponse\"(\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02\x16\"\x11/api/v1/resources:\x01*\x12\x93\x01\n\rListResources\x12/.coinslot.api.invoicing.v1.ListResourcesRequest\x1a\x30.coinslot.api.invoicing.v1.ListResourcesResponse\"\x1f\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x13\x12\x11/api/v1/resources\x12\x92\x01\n\x0bGetResource\x12-.coinslot.api.invoicing.v1.GetResourceRequest\x1a..coinslot.api.invoicing.v1.GetResourceResponse\"$\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x18\x12\x16/api/v1/resources/{id}\x12\x9d\x01\n\nChangePlan\x12,.coinslot.api.invoicing.v1.ChangePlanRequest\x1a-.coinslot.api.invoicing.v1.ChangePlanResponse\"2\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02 \"\x1b/api/v1/resources/{id}/plan:\x01*\x12\xbb\x01\n\x12\x44\x65\x61\x63tivateResource\x12\x34.coinslot.api.invoicing.v1.DeactivateResourceRequest\x1a\x35.coinslot.api.invoicing.v1.DeactivateResourceResponse\"8\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02&\"!/api/v1/resources/{id}/deactivate:\x01*\x12\xbb\x01\n\x12ReactivateResource\x12\x34.coinslot.api.invoicing.v1.ReactivateResourceRequest\x1a\x35.coinslot.api.invoicing.v1.ReactivateResourceResponse\"8\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02&\"!/api/v1/resources/{id}/reactivate:\x01*\x12\xa6\x01\n\x0eListActivities\x12\x30.coinslot.api.invoicing.v1.ListActivitiesRequest\x1a\x31.coinslot.api.invoicing.v1.ListActivitiesResponse\"/\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02#\x12!/api/v1/resources/{id}/activities\x1a$\xc2\xf3\x18\x0e\x62illing-ledger\x92\xf4\x18\x0ereserved_slotsb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n)coinslot/api/invoicing/v1/resources.proto\x12\x19\x63oinslot.api.invoicing.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/invoicing/v1/money.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"s\n\x04Plan\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05label\x18\x02 \x01(\t\x12\x37\n\x05price\x18\x03 \x01(\x0b\x32 .coinslot.api.invoicing.v1.MoneyB\x06\xbaH\x03\xc8\x01\x01\x12\x15\n\rtime_included\x18\x04 \x01(\x08\"\xfb\x01\n\x08Resource\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07user_id\x18\x02 \x01(\t\x12\x35\n\x04plan\x18\x03 \x01(\x0b\x32\x1f.coinslot.api.invoicing.v1.PlanB\x06\xbaH\x03\xc8\x01\x01\x12\x0e\n\x06status\x18\x04 \x01(\t\x12\x0f\n\x07in_sync\x18\x05 \x01(\x08\x12\x12\n\nsync_error\x18\x06 \x01(\t\x12.\n\ncreated_at\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x36\n\nchanged_at\x18\x08 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\"\xa7\x01\n\x08\x41\x63tivity\x12\x0c\n\x04kind\x18\x01 \x01(\t\x12\x0c\n\x04plan\x18\x02 \x01(\t\x12\x0e\n\x06status\x18\x03 \x01(\t\x12\x36\n\x04rate\x18\x04 \x01(\x0b\x32 .coinslot.api.invoicing.v1.MoneyB\x06\xbaH\x03\xc8\x01\x01\x12\x37\n\x0boccurred_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\"\x12\n\x10ListPlansRequest\"i\n\x11ListPlansResponse\x12.\n\x05plans\x18\x01 \x03(\x0b\x32\x1f.coinslot.api.invoicing.v1.Plan\x12\x12\n\nslots_left\x18\x02 \x01(\r\x12\x10\n\x08\x61pproved\x18\x03 \x01(\x08\".\n\x15\x43reateResourceRequest\x12\x15\n\x04plan\x18\x01 \x01(\tB\x07\xbaH\x04r\x02\x18\x64\"O\n\x16\x43reateResourceResponse\x12\x35\n\x08resource\x18\x01 \x01(\x0b\x32#.coinslot.api.invoicing.v1.Resource\"H\n\x14ListResourcesRequest\x12\x17\n\x05limit\x18\x01 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x17\n\x06\x63ursor\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18@\"d\n\x15ListResourcesResponse\x12\x36\n\tresources\x18\x01 \x03(\x0b\x32#.coinslot.api.invoicing.v1.Resource\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"*\n\x12GetResourceRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"L\n\x13GetResourceResponse\x12\x35\n\x08resource\x18\x01 \x01(\x0b\x32#.coinslot.api.invoicing.v1.Resource\"@\n\x11\x43hangePlanRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x15\n\x04plan\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18\x64\"K\n\x12\x43hangePlanResponse\x12\x35\n\x08resource\x18\x01 \x01(\x0b\x32#.coinslot.api.invoicing.v1.Resource\"1\n\x19\x44\x65\x61\x63tivateResourceRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"S\n\x1a\x44\x65\x61\x63tivateResourceResponse\x12\x35\n\x08resource\x18\x01 \x01(\x0b\x32#.coinslot.api.invoicing.v1.Resource\"1\n\x19ReactivateResourceRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"S\n\x1aReactivateResourceResponse\x12\x35\n\x08resource\x18\x01 \x01(\x0b\x32#.coinslot.api.invoicing.v1.Resource\"_\n\x15ListActivitiesRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x17\n\x05limit\x18\x02 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x17\n\x06\x63ursor\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18@\"f\n\x16ListActivitiesResponse\x12\x37\n\nactivities\x18\x01 \x03(\x0b\x32#.coinslot.api.invoicing.v1.Activity\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t2\xd8\n\n\x0fResourceService\x12\x8c\x01\n\tListPlans\x12+.coinslot.api.invoicing.v1.ListPlansRequest\x1a,.coinslot.api.invoicing.v1.ListPlansResponse\"$\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x18\x12\x16/api/v1/resource-plans\x12\x9f\x01\n\x0e\x43reateResource\x12\x30.coinslot.api.invoicing.v1.CreateResourceRequest\x1a\x31.coinslot.api.invoicing.v1.CreateResourceResponse\"(\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02\x16\"\x11/api/v1/resources:\x01*\x12\x93\x01\n\rListResources\x12/.coinslot.api.invoicing.v1.ListResourcesRequest\x1a\x30.coinslot.api.invoicing.v1.ListResourcesResponse\"\x1f\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x13\x12\x11/api/v1/resources\x12\x92\x01\n\x0bGetResource\x12-.coinslot.api.invoicing.v1.GetResourceRequest\x1a..coinslot.api.invoicing.v1.GetResourceResponse\"$\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x18\x12\x16/api/v1/resources/{id}\x12\x9d\x01\n\nChangePlan\x12,.coinslot.api.invoicing.v1.ChangePlanRequest\x1a-.coinslot.api.invoicing.v1.ChangePlanResponse\"2\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02 \"\x1b/api/v1/resources/{id}/plan:\x01*\x12\xbb\x01\n\x12\x44\x65\x61\x63tivateResource\x12\x34.coinslot.api.invoicing.v1.DeactivateResourceRequest\x1a\x35.coinslot.api.invoicing.v1.DeactivateResourceResponse\"8\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02&\"!/api/v1/resources/{id}/deactivate:\x01*\x12\xbb\x01\n\x12ReactivateResource\x12\x34.coinslot.api.invoicing.v1.ReactivateResourceRequest\x1a\x35.coinslot.api.invoicing.v1.ReactivateResourceResponse\"8\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02&\"!/api/v1/resources/{id}/reactivate:\x01*\x12\xa6\x01\n\x0eListActivities\x12\x30.coinslot.api.invoicing.v1.ListActivitiesRequest\x1a\x31.coinslot.api.invoicing.v1.ListActivitiesResponse\"/\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02#\x12!/api/v1/resources/{id}/activities\x1a$\xc2\xf3\x18\x0e\x62illing-ledger\x92\xf4\x18\x0ereserved_slotsb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'coinslot.api.invoicing.v1.resources_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_PLAN'].fields_by_name['price']._loaded_options = None
+  _globals['_PLAN'].fields_by_name['price']._serialized_options = b'\272H\003\310\001\001'
+  _globals['_RESOURCE'].fields_by_name['plan']._loaded_options = None
+  _globals['_RESOURCE'].fields_by_name['plan']._serialized_options = b'\272H\003\310\001\001'
+  _globals['_RESOURCE'].fields_by_name['changed_at']._loaded_options = None
+  _globals['_RESOURCE'].fields_by_name['changed_at']._serialized_options = b'\272H\003\310\001\001'
+  _globals['_ACTIVITY'].fields_by_name['rate']._loaded_options = None
+  _globals['_ACTIVITY'].fields_by_name['rate']._serialized_options = b'\272H\003\310\001\001'
+  _globals['_ACTIVITY'].fields_by_name['occurred_at']._loaded_options = None
+  _globals['_ACTIVITY'].fields_by_name['occurred_at']._serialized_options = b'\272H\003\310\001\001'
   _globals['_CREATERESOURCEREQUEST'].fields_by_name['plan']._loaded_options = None
   _globals['_CREATERESOURCEREQUEST'].fields_by_name['plan']._serialized_options = b'\272H\004r\002\030d'
   _globals['_LISTRESOURCESREQUEST'].fields_by_name['limit']._loaded_options = None
@@ -77,43 +87,43 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_RESOURCESERVICE'].methods_by_name['ListActivities']._loaded_options = None
   _globals['_RESOURCESERVICE'].methods_by_name['ListActivities']._serialized_options = b'\302\363\030\002\020\001\202\323\344\223\002#\022!/api/v1/resources/{id}/activities'
   _globals['_PLAN']._serialized_start=242
-  _globals['_PLAN']._serialized_end=349
-  _globals['_RESOURCE']._serialized_start=352
-  _globals['_RESOURCE']._serialized_end=587
-  _globals['_ACTIVITY']._serialized_start=590
-  _globals['_ACTIVITY']._serialized_end=741
-  _globals['_LISTPLANSREQUEST']._serialized_start=743
-  _globals['_LISTPLANSREQUEST']._serialized_end=761
-  _globals['_LISTPLANSRESPONSE']._serialized_start=763
-  _globals['_LISTPLANSRESPONSE']._serialized_end=868
-  _globals['_CREATERESOURCEREQUEST']._serialized_start=870
-  _globals['_CREATERESOURCEREQUEST']._serialized_end=916
-  _globals['_CREATERESOURCERESPONSE']._serialized_start=918
-  _globals['_CREATERESOURCERESPONSE']._serialized_end=997
-  _globals['_LISTRESOURCESREQUEST']._serialized_start=999
-  _globals['_LISTRESOURCESREQUEST']._serialized_end=1071
-  _globals['_LISTRESOURCESRESPONSE']._serialized_start=1073
-  _globals['_LISTRESOURCESRESPONSE']._serialized_end=1173
-  _globals['_GETRESOURCEREQUEST']._serialized_start=1175
-  _globals['_GETRESOURCEREQUEST']._serialized_end=1217
-  _globals['_GETRESOURCERESPONSE']._serialized_start=1219
-  _globals['_GETRESOURCERESPONSE']._serialized_end=1295
-  _globals['_CHANGEPLANREQUEST']._serialized_start=1297
-  _globals['_CHANGEPLANREQUEST']._serialized_end=1361
-  _globals['_CHANGEPLANRESPONSE']._serialized_start=1363
-  _globals['_CHANGEPLANRESPONSE']._serialized_end=1438
-  _globals['_DEACTIVATERESOURCEREQUEST']._serialized_start=1440
-  _globals['_DEACTIVATERESOURCEREQUEST']._serialized_end=1489
-  _globals['_DEACTIVATERESOURCERESPONSE']._serialized_start=1491
-  _globals['_DEACTIVATERESOURCERESPONSE']._serialized_end=1574
-  _globals['_REACTIVATERESOURCEREQUEST']._serialized_start=1576
-  _globals['_REACTIVATERESOURCEREQUEST']._serialized_end=1625
-  _globals['_REACTIVATERESOURCERESPONSE']._serialized_start=1627
-  _globals['_REACTIVATERESOURCERESPONSE']._serialized_end=1710
-  _globals['_LISTACTIVITIESREQUEST']._serialized_start=1712
-  _globals['_LISTACTIVITIESREQUEST']._serialized_end=1807
-  _globals['_LISTACTIVITIESRESPONSE']._serialized_start=1809
-  _globals['_LISTACTIVITIESRESPONSE']._serialized_end=1911
-  _globals['_RESOURCESERVICE']._serialized_start=1914
-  _globals['_RESOURCESERVICE']._serialized_end=3282
+  _globals['_PLAN']._serialized_end=357
+  _globals['_RESOURCE']._serialized_start=360
+  _globals['_RESOURCE']._serialized_end=611
+  _globals['_ACTIVITY']._serialized_start=614
+  _globals['_ACTIVITY']._serialized_end=781
+  _globals['_LISTPLANSREQUEST']._serialized_start=783
+  _globals['_LISTPLANSREQUEST']._serialized_end=801
+  _globals['_LISTPLANSRESPONSE']._serialized_start=803
+  _globals['_LISTPLANSRESPONSE']._serialized_end=908
+  _globals['_CREATERESOURCEREQUEST']._serialized_start=910
+  _globals['_CREATERESOURCEREQUEST']._serialized_end=956
+  _globals['_CREATERESOURCERESPONSE']._serialized_start=958
+  _globals['_CREATERESOURCERESPONSE']._serialized_end=1037
+  _globals['_LISTRESOURCESREQUEST']._serialized_start=1039
+  _globals['_LISTRESOURCESREQUEST']._serialized_end=1111
+  _globals['_LISTRESOURCESRESPONSE']._serialized_start=1113
+  _globals['_LISTRESOURCESRESPONSE']._serialized_end=1213
+  _globals['_GETRESOURCEREQUEST']._serialized_start=1215
+  _globals['_GETRESOURCEREQUEST']._serialized_end=1257
+  _globals['_GETRESOURCERESPONSE']._serialized_start=1259
+  _globals['_GETRESOURCERESPONSE']._serialized_end=1335
+  _globals['_CHANGEPLANREQUEST']._serialized_start=1337
+  _globals['_CHANGEPLANREQUEST']._serialized_end=1401
+  _globals['_CHANGEPLANRESPONSE']._serialized_start=1403
+  _globals['_CHANGEPLANRESPONSE']._serialized_end=1478
+  _globals['_DEACTIVATERESOURCEREQUEST']._serialized_start=1480
+  _globals['_DEACTIVATERESOURCEREQUEST']._serialized_end=1529
+  _globals['_DEACTIVATERESOURCERESPONSE']._serialized_start=1531
+  _globals['_DEACTIVATERESOURCERESPONSE']._serialized_end=1614
+  _globals['_REACTIVATERESOURCEREQUEST']._serialized_start=1616
+  _globals['_REACTIVATERESOURCEREQUEST']._serialized_end=1665
+  _globals['_REACTIVATERESOURCERESPONSE']._serialized_start=1667
+  _globals['_REACTIVATERESOURCERESPONSE']._serialized_end=1750
+  _globals['_LISTACTIVITIESREQUEST']._serialized_start=1752
+  _globals['_LISTACTIVITIESREQUEST']._serialized_end=1847
+  _globals['_LISTACTIVITIESRESPONSE']._serialized_start=1849
+  _globals['_LISTACTIVITIESRESPONSE']._serialized_end=1951
+  _globals['_RESOURCESERVICE']._serialized_start=1954
+  _globals['_RESOURCESERVICE']._serialized_end=3322
 # @@protoc_insertion_point(module_scope)

@@ -29,7 +29,7 @@ from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"coinslot/api/ledger/v1/admin.proto\x12\x16\x63oinslot.api.ledger.v1\x1a\x1b\x62uf/validate/validate.proto\x1a$coinslot/api/ledger/v1/credits.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd6\x01\n\x16GrantUserCreditRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x15\n\x04unit\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18@\x12\'\n\x06\x61mount\x18\x03 \x01(\x01\x42\x17\xbaH\x14\x12\x12\x19\x00\x00\x00\xa2\x94\x1amB)\xfc\xa9\xf1\xd2MbP?\x12\x18\n\x06reason\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03\x12\x17\n\x0fidempotency_key\x18\x05 \x01(\t\x12.\n\nexpires_at\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"[\n\x17GrantUserCreditResponse\x12\x10\n\x08grant_id\x18\x01 \x01(\t\x12.\n\x06\x63redit\x18\x02 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.Credit\"\xbd\x01\n\x17RefundUserChargeRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1b\n\tcharge_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12,\n\x06\x61mount\x18\x03 \x01(\x01\x42\x17\xbaH\x14\x12\x12\x19\x00\x00\x00\xa2\x94\x1amB)\xfc\xa9\xf1\xd2MbP?H\x00\x88\x01\x01\x12\x18\n\x06reason\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03\x12\x17\n\x0fidempotency_key\x18\x05 \x01(\tB\t\n\x07_amount\"\\\n\x18RefundUserChargeResponse\x12\x10\n\x08refunded\x18\x01 \x01(\x01\x12.\n\x06\x63redit\x18\x02 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.Credit\"\xd0\x01\n\x18TakeBackUserGrantRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\x08grant_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12,\n\x06\x61mount\x18\x03 \x01(\x01\x42\x17\xbaH\x14\x12\x12\x19\x00\x00\x00\xa2\x94\x1amB)\xfc\xa9\xf1\xd2MbP?H\x00\x88\x01\x01\x12\x11\n\tspent_too\x18\x04 \x01(\x08\x12\x18\n\x06reason\x18\x05 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03\x12\x17\n\x0fidempotency_key\x18\x06 \x01(\tB\t\n\x07_amount\"Z\n\x19TakeBackUserGrantResponse\x12\r\n\x05taken\x18\x01 \x01(\x01\x12.\n\x06\x63redit\x18\x02 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.Credit\"5\n\x18RebuildUserCreditRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"_\n\x19RebuildUserCreditResponse\x12\x11\n\tcorrected\x18\x01 \x01(\r\x12/\n\x07\x63redits\x18\x02 \x03(\x0b\x32\x1e.coinslot.api.ledger.v1.Credit\"3\n\x16ListUserCreditsRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"J\n\x17ListUserCreditsResponse\x12/\n\x07\x63redits\x18\x01 \x03(\x0b\x32\x1e.coinslot.api.ledger.v1.Credit\"\xe6\x01\n\x16ListUserHistoryRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x15\n\x04unit\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18@\x12\x17\n\x05limit\x18\x03 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x18\n\x06\x63ursor\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12)\n\x05since\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12)\n\x05until\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x11\n\tby_charge\x18\x07 \x01(\x08\"e\n\x17ListUserHistoryResponse\x12\x35\n\x07\x65ntries\x18\x01 \x03(\x0b\x32$.coinslot.api.ledger.v1.HistoryEntry\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t2\xb3\x08\n\x13\x43reditsAdminService\x12\xa0\x01\n\x0fGrantUserCredit\x12..coinslot.api.ledger.v1.GrantUserCreditRequest\x1a/.coinslot.api.ledger.v1.GrantUserCreditResponse\",\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02 \"\x1b/api/v1/credits/admin/grant:\x01*\x12\xa4\x01\n\x10RefundUserCharge\x12/.coinslot.api.ledger.v1.RefundUserChargeRequest\x1a\x30.coinslot.api.ledger.v1.RefundUserChargeResponse\"-\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02!\"\x1c/api/v1/credits/admin/refund:\x01*\x12\xac\x01\n\x11TakeBackUserGrant\x12\x30.coinslot.api.ledger.v1.TakeBackUserGrantRequest\x1a\x31.coinslot.api.ledger.v1.TakeBackUserGrantResponse\"2\xc2\xf3\x18\x04\x18\x01\x30\x01\x82\xd3\xe4\x93\x02$\"\x1f/api/v1/credits/admin/take-back:\x01*\x12\xb2\x01\n\x11RebuildUserCredit\x12\x30.coinslot.api.ledger.v1.RebuildUserCreditRequest\x1a\x31.coinslot.api.ledger.v1.RebuildUserCreditResponse\"8\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02,\"\'/api/v1/credits/admin/rebuild/{user_id}:\x01*\x12\xa7\x01\n\x0fListUserCredits\x12..coinslot.api.ledger.v1.ListUserCreditsRequest\x1a/.coinslot.api.ledger.v1.ListUserCreditsResponse\"3\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\'\x12%/api/v1/credits/admin/users/{user_id}\x12\xaf\x01\n\x0fListUserHistory\x12..coinslot.api.ledger.v1.ListUserHistoryRequest\x1a/.coinslot.api.ledger.v1.ListUserHistoryResponse\";\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02/\x12-/api/v1/credits/admin/users/{user_id}/history\x1a\x12\xc2\xf3\x18\x0e\x62illing-ledgerb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"coinslot/api/ledger/v1/admin.proto\x12\x16\x63oinslot.api.ledger.v1\x1a\x1b\x62uf/validate/validate.proto\x1a$coinslot/api/ledger/v1/credits.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd6\x01\n\x16GrantUserCreditRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x15\n\x04unit\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18@\x12\'\n\x06\x61mount\x18\x03 \x01(\x01\x42\x17\xbaH\x14\x12\x12\x19\x00\x00\x00\xa2\x94\x1amB)\xfc\xa9\xf1\xd2MbP?\x12\x18\n\x06reason\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03\x12\x17\n\x0fidempotency_key\x18\x05 \x01(\t\x12.\n\nexpires_at\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"c\n\x17GrantUserCreditResponse\x12\x10\n\x08grant_id\x18\x01 \x01(\t\x12\x36\n\x06\x63redit\x18\x02 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.CreditB\x06\xbaH\x03\xc8\x01\x01\"\xbd\x01\n\x17RefundUserChargeRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1b\n\tcharge_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12,\n\x06\x61mount\x18\x03 \x01(\x01\x42\x17\xbaH\x14\x12\x12\x19\x00\x00\x00\xa2\x94\x1amB)\xfc\xa9\xf1\xd2MbP?H\x00\x88\x01\x01\x12\x18\n\x06reason\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03\x12\x17\n\x0fidempotency_key\x18\x05 \x01(\tB\t\n\x07_amount\"d\n\x18RefundUserChargeResponse\x12\x10\n\x08refunded\x18\x01 \x01(\x01\x12\x36\n\x06\x63redit\x18\x02 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.CreditB\x06\xbaH\x03\xc8\x01\x01\"\xd0\x01\n\x18TakeBackUserGrantRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\x08grant_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12,\n\x06\x61mount\x18\x03 \x01(\x01\x42\x17\xbaH\x14\x12\x12\x19\x00\x00\x00\xa2\x94\x1amB)\xfc\xa9\xf1\xd2MbP?H\x00\x88\x01\x01\x12\x11\n\tspent_too\x18\x04 \x01(\x08\x12\x18\n\x06reason\x18\x05 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03\x12\x17\n\x0fidempotency_key\x18\x06 \x01(\tB\t\n\x07_amount\"b\n\x19TakeBackUserGrantResponse\x12\r\n\x05taken\x18\x01 \x01(\x01\x12\x36\n\x06\x63redit\x18\x02 \x01(\x0b\x32\x1e.coinslot.api.ledger.v1.CreditB\x06\xbaH\x03\xc8\x01\x01\"5\n\x18RebuildUserCreditRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"_\n\x19RebuildUserCreditResponse\x12\x11\n\tcorrected\x18\x01 \x01(\r\x12/\n\x07\x63redits\x18\x02 \x03(\x0b\x32\x1e.coinslot.api.ledger.v1.Credit\"3\n\x16ListUserCreditsRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"J\n\x17ListUserCreditsResponse\x12/\n\x07\x63redits\x18\x01 \x03(\x0b\x32\x1e.coinslot.api.ledger.v1.Credit\"\xe6\x01\n\x16ListUserHistoryRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x15\n\x04unit\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18@\x12\x17\n\x05limit\x18\x03 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x18\n\x06\x63ursor\x18\x04 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12)\n\x05since\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12)\n\x05until\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x11\n\tby_charge\x18\x07 \x01(\x08\"e\n\x17ListUserHistoryResponse\x12\x35\n\x07\x65ntries\x18\x01 \x03(\x0b\x32$.coinslot.api.ledger.v1.HistoryEntry\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t2\xb3\x08\n\x13\x43reditsAdminService\x12\xa0\x01\n\x0fGrantUserCredit\x12..coinslot.api.ledger.v1.GrantUserCreditRequest\x1a/.coinslot.api.ledger.v1.GrantUserCreditResponse\",\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02 \"\x1b/api/v1/credits/admin/grant:\x01*\x12\xa4\x01\n\x10RefundUserCharge\x12/.coinslot.api.ledger.v1.RefundUserChargeRequest\x1a\x30.coinslot.api.ledger.v1.RefundUserChargeResponse\"-\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02!\"\x1c/api/v1/credits/admin/refund:\x01*\x12\xac\x01\n\x11TakeBackUserGrant\x12\x30.coinslot.api.ledger.v1.TakeBackUserGrantRequest\x1a\x31.coinslot.api.ledger.v1.TakeBackUserGrantResponse\"2\xc2\xf3\x18\x04\x18\x01\x30\x01\x82\xd3\xe4\x93\x02$\"\x1f/api/v1/credits/admin/take-back:\x01*\x12\xb2\x01\n\x11RebuildUserCredit\x12\x30.coinslot.api.ledger.v1.RebuildUserCreditRequest\x1a\x31.coinslot.api.ledger.v1.RebuildUserCreditResponse\"8\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02,\"\'/api/v1/credits/admin/rebuild/{user_id}:\x01*\x12\xa7\x01\n\x0fListUserCredits\x12..coinslot.api.ledger.v1.ListUserCreditsRequest\x1a/.coinslot.api.ledger.v1.ListUserCreditsResponse\"3\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\'\x12%/api/v1/credits/admin/users/{user_id}\x12\xaf\x01\n\x0fListUserHistory\x12..coinslot.api.ledger.v1.ListUserHistoryRequest\x1a/.coinslot.api.ledger.v1.ListUserHistoryResponse\";\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02/\x12-/api/v1/credits/admin/users/{user_id}/history\x1a\x12\xc2\xf3\x18\x0e\x62illing-ledgerb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -44,6 +44,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GRANTUSERCREDITREQUEST'].fields_by_name['amount']._serialized_options = b'\272H\024\022\022\031\000\000\000\242\224\032mB)\374\251\361\322MbP?'
   _globals['_GRANTUSERCREDITREQUEST'].fields_by_name['reason']._loaded_options = None
   _globals['_GRANTUSERCREDITREQUEST'].fields_by_name['reason']._serialized_options = b'\272H\005r\003\030\364\003'
+  _globals['_GRANTUSERCREDITRESPONSE'].fields_by_name['credit']._loaded_options = None
+  _globals['_GRANTUSERCREDITRESPONSE'].fields_by_name['credit']._serialized_options = b'\272H\003\310\001\001'
   _globals['_REFUNDUSERCHARGEREQUEST'].fields_by_name['user_id']._loaded_options = None
   _globals['_REFUNDUSERCHARGEREQUEST'].fields_by_name['user_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_REFUNDUSERCHARGEREQUEST'].fields_by_name['charge_id']._loaded_options = None
@@ -52,6 +54,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_REFUNDUSERCHARGEREQUEST'].fields_by_name['amount']._serialized_options = b'\272H\024\022\022\031\000\000\000\242\224\032mB)\374\251\361\322MbP?'
   _globals['_REFUNDUSERCHARGEREQUEST'].fields_by_name['reason']._loaded_options = None
   _globals['_REFUNDUSERCHARGEREQUEST'].fields_by_name['reason']._serialized_options = b'\272H\005r\003\030\364\003'
+  _globals['_REFUNDUSERCHARGERESPONSE'].fields_by_name['credit']._loaded_options = None
+  _globals['_REFUNDUSERCHARGERESPONSE'].fields_by_name['credit']._serialized_options = b'\272H\003\310\001\001'
   _globals['_TAKEBACKUSERGRANTREQUEST'].fields_by_name['user_id']._loaded_options = None
   _globals['_TAKEBACKUSERGRANTREQUEST'].fields_by_name['user_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_TAKEBACKUSERGRANTREQUEST'].fields_by_name['grant_id']._loaded_options = None
@@ -60,6 +64,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_TAKEBACKUSERGRANTREQUEST'].fields_by_name['amount']._serialized_options = b'\272H\024\022\022\031\000\000\000\242\224\032mB)\374\251\361\322MbP?'
   _globals['_TAKEBACKUSERGRANTREQUEST'].fields_by_name['reason']._loaded_options = None
   _globals['_TAKEBACKUSERGRANTREQUEST'].fields_by_name['reason']._serialized_options = b'\272H\005r\003\030\364\003'
+  _globals['_TAKEBACKUSERGRANTRESPONSE'].fields_by_name['credit']._loaded_options = None
+  _globals['_TAKEBACKUSERGRANTRESPONSE'].fields_by_name['credit']._serialized_options = b'\272H\003\310\001\001'
   _globals['_REBUILDUSERCREDITREQUEST'].fields_by_name['user_id']._loaded_options = None
   _globals['_REBUILDUSERCREDITREQUEST'].fields_by_name['user_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_LISTUSERCREDITSREQUEST'].fields_by_name['user_id']._loaded_options = None
@@ -89,27 +95,27 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GRANTUSERCREDITREQUEST']._serialized_start=232
   _globals['_GRANTUSERCREDITREQUEST']._serialized_end=446
   _globals['_GRANTUSERCREDITRESPONSE']._serialized_start=448
-  _globals['_GRANTUSERCREDITRESPONSE']._serialized_end=539
-  _globals['_REFUNDUSERCHARGEREQUEST']._serialized_start=542
-  _globals['_REFUNDUSERCHARGEREQUEST']._serialized_end=731
-  _globals['_REFUNDUSERCHARGERESPONSE']._serialized_start=733
-  _globals['_REFUNDUSERCHARGERESPONSE']._serialized_end=825
-  _globals['_TAKEBACKUSERGRANTREQUEST']._serialized_start=828
-  _globals['_TAKEBACKUSERGRANTREQUEST']._serialized_end=1036
-  _globals['_TAKEBACKUSERGRANTRESPONSE']._serialized_start=1038
-  _globals['_TAKEBACKUSERGRANTRESPONSE']._serialized_end=1128
-  _globals['_REBUILDUSERCREDITREQUEST']._serialized_start=1130
-  _globals['_REBUILDUSERCREDITREQUEST']._serialized_end=1183
-  _globals['_REBUILDUSERCREDITRESPONSE']._serialized_start=1185
-  _globals['_REBUILDUSERCREDITRESPONSE']._serialized_end=1280
-  _globals['_LISTUSERCREDITSREQUEST']._serialized_start=1282
-  _globals['_LISTUSERCREDITSREQUEST']._serialized_end=1333
-  _globals['_LISTUSERCREDITSRESPONSE']._serialized_start=1335
-  _globals['_LISTUSERCREDITSRESPONSE']._serialized_end=1409
-  _globals['_LISTUSERHISTORYREQUEST']._serialized_start=1412
-  _globals['_LISTUSERHISTORYREQUEST']._serialized_end=1642
-  _globals['_LISTUSERHISTORYRESPONSE']._serialized_start=1644
-  _globals['_LISTUSERHISTORYRESPONSE']._serialized_end=1745
-  _globals['_CREDITSADMINSERVICE']._serialized_start=1748
-  _globals['_CREDITSADMINSERVICE']._serialized_end=2823
+  _globals['_GRANTUSERCREDITRESPONSE']._serialized_end=547
+  _globals['_REFUNDUSERCHARGEREQUEST']._serialized_start=550
+  _globals['_REFUNDUSERCHARGEREQUEST']._serialized_end=739
+  _globals['_REFUNDUSERCHARGERESPONSE']._serialized_start=741
+  _globals['_REFUNDUSERCHARGERESPONSE']._serialized_end=841
+  _globals['_TAKEBACKUSERGRANTREQUEST']._serialized_start=844
+  _globals['_TAKEBACKUSERGRANTREQUEST']._serialized_end=1052
+  _globals['_TAKEBACKUSERGRANTRESPONSE']._serialized_start=1054
+  _globals['_TAKEBACKUSERGRANTRESPONSE']._serialized_end=1152
+  _globals['_REBUILDUSERCREDITREQUEST']._serialized_start=1154
+  _globals['_REBUILDUSERCREDITREQUEST']._serialized_end=1207
+  _globals['_REBUILDUSERCREDITRESPONSE']._serialized_start=1209
+  _globals['_REBUILDUSERCREDITRESPONSE']._serialized_end=1304
+  _globals['_LISTUSERCREDITSREQUEST']._serialized_start=1306
+  _globals['_LISTUSERCREDITSREQUEST']._serialized_end=1357
+  _globals['_LISTUSERCREDITSRESPONSE']._serialized_start=1359
+  _globals['_LISTUSERCREDITSRESPONSE']._serialized_end=1433
+  _globals['_LISTUSERHISTORYREQUEST']._serialized_start=1436
+  _globals['_LISTUSERHISTORYREQUEST']._serialized_end=1666
+  _globals['_LISTUSERHISTORYRESPONSE']._serialized_start=1668
+  _globals['_LISTUSERHISTORYRESPONSE']._serialized_end=1769
+  _globals['_CREDITSADMINSERVICE']._serialized_start=1772
+  _globals['_CREDITSADMINSERVICE']._serialized_end=2847
 # @@protoc_insertion_point(module_scope)

@@ -29,13 +29,15 @@ from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n$coinslot/api/media/v1/analyses.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a#coinslot/api/media/v1/choices.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x9f\x01\n\x08\x41nalysis\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04mode\x18\x02 \x01(\t\x12\x39\n\x08settings\x18\x03 \x01(\x0b\x32\'.coinslot.api.media.v1.AnalysisSettings\x12\x0e\n\x06\x61\x63tive\x18\x04 \x01(\x08\x12.\n\ncreated_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"e\n\x13ListAnalysesRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x17\n\x05limit\x18\x02 \x01(\rB\x08\xbaH\x05*\x03\x18\xc8\x01\x12\x17\n\x06\x63ursor\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18@\"^\n\x14ListAnalysesResponse\x12\x31\n\x08\x61nalyses\x18\x01 \x03(\x0b\x32\x1f.coinslot.api.media.v1.Analysis\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"V\n\x17\x41\x63tivateAnalysisRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1d\n\x0b\x61nalysis_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x32\x83\x03\n\x0f\x41nalysisService\x12\x9d\x01\n\x0cListAnalyses\x12*.coinslot.api.media.v1.ListAnalysesRequest\x1a+.coinslot.api.media.v1.ListAnalysesResponse\"4\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02(\x12&/api/v1/projects/{project_id}/analyses\x12\xb3\x01\n\x10\x41\x63tivateAnalysis\x12..coinslot.api.media.v1.ActivateAnalysisRequest\x1a\x1f.coinslot.api.media.v1.Analysis\"N\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x42\"=/api/v1/projects/{project_id}/analyses/{analysis_id}/activate:\x01*\x1a\x1a\xc2\xf3\x18\x0cmedia-worker\x92\xf4\x18\x06\x65\x64itorb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n$coinslot/api/media/v1/analyses.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a#coinslot/api/media/v1/choices.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xa7\x01\n\x08\x41nalysis\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04mode\x18\x02 \x01(\t\x12\x41\n\x08settings\x18\x03 \x01(\x0b\x32\'.coinslot.api.media.v1.AnalysisSettingsB\x06\xbaH\x03\xc8\x01\x01\x12\x0e\n\x06\x61\x63tive\x18\x04 \x01(\x08\x12.\n\ncreated_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"e\n\x13ListAnalysesRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x17\n\x05limit\x18\x02 \x01(\rB\x08\xbaH\x05*\x03\x18\xc8\x01\x12\x17\n\x06\x63ursor\x18\x03 \x01(\tB\x07\xbaH\x04r\x02\x18@\"^\n\x14ListAnalysesResponse\x12\x31\n\x08\x61nalyses\x18\x01 \x03(\x0b\x32\x1f.coinslot.api.media.v1.Analysis\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"V\n\x17\x41\x63tivateAnalysisRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1d\n\x0b\x61nalysis_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x32\x83\x03\n\x0f\x41nalysisService\x12\x9d\x01\n\x0cListAnalyses\x12*.coinslot.api.media.v1.ListAnalysesRequest\x1a+.coinslot.api.media.v1.ListAnalysesResponse\"4\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02(\x12&/api/v1/projects/{project_id}/analyses\x12\xb3\x01\n\x10\x41\x63tivateAnalysis\x12..coinslot.api.media.v1.ActivateAnalysisRequest\x1a\x1f.coinslot.api.media.v1.Analysis\"N\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x42\"=/api/v1/projects/{project_id}/analyses/{analysis_id}/activate:\x01*\x1a\x1a\xc2\xf3\x18\x0cmedia-worker\x92\xf4\x18\x06\x65\x64itorb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'coinslot.api.media.v1.analyses_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_ANALYSIS'].fields_by_name['settings']._loaded_options = None
+  _globals['_ANALYSIS'].fields_by_name['settings']._serialized_options = b'\272H\003\310\001\001'
   _globals['_LISTANALYSESREQUEST'].fields_by_name['project_id']._loaded_options = None
   _globals['_LISTANALYSESREQUEST'].fields_by_name['project_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_LISTANALYSESREQUEST'].fields_by_name['limit']._loaded_options = None
@@ -53,13 +55,13 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ANALYSISSERVICE'].methods_by_name['ActivateAnalysis']._loaded_options = None
   _globals['_ANALYSISSERVICE'].methods_by_name['ActivateAnalysis']._serialized_options = b'\302\363\030\002\020\001\202\323\344\223\002B\"=/api/v1/projects/{project_id}/analyses/{analysis_id}/activate:\001*'
   _globals['_ANALYSIS']._serialized_start=232
-  _globals['_ANALYSIS']._serialized_end=391
-  _globals['_LISTANALYSESREQUEST']._serialized_start=393
-  _globals['_LISTANALYSESREQUEST']._serialized_end=494
-  _globals['_LISTANALYSESRESPONSE']._serialized_start=496
-  _globals['_LISTANALYSESRESPONSE']._serialized_end=590
-  _globals['_ACTIVATEANALYSISREQUEST']._serialized_start=592
-  _globals['_ACTIVATEANALYSISREQUEST']._serialized_end=678
-  _globals['_ANALYSISSERVICE']._serialized_start=681
-  _globals['_ANALYSISSERVICE']._serialized_end=1068
+  _globals['_ANALYSIS']._serialized_end=399
+  _globals['_LISTANALYSESREQUEST']._serialized_start=401
+  _globals['_LISTANALYSESREQUEST']._serialized_end=502
+  _globals['_LISTANALYSESRESPONSE']._serialized_start=504
+  _globals['_LISTANALYSESRESPONSE']._serialized_end=598
+  _globals['_ACTIVATEANALYSISREQUEST']._serialized_start=600
+  _globals['_ACTIVATEANALYSISREQUEST']._serialized_end=686
+  _globals['_ANALYSISSERVICE']._serialized_start=689
+  _globals['_ANALYSISSERVICE']._serialized_end=1076
 # @@protoc_insertion_point(module_scope)

@@ -29,13 +29,15 @@ from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"coinslot/api/media/v1/drafts.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a#coinslot/api/media/v1/choices.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xce\x01\n\x05\x44raft\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12;\n\x0e\x65\x64it_overrides\x18\x03 \x03(\x0b\x32#.coinslot.api.media.v1.EditOverride\x12>\n\x0f\x65xport_settings\x18\x04 \x01(\x0b\x32%.coinslot.api.media.v1.ExportSettings\x12.\n\nupdated_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xd2\x01\n\x12\x43reateDraftRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x16\n\x04name\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x46\n\x0e\x65\x64it_overrides\x18\x03 \x03(\x0b\x32#.coinslot.api.media.v1.EditOverrideB\t\xbaH\x06\x92\x01\x03\x10\xd0\x0f\x12>\n\x0f\x65xport_settings\x18\x04 \x01(\x0b\x32%.coinslot.api.media.v1.ExportSettings\"1\n\x11ListDraftsRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"B\n\x12ListDraftsResponse\x12,\n\x06\x64rafts\x18\x01 \x03(\x0b\x32\x1c.coinslot.api.media.v1.Draft\"K\n\x0fGetDraftRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\x08\x64raft_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\xef\x01\n\x13ReplaceDraftRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\x08\x64raft_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x16\n\x04name\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x46\n\x0e\x65\x64it_overrides\x18\x04 \x03(\x0b\x32#.coinslot.api.media.v1.EditOverrideB\t\xbaH\x06\x92\x01\x03\x10\xd0\x0f\x12>\n\x0f\x65xport_settings\x18\x05 \x01(\x0b\x32%.coinslot.api.media.v1.ExportSettings\"N\n\x12\x44\x65leteDraftRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\x08\x64raft_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x15\n\x13\x44\x65leteDraftResponse2\xa7\x06\n\x0c\x44raftService\x12\x8d\x01\n\x0b\x43reateDraft\x12).coinslot.api.media.v1.CreateDraftRequest\x1a\x1c.coinslot.api.media.v1.Draft\"5\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02)\"$/api/v1/projects/{project_id}/drafts:\x01*\x12\x95\x01\n\nListDrafts\x12(.coinslot.api.media.v1.ListDraftsRequest\x1a).coinslot.api.media.v1.ListDraftsResponse\"2\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02&\x12$/api/v1/projects/{project_id}/drafts\x12\x8f\x01\n\x08GetDraft\x12&.coinslot.api.media.v1.GetDraftRequest\x1a\x1c.coinslot.api.media.v1.Draft\"=\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x31\x12//api/v1/projects/{project_id}/drafts/{draft_id}\x12\x9a\x01\n\x0cReplaceDraft\x12*.coinslot.api.media.v1.ReplaceDraftRequest\x1a\x1c.coinslot.api.media.v1.Draft\"@\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x34\x1a//api/v1/projects/{project_id}/drafts/{draft_id}:\x01*\x12\xa3\x01\n\x0b\x44\x65leteDraft\x12).coinslot.api.media.v1.DeleteDraftRequest\x1a*.coinslot.api.media.v1.DeleteDraftResponse\"=\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x31*//api/v1/projects/{project_id}/drafts/{draft_id}\x1a\x1a\xc2\xf3\x18\x0cmedia-worker\x92\xf4\x18\x06\x65\x64itorb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"coinslot/api/media/v1/drafts.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a#coinslot/api/media/v1/choices.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd6\x01\n\x05\x44raft\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12;\n\x0e\x65\x64it_overrides\x18\x03 \x03(\x0b\x32#.coinslot.api.media.v1.EditOverride\x12\x46\n\x0f\x65xport_settings\x18\x04 \x01(\x0b\x32%.coinslot.api.media.v1.ExportSettingsB\x06\xbaH\x03\xc8\x01\x01\x12.\n\nupdated_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xd2\x01\n\x12\x43reateDraftRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x16\n\x04name\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x46\n\x0e\x65\x64it_overrides\x18\x03 \x03(\x0b\x32#.coinslot.api.media.v1.EditOverrideB\t\xbaH\x06\x92\x01\x03\x10\xd0\x0f\x12>\n\x0f\x65xport_settings\x18\x04 \x01(\x0b\x32%.coinslot.api.media.v1.ExportSettings\"1\n\x11ListDraftsRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"B\n\x12ListDraftsResponse\x12,\n\x06\x64rafts\x18\x01 \x03(\x0b\x32\x1c.coinslot.api.media.v1.Draft\"K\n\x0fGetDraftRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\x08\x64raft_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\xef\x01\n\x13ReplaceDraftRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\x08\x64raft_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x16\n\x04name\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x46\n\x0e\x65\x64it_overrides\x18\x04 \x03(\x0b\x32#.coinslot.api.media.v1.EditOverrideB\t\xbaH\x06\x92\x01\x03\x10\xd0\x0f\x12>\n\x0f\x65xport_settings\x18\x05 \x01(\x0b\x32%.coinslot.api.media.v1.ExportSettings\"N\n\x12\x44\x65leteDraftRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\x08\x64raft_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x15\n\x13\x44\x65leteDraftResponse2\xa7\x06\n\x0c\x44raftService\x12\x8d\x01\n\x0b\x43reateDraft\x12).coinslot.api.media.v1.CreateDraftRequest\x1a\x1c.coinslot.api.media.v1.Draft\"5\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02)\"$/api/v1/projects/{project_id}/drafts:\x01*\x12\x95\x01\n\nListDrafts\x12(.coinslot.api.media.v1.ListDraftsRequest\x1a).coinslot.api.media.v1.ListDraftsResponse\"2\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02&\x12$/api/v1/projects/{project_id}/drafts\x12\x8f\x01\n\x08GetDraft\x12&.coinslot.api.media.v1.GetDraftRequest\x1a\x1c.coinslot.api.media.v1.Draft\"=\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x31\x12//api/v1/projects/{project_id}/drafts/{draft_id}\x12\x9a\x01\n\x0cReplaceDraft\x12*.coinslot.api.media.v1.ReplaceDraftRequest\x1a\x1c.coinslot.api.media.v1.Draft\"@\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x34\x1a//api/v1/projects/{project_id}/drafts/{draft_id}:\x01*\x12\xa3\x01\n\x0b\x44\x65leteDraft\x12).coinslot.api.media.v1.DeleteDraftRequest\x1a*.coinslot.api.media.v1.DeleteDraftResponse\"=\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x31*//api/v1/projects/{project_id}/drafts/{draft_id}\x1a\x1a\xc2\xf3\x18\x0cmedia-worker\x92\xf4\x18\x06\x65\x64itorb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'coinslot.api.media.v1.drafts_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_DRAFT'].fields_by_name['export_settings']._loaded_options = None
+  _globals['_DRAFT'].fields_by_name['export_settings']._serialized_options = b'\272H\003\310\001\001'
   _globals['_CREATEDRAFTREQUEST'].fields_by_name['project_id']._loaded_options = None
   _globals['_CREATEDRAFTREQUEST'].fields_by_name['project_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_CREATEDRAFTREQUEST'].fields_by_name['name']._loaded_options = None
@@ -73,21 +75,21 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_DRAFTSERVICE'].methods_by_name['DeleteDraft']._loaded_options = None
   _globals['_DRAFTSERVICE'].methods_by_name['DeleteDraft']._serialized_options = b'\302\363\030\002\020\001\202\323\344\223\0021*//api/v1/projects/{project_id}/drafts/{draft_id}'
   _globals['_DRAFT']._serialized_start=230
-  _globals['_DRAFT']._serialized_end=436
-  _globals['_CREATEDRAFTREQUEST']._serialized_start=439
-  _globals['_CREATEDRAFTREQUEST']._serialized_end=649
-  _globals['_LISTDRAFTSREQUEST']._serialized_start=651
-  _globals['_LISTDRAFTSREQUEST']._serialized_end=700
-  _globals['_LISTDRAFTSRESPONSE']._serialized_start=702
-  _globals['_LISTDRAFTSRESPONSE']._serialized_end=768
-  _globals['_GETDRAFTREQUEST']._serialized_start=770
-  _globals['_GETDRAFTREQUEST']._serialized_end=845
-  _globals['_REPLACEDRAFTREQUEST']._serialized_start=848
-  _globals['_REPLACEDRAFTREQUEST']._serialized_end=1087
-  _globals['_DELETEDRAFTREQUEST']._serialized_start=1089
-  _globals['_DELETEDRAFTREQUEST']._serialized_end=1167
-  _globals['_DELETEDRAFTRESPONSE']._serialized_start=1169
-  _globals['_DELETEDRAFTRESPONSE']._serialized_end=1190
-  _globals['_DRAFTSERVICE']._serialized_start=1193
-  _globals['_DRAFTSERVICE']._serialized_end=2000
+  _globals['_DRAFT']._serialized_end=444
+  _globals['_CREATEDRAFTREQUEST']._serialized_start=447
+  _globals['_CREATEDRAFTREQUEST']._serialized_end=657
+  _globals['_LISTDRAFTSREQUEST']._serialized_start=659
+  _globals['_LISTDRAFTSREQUEST']._serialized_end=708
+  _globals['_LISTDRAFTSRESPONSE']._serialized_start=710
+  _globals['_LISTDRAFTSRESPONSE']._serialized_end=776
+  _globals['_GETDRAFTREQUEST']._serialized_start=778
+  _globals['_GETDRAFTREQUEST']._serialized_end=853
+  _globals['_REPLACEDRAFTREQUEST']._serialized_start=856
+  _globals['_REPLACEDRAFTREQUEST']._serialized_end=1095
+  _globals['_DELETEDRAFTREQUEST']._serialized_start=1097
+  _globals['_DELETEDRAFTREQUEST']._serialized_end=1175
+  _globals['_DELETEDRAFTRESPONSE']._serialized_start=1177
+  _globals['_DELETEDRAFTRESPONSE']._serialized_end=1198
+  _globals['_DRAFTSERVICE']._serialized_start=1201
+  _globals['_DRAFTSERVICE']._serialized_end=2008
 # @@protoc_insertion_point(module_scope)

@@ -28,13 +28,15 @@ from coinslot.api.options.v1 import options_pb2 as coinslot_dot_api_dot_options_
 from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#coinslot/api/media/v1/presets.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a#coinslot/api/media/v1/choices.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\"e\n\x0e\x41nalysisPreset\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x39\n\x08settings\x18\x03 \x01(\x0b\x32\'.coinslot.api.media.v1.AnalysisSettings\"p\n\x1b\x43reateAnalysisPresetRequest\x12\x16\n\x04name\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x39\n\x08settings\x18\x02 \x01(\x0b\x32\'.coinslot.api.media.v1.AnalysisSettings\"\x1c\n\x1aListAnalysisPresetsRequest\"U\n\x1bListAnalysisPresetsResponse\x12\x36\n\x07presets\x18\x01 \x03(\x0b\x32%.coinslot.api.media.v1.AnalysisPreset\"\x8e\x01\n\x1cReplaceAnalysisPresetRequest\x12\x1b\n\tpreset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x16\n\x04name\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x39\n\x08settings\x18\x03 \x01(\x0b\x32\'.coinslot.api.media.v1.AnalysisSettings\":\n\x1b\x44\x65leteAnalysisPresetRequest\x12\x1b\n\tpreset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"b\n\rPreviewPreset\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x37\n\x08settings\x18\x03 \x01(\x0b\x32%.coinslot.api.media.v1.ExportSettings\"m\n\x1a\x43reatePreviewPresetRequest\x12\x16\n\x04name\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x37\n\x08settings\x18\x02 \x01(\x0b\x32%.coinslot.api.media.v1.ExportSettings\"\x1b\n\x19ListPreviewPresetsRequest\"S\n\x1aListPreviewPresetsResponse\x12\x35\n\x07presets\x18\x01 \x03(\x0b\x32$.coinslot.api.media.v1.PreviewPreset\"\x8b\x01\n\x1bReplacePreviewPresetRequest\x12\x1b\n\tpreset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x16\n\x04name\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x37\n\x08settings\x18\x03 \x01(\x0b\x32%.coinslot.api.media.v1.ExportSettings\"9\n\x1a\x44\x65letePreviewPresetRequest\x12\x1b\n\tpreset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x16\n\x14\x44\x65letePresetResponse2\xde\n\n\rPresetService\x12\x9c\x01\n\x14\x43reateAnalysisPreset\x12\x32.coinslot.api.media.v1.CreateAnalysisPresetRequest\x1a%.coinslot.api.media.v1.AnalysisPreset\")\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1d\"\x18/api/v1/presets/analysis:\x01*\x12\xa4\x01\n\x13ListAnalysisPresets\x12\x31.coinslot.api.media.v1.ListAnalysisPresetsRequest\x1a\x32.coinslot.api.media.v1.ListAnalysisPresetsResponse\"&\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1a\x12\x18/api/v1/presets/analysis\x12\xaa\x01\n\x15ReplaceAnalysisPreset\x12\x33.coinslot.api.media.v1.ReplaceAnalysisPresetRequest\x1a%.coinslot.api.media.v1.AnalysisPreset\"5\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02)\x1a$/api/v1/presets/analysis/{preset_id}:\x01*\x12\xab\x01\n\x14\x44\x65leteAnalysisPreset\x12\x32.coinslot.api.media.v1.DeleteAnalysisPresetRequest\x1a+.coinslot.api.media.v1.DeletePresetResponse\"2\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02&*$/api/v1/presets/analysis/{preset_id}\x12\x98\x01\n\x13\x43reatePreviewPreset\x12\x31.coinslot.api.media.v1.CreatePreviewPresetRequest\x1a$.coinslot.api.media.v1.PreviewPreset\"(\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1c\"\x17/api/v1/presets/preview:\x01*\x12\xa0\x01\n\x12ListPreviewPresets\x12\x30.coinslot.api.media.v1.ListPreviewPresetsRequest\x1a\x31.coinslot.api.media.v1.ListPreviewPresetsResponse\"%\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x19\x12\x17/api/v1/presets/preview\x12\xa6\x01\n\x14ReplacePreviewPreset\x12\x32.coinslot.api.media.v1.ReplacePreviewPresetRequest\x1a$.coinslot.api.media.v1.PreviewPreset\"4\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02(\x1a#/api/v1/presets/preview/{preset_id}:\x01*\x12\xa8\x01\n\x13\x44\x65letePreviewPreset\x12\x31.coinslot.api.media.v1.DeletePreviewPresetRequest\x1a+.coinslot.api.media.v1.DeletePresetResponse\"1\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02%*#/api/v1/presets/preview/{preset_id}\x1a\x1a\xc2\xf3\x18\x0cmedia-worker\x92\xf4\x18\x06\x65\x64itorb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#coinslot/api/media/v1/presets.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a#coinslot/api/media/v1/choices.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\"m\n\x0e\x41nalysisPreset\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x41\n\x08settings\x18\x03 \x01(\x0b\x32\'.coinslot.api.media.v1.AnalysisSettingsB\x06\xbaH\x03\xc8\x01\x01\"p\n\x1b\x43reateAnalysisPresetRequest\x12\x16\n\x04name\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x39\n\x08settings\x18\x02 \x01(\x0b\x32\'.coinslot.api.media.v1.AnalysisSettings\"\x1c\n\x1aListAnalysisPresetsRequest\"U\n\x1bListAnalysisPresetsResponse\x12\x36\n\x07presets\x18\x01 \x03(\x0b\x32%.coinslot.api.media.v1.AnalysisPreset\"\x8e\x01\n\x1cReplaceAnalysisPresetRequest\x12\x1b\n\tpreset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x16\n\x04name\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x39\n\x08settings\x18\x03 \x01(\x0b\x32\'.coinslot.api.media.v1.AnalysisSettings\":\n\x1b\x44\x65leteAnalysisPresetRequest\x12\x1b\n\tpreset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"j\n\rPreviewPreset\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12?\n\x08settings\x18\x03 \x01(\x0b\x32%.coinslot.api.media.v1.ExportSettingsB\x06\xbaH\x03\xc8\x01\x01\"m\n\x1a\x43reatePreviewPresetRequest\x12\x16\n\x04name\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x37\n\x08settings\x18\x02 \x01(\x0b\x32%.coinslot.api.media.v1.ExportSettings\"\x1b\n\x19ListPreviewPresetsRequest\"S\n\x1aListPreviewPresetsResponse\x12\x35\n\x07presets\x18\x01 \x03(\x0b\x32$.coinslot.api.media.v1.PreviewPreset\"\x8b\x01\n\x1bReplacePreviewPresetRequest\x12\x1b\n\tpreset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x16\n\x04name\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12\x37\n\x08settings\x18\x03 \x01(\x0b\x32%.coinslot.api.media.v1.ExportSettings\"9\n\x1a\x44\x65letePreviewPresetRequest\x12\x1b\n\tpreset_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x16\n\x14\x44\x65letePresetResponse2\xde\n\n\rPresetService\x12\x9c\x01\n\x14\x43reateAnalysisPreset\x12\x32.coinslot.api.media.v1.CreateAnalysisPresetRequest\x1a%.coinslot.api.media.v1.AnalysisPreset\")\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1d\"\x18/api/v1/presets/analysis:\x01*\x12\xa4\x01\n\x13ListAnalysisPresets\x12\x31.coinslot.api.media.v1.ListAnalysisPresetsRequest\x1a\x32.coinslot.api.media.v1.ListAnalysisPresetsResponse\"&\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1a\x12\x18/api/v1/presets/analysis\x12\xaa\x01\n\x15ReplaceAnalysisPreset\x12\x33.coinslot.api.media.v1.ReplaceAnalysisPresetRequest\x1a%.coinslot.api.media.v1.AnalysisPreset\"5\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02)\x1a$/api/v1/presets/analysis/{preset_id}:\x01*\x12\xab\x01\n\x14\x44\x65leteAnalysisPreset\x12\x32.coinslot.api.media.v1.DeleteAnalysisPresetRequest\x1a+.coinslot.api.media.v1.DeletePresetResponse\"2\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02&*$/api/v1/presets/analysis/{preset_id}\x12\x98\x01\n\x13\x43reatePreviewPreset\x12\x31.coinslot.api.media.v1.CreatePreviewPresetRequest\x1a$.coinslot.api.media.v1.PreviewPreset\"(\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1c\"\x17/api/v1/presets/preview:\x01*\x12\xa0\x01\n\x12ListPreviewPresets\x12\x30.coinslot.api.media.v1.ListPreviewPresetsRequest\x1a\x31.coinslot.api.media.v1.ListPreviewPresetsResponse\"%\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x19\x12\x17/api/v1/presets/preview\x12\xa6\x01\n\x14ReplacePreviewPreset\x12\x32.coinslot.api.media.v1.ReplacePreviewPresetRequest\x1a$.coinslot.api.media.v1.PreviewPreset\"4\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02(\x1a#/api/v1/presets/preview/{preset_id}:\x01*\x12\xa8\x01\n\x13\x44\x65letePreviewPreset\x12\x31.coinslot.api.media.v1.DeletePreviewPresetRequest\x1a+.coinslot.api.media.v1.DeletePresetResponse\"1\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02%*#/api/v1/presets/preview/{preset_id}\x1a\x1a\xc2\xf3\x18\x0cmedia-worker\x92\xf4\x18\x06\x65\x64itorb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'coinslot.api.media.v1.presets_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_ANALYSISPRESET'].fields_by_name['settings']._loaded_options = None
+  _globals['_ANALYSISPRESET'].fields_by_name['settings']._serialized_options = b'\272H\003\310\001\001'
   _globals['_CREATEANALYSISPRESETREQUEST'].fields_by_name['name']._loaded_options = None
   _globals['_CREATEANALYSISPRESETREQUEST'].fields_by_name['name']._serialized_options = b'\272H\005r\003\030\310\001'
   _globals['_REPLACEANALYSISPRESETREQUEST'].fields_by_name['preset_id']._loaded_options = None
@@ -43,6 +45,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_REPLACEANALYSISPRESETREQUEST'].fields_by_name['name']._serialized_options = b'\272H\005r\003\030\310\001'
   _globals['_DELETEANALYSISPRESETREQUEST'].fields_by_name['preset_id']._loaded_options = None
   _globals['_DELETEANALYSISPRESETREQUEST'].fields_by_name['preset_id']._serialized_options = b'\272H\005r\003\260\001\001'
+  _globals['_PREVIEWPRESET'].fields_by_name['settings']._loaded_options = None
+  _globals['_PREVIEWPRESET'].fields_by_name['settings']._serialized_options = b'\272H\003\310\001\001'
   _globals['_CREATEPREVIEWPRESETREQUEST'].fields_by_name['name']._loaded_options = None
   _globals['_CREATEPREVIEWPRESETREQUEST'].fields_by_name['name']._serialized_options = b'\272H\005r\003\030\310\001'
   _globals['_REPLACEPREVIEWPRESETREQUEST'].fields_by_name['preset_id']._loaded_options = None
@@ -70,31 +74,31 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_PRESETSERVICE'].methods_by_name['DeletePreviewPreset']._loaded_options = None
   _globals['_PRESETSERVICE'].methods_by_name['DeletePreviewPreset']._serialized_options = b'\302\363\030\002\020\001\202\323\344\223\002%*#/api/v1/presets/preview/{preset_id}'
   _globals['_ANALYSISPRESET']._serialized_start=197
-  _globals['_ANALYSISPRESET']._serialized_end=298
-  _globals['_CREATEANALYSISPRESETREQUEST']._serialized_start=300
-  _globals['_CREATEANALYSISPRESETREQUEST']._serialized_end=412
-  _globals['_LISTANALYSISPRESETSREQUEST']._serialized_start=414
-  _globals['_LISTANALYSISPRESETSREQUEST']._serialized_end=442
-  _globals['_LISTANALYSISPRESETSRESPONSE']._serialized_start=444
-  _globals['_LISTANALYSISPRESETSRESPONSE']._serialized_end=529
-  _globals['_REPLACEANALYSISPRESETREQUEST']._serialized_start=532
-  _globals['_REPLACEANALYSISPRESETREQUEST']._serialized_end=674
-  _globals['_DELETEANALYSISPRESETREQUEST']._serialized_start=676
-  _globals['_DELETEANALYSISPRESETREQUEST']._serialized_end=734
-  _globals['_PREVIEWPRESET']._serialized_start=736
-  _globals['_PREVIEWPRESET']._serialized_end=834
-  _globals['_CREATEPREVIEWPRESETREQUEST']._serialized_start=836
-  _globals['_CREATEPREVIEWPRESETREQUEST']._serialized_end=945
-  _globals['_LISTPREVIEWPRESETSREQUEST']._serialized_start=947
-  _globals['_LISTPREVIEWPRESETSREQUEST']._serialized_end=974
-  _globals['_LISTPREVIEWPRESETSRESPONSE']._serialized_start=976
-  _globals['_LISTPREVIEWPRESETSRESPONSE']._serialized_end=1059
-  _globals['_REPLACEPREVIEWPRESETREQUEST']._serialized_start=1062
-  _globals['_REPLACEPREVIEWPRESETREQUEST']._serialized_end=1201
-  _globals['_DELETEPREVIEWPRESETREQUEST']._serialized_start=1203
-  _globals['_DELETEPREVIEWPRESETREQUEST']._serialized_end=1260
-  _globals['_DELETEPRESETRESPONSE']._serialized_start=1262
-  _globals['_DELETEPRESETRESPONSE']._serialized_end=1284
-  _globals['_PRESETSERVICE']._serialized_start=1287
-  _globals['_PRESETSERVICE']._serialized_end=2661
+  _globals['_ANALYSISPRESET']._serialized_end=306
+  _globals['_CREATEANALYSISPRESETREQUEST']._serialized_start=308
+  _globals['_CREATEANALYSISPRESETREQUEST']._serialized_end=420
+  _globals['_LISTANALYSISPRESETSREQUEST']._serialized_start=422
+  _globals['_LISTANALYSISPRESETSREQUEST']._serialized_end=450
+  _globals['_LISTANALYSISPRESETSRESPONSE']._serialized_start=452
+  _globals['_LISTANALYSISPRESETSRESPONSE']._serialized_end=537
+  _globals['_REPLACEANALYSISPRESETREQUEST']._serialized_start=540
+  _globals['_REPLACEANALYSISPRESETREQUEST']._serialized_end=682
+  _globals['_DELETEANALYSISPRESETREQUEST']._serialized_start=684
+  _globals['_DELETEANALYSISPRESETREQUEST']._serialized_end=742
+  _globals['_PREVIEWPRESET']._serialized_start=744
+  _globals['_PREVIEWPRESET']._serialized_end=850
+  _globals['_CREATEPREVIEWPRESETREQUEST']._serialized_start=852
+  _globals['_CREATEPREVIEWPRESETREQUEST']._serialized_end=961
+  _globals['_LISTPREVIEWPRESETSREQUEST']._serialized_start=963
+  _globals['_LISTPREVIEWPRESETSREQUEST']._serialized_end=990
+  _globals['_LISTPREVIEWPRESETSRESPONSE']._serialized_start=992
+  _globals['_LISTPREVIEWPRESETSRESPONSE']._serialized_end=1075
+  _globals['_REPLACEPREVIEWPRESETREQUEST']._serialized_start=1078
+  _globals['_REPLACEPREVIEWPRESETREQUEST']._serialized_end=1217
+  _globals['_DELETEPREVIEWPRESETREQUEST']._serialized_start=1219
+  _globals['_DELETEPREVIEWPRESETREQUEST']._serialized_end=1276
+  _globals['_DELETEPRESETRESPONSE']._serialized_start=1278
+  _globals['_DELETEPRESETRESPONSE']._serialized_end=1300
+  _globals['_PRESETSERVICE']._serialized_start=1303
+  _globals['_PRESETSERVICE']._serialized_end=2677
 # @@protoc_insertion_point(module_scope)

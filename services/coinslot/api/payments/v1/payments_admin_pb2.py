@@ -30,13 +30,15 @@ from google.protobuf import struct_pb2 as google_dot_protobuf_dot_struct__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n-coinslot/api/payments/v1/payments_admin.proto\x12\x18\x63oinslot.api.payments.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\'coinslot/api/payments/v1/payments.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x87\x02\n\nInboxEntry\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04kind\x18\x02 \x01(\t\x12\x0b\n\x03key\x18\x03 \x01(\t\x12\x0c\n\x04type\x18\x04 \x01(\t\x12\x0f\n\x07user_id\x18\x05 \x01(\t\x12\x0e\n\x06status\x18\x06 \x01(\t\x12\x10\n\x08\x66\x61ilures\x18\x07 \x01(\r\x12\r\n\x05\x65rror\x18\x08 \x01(\t\x12/\n\x0breceived_at\x18\t \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12*\n\x06\x64ue_at\x18\n \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12%\n\x04\x66\x61\x63t\x18\x0b \x01(\x0b\x32\x17.google.protobuf.Struct\"\x91\x01\n\x17ListInboxEntriesRequest\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x1c\n\x07user_id\x18\x02 \x01(\tB\x0b\xbaH\x08r\x03\xb0\x01\x01\xd8\x01\x01\x12\x15\n\x03key\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03\x12\x17\n\x05limit\x18\x04 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x18\n\x06\x63ursor\x18\x05 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"f\n\x18ListInboxEntriesResponse\x12\x35\n\x07\x65ntries\x18\x01 \x03(\x0b\x32$.coinslot.api.payments.v1.InboxEntry\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\",\n\x14GetInboxEntryRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"L\n\x15GetInboxEntryResponse\x12\x33\n\x05\x65ntry\x18\x01 \x01(\x0b\x32$.coinslot.api.payments.v1.InboxEntry\"/\n\x17ReplayInboxEntryRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"O\n\x18ReplayInboxEntryResponse\x12\x33\n\x05\x65ntry\x18\x01 \x01(\x0b\x32$.coinslot.api.payments.v1.InboxEntry\"h\n\x18ListUserPurchasesRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x17\n\x05limit\x18\x02 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x18\n\x06\x63ursor\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"g\n\x19ListUserPurchasesResponse\x12\x35\n\tpurchases\x18\x01 \x03(\x0b\x32\".coinslot.api.payments.v1.Purchase\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"\x1a\n\x18GetReconciliationRequest\"\x9c\x01\n\x19GetReconciliationResponse\x12/\n\x0b\x66inished_at\x18\x01 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x14\n\x0crepair_count\x18\x02 \x01(\r\x12\x0f\n\x07repairs\x18\x03 \x03(\t\x12\x15\n\rproblem_count\x18\x04 \x01(\r\x12\x10\n\x08problems\x18\x05 \x03(\t\"\xfd\x01\n\nCreditCode\x12\n\n\x02id\x18\x01 \x01(\t\x12\x11\n\x04\x63ode\x18\x02 \x01(\tB\x03\x80\x01\x01\x12\x42\n\x07\x63redits\x18\x03 \x03(\x0b\x32\x31.coinslot.api.payments.v1.CreditCode.CreditsEntry\x12.\n\nexpires_at\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x17\n\x0fmax_redemptions\x18\x05 \x01(\r\x12\x13\n\x0bredemptions\x18\x06 \x01(\r\x1a.\n\x0c\x43reditsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\xae\x02\n\x17\x43reateCreditCodeRequest\x12\x18\n\x04\x63ode\x18\x01 \x01(\tB\n\x80\x01\x01\xbaH\x04r\x02\x18\x64\x12s\n\x07\x63redits\x18\x02 \x03(\x0b\x32>.coinslot.api.payments.v1.CreateCreditCodeRequest.CreditsEntryB\"\xbaH\x1f\x9a\x01\x1c\x08\x01\x10\x32*\x16\x12\x14\x19\x00\x00\x00\xa2\x94\x1amB)\xfc\xa9\xf1\xd2MbP?@\x01\x12.\n\nexpires_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12$\n\x0fmax_redemptions\x18\x04 \x01(\rB\x0b\xbaH\x08*\x06\x18\x80\x94\xeb\xdc\x03\x1a.\n\x0c\x43reditsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"U\n\x18\x43reateCreditCodeResponse\x12\x39\n\x0b\x63redit_code\x18\x01 \x01(\x0b\x32$.coinslot.api.payments.v1.CreditCode\"K\n\x16ListCreditCodesRequest\x12\x17\n\x05limit\x18\x01 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x18\n\x06\x63ursor\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"j\n\x17ListCreditCodesResponse\x12:\n\x0c\x63redit_codes\x18\x01 \x03(\x0b\x32$.coinslot.api.payments.v1.CreditCode\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\",\n\x14\x45ndCreditCodeRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"R\n\x15\x45ndCreditCodeResponse\x12\x39\n\x0b\x63redit_code\x18\x01 \x01(\x0b\x32$.coinslot.api.payments.v1.CreditCode2\x8c\x0b\n\x14PaymentsAdminService\x12\xa5\x01\n\x10ListInboxEntries\x12\x31.coinslot.api.payments.v1.ListInboxEntriesRequest\x1a\x32.coinslot.api.payments.v1.ListInboxEntriesResponse\"*\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\x1e\x12\x1c/api/v1/admin/payments/inbox\x12\xa1\x01\n\rGetInboxEntry\x12..coinslot.api.payments.v1.GetInboxEntryRequest\x1a/.coinslot.api.payments.v1.GetInboxEntryResponse\"/\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02#\x12!/api/v1/admin/payments/inbox/{id}\x12\xb7\x01\n\x10ReplayInboxEntry\x12\x31.coinslot.api.payments.v1.ReplayInboxEntryRequest\x1a\x32.coinslot.api.payments.v1.ReplayInboxEntryResponse\"<\xc2\xf3\x18\x02\x18\x01\xca\xf3\x18\x02\x08<\x82\xd3\xe4\x93\x02*\"(/api/v1/admin/payments/inbox/{id}/replay\x12\xb3\x01\n\x11ListUserPurchases\x12\x32.coinslot.api.payments.v1.ListUserPurchasesRequest\x1a\x33.coinslot.api.payments.v1.ListUserPurchasesResponse\"5\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02)\x12\'/api/v1/admin/users/{user_id}/purchases\x12\xb1\x01\n\x11GetReconciliation\x12\x32.coinslot.api.payments.v1.GetReconciliationRequest\x1a\x33.coinslot.api.payments.v1.GetReconciliationResponse\"3\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\'\x12%/api/v1/admin/payments/reconciliation\x12\xa6\x01\n\x10\x43reateCreditCode\x12\x31.coinslot.api.payments.v1.CreateCreditCodeRequest\x1a\x32.coinslot.api.payments.v1.CreateCreditCodeResponse\"+\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\x1f\"\x1a/api/v1/admin/credit-codes:\x01*\x12\xa0\x01\n\x0fListCreditCodes\x12\x30.coinslot.api.payments.v1.ListCreditCodesRequest\x1a\x31.coinslot.api.payments.v1.ListCreditCodesResponse\"(\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\x1c\x12\x1a/api/v1/admin/credit-codes\x12\xa3\x01\n\rEndCreditCode\x12..coinslot.api.payments.v1.EndCreditCodeRequest\x1a/.coinslot.api.payments.v1.EndCreditCodeResponse\"1\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02%\"#/api/v1/admin/credit-codes/{id}/end\x1a\x12\xc2\xf3\x18\x0e\x62illing-ledgerb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n-coinslot/api/payments/v1/payments_admin.proto\x12\x18\x63oinslot.api.payments.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\'coinslot/api/payments/v1/payments.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x8f\x02\n\nInboxEntry\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04kind\x18\x02 \x01(\t\x12\x0b\n\x03key\x18\x03 \x01(\t\x12\x0c\n\x04type\x18\x04 \x01(\t\x12\x0f\n\x07user_id\x18\x05 \x01(\t\x12\x0e\n\x06status\x18\x06 \x01(\t\x12\x10\n\x08\x66\x61ilures\x18\x07 \x01(\r\x12\r\n\x05\x65rror\x18\x08 \x01(\t\x12\x37\n\x0breceived_at\x18\t \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\x12*\n\x06\x64ue_at\x18\n \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12%\n\x04\x66\x61\x63t\x18\x0b \x01(\x0b\x32\x17.google.protobuf.Struct\"\x91\x01\n\x17ListInboxEntriesRequest\x12\x0e\n\x06status\x18\x01 \x01(\t\x12\x1c\n\x07user_id\x18\x02 \x01(\tB\x0b\xbaH\x08r\x03\xb0\x01\x01\xd8\x01\x01\x12\x15\n\x03key\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xf4\x03\x12\x17\n\x05limit\x18\x04 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x18\n\x06\x63ursor\x18\x05 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"f\n\x18ListInboxEntriesResponse\x12\x35\n\x07\x65ntries\x18\x01 \x03(\x0b\x32$.coinslot.api.payments.v1.InboxEntry\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\",\n\x14GetInboxEntryRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"L\n\x15GetInboxEntryResponse\x12\x33\n\x05\x65ntry\x18\x01 \x01(\x0b\x32$.coinslot.api.payments.v1.InboxEntry\"/\n\x17ReplayInboxEntryRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"O\n\x18ReplayInboxEntryResponse\x12\x33\n\x05\x65ntry\x18\x01 \x01(\x0b\x32$.coinslot.api.payments.v1.InboxEntry\"h\n\x18ListUserPurchasesRequest\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x17\n\x05limit\x18\x02 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x18\n\x06\x63ursor\x18\x03 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"g\n\x19ListUserPurchasesResponse\x12\x35\n\tpurchases\x18\x01 \x03(\x0b\x32\".coinslot.api.payments.v1.Purchase\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"\x1a\n\x18GetReconciliationRequest\"\x9c\x01\n\x19GetReconciliationResponse\x12/\n\x0b\x66inished_at\x18\x01 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x14\n\x0crepair_count\x18\x02 \x01(\r\x12\x0f\n\x07repairs\x18\x03 \x03(\t\x12\x15\n\rproblem_count\x18\x04 \x01(\r\x12\x10\n\x08problems\x18\x05 \x03(\t\"\xfd\x01\n\nCreditCode\x12\n\n\x02id\x18\x01 \x01(\t\x12\x11\n\x04\x63ode\x18\x02 \x01(\tB\x03\x80\x01\x01\x12\x42\n\x07\x63redits\x18\x03 \x03(\x0b\x32\x31.coinslot.api.payments.v1.CreditCode.CreditsEntry\x12.\n\nexpires_at\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x17\n\x0fmax_redemptions\x18\x05 \x01(\r\x12\x13\n\x0bredemptions\x18\x06 \x01(\r\x1a.\n\x0c\x43reditsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\xae\x02\n\x17\x43reateCreditCodeRequest\x12\x18\n\x04\x63ode\x18\x01 \x01(\tB\n\x80\x01\x01\xbaH\x04r\x02\x18\x64\x12s\n\x07\x63redits\x18\x02 \x03(\x0b\x32>.coinslot.api.payments.v1.CreateCreditCodeRequest.CreditsEntryB\"\xbaH\x1f\x9a\x01\x1c\x08\x01\x10\x32*\x16\x12\x14\x19\x00\x00\x00\xa2\x94\x1amB)\xfc\xa9\xf1\xd2MbP?@\x01\x12.\n\nexpires_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12$\n\x0fmax_redemptions\x18\x04 \x01(\rB\x0b\xbaH\x08*\x06\x18\x80\x94\xeb\xdc\x03\x1a.\n\x0c\x43reditsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"U\n\x18\x43reateCreditCodeResponse\x12\x39\n\x0b\x63redit_code\x18\x01 \x01(\x0b\x32$.coinslot.api.payments.v1.CreditCode\"K\n\x16ListCreditCodesRequest\x12\x17\n\x05limit\x18\x01 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x18\n\x06\x63ursor\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"j\n\x17ListCreditCodesResponse\x12:\n\x0c\x63redit_codes\x18\x01 \x03(\x0b\x32$.coinslot.api.payments.v1.CreditCode\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\",\n\x14\x45ndCreditCodeRequest\x12\x14\n\x02id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"R\n\x15\x45ndCreditCodeResponse\x12\x39\n\x0b\x63redit_code\x18\x01 \x01(\x0b\x32$.coinslot.api.payments.v1.CreditCode2\x8c\x0b\n\x14PaymentsAdminService\x12\xa5\x01\n\x10ListInboxEntries\x12\x31.coinslot.api.payments.v1.ListInboxEntriesRequest\x1a\x32.coinslot.api.payments.v1.ListInboxEntriesResponse\"*\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\x1e\x12\x1c/api/v1/admin/payments/inbox\x12\xa1\x01\n\rGetInboxEntry\x12..coinslot.api.payments.v1.GetInboxEntryRequest\x1a/.coinslot.api.payments.v1.GetInboxEntryResponse\"/\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02#\x12!/api/v1/admin/payments/inbox/{id}\x12\xb7\x01\n\x10ReplayInboxEntry\x12\x31.coinslot.api.payments.v1.ReplayInboxEntryRequest\x1a\x32.coinslot.api.payments.v1.ReplayInboxEntryResponse\"<\xc2\xf3\x18\x02\x18\x01\xca\xf3\x18\x02\x08<\x82\xd3\xe4\x93\x02*\"(/api/v1/admin/payments/inbox/{id}/replay\x12\xb3\x01\n\x11ListUserPurchases\x12\x32.coinslot.api.payments.v1.ListUserPurchasesRequest\x1a\x33.coinslot.api.payments.v1.ListUserPurchasesResponse\"5\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02)\x12\'/api/v1/admin/users/{user_id}/purchases\x12\xb1\x01\n\x11GetReconciliation\x12\x32.coinslot.api.payments.v1.GetReconciliationRequest\x1a\x33.coinslot.api.payments.v1.GetReconciliationResponse\"3\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\'\x12%/api/v1/admin/payments/reconciliation\x12\xa6\x01\n\x10\x43reateCreditCode\x12\x31.coinslot.api.payments.v1.CreateCreditCodeRequest\x1a\x32.coinslot.api.payments.v1.CreateCreditCodeResponse\"+\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\x1f\"\x1a/api/v1/admin/credit-codes:\x01*\x12\xa0\x01\n\x0fListCreditCodes\x12\x30.coinslot.api.payments.v1.ListCreditCodesRequest\x1a\x31.coinslot.api.payments.v1.ListCreditCodesResponse\"(\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02\x1c\x12\x1a/api/v1/admin/credit-codes\x12\xa3\x01\n\rEndCreditCode\x12..coinslot.api.payments.v1.EndCreditCodeRequest\x1a/.coinslot.api.payments.v1.EndCreditCodeResponse\"1\xc2\xf3\x18\x02\x18\x01\x82\xd3\xe4\x93\x02%\"#/api/v1/admin/credit-codes/{id}/end\x1a\x12\xc2\xf3\x18\x0e\x62illing-ledgerb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'coinslot.api.payments.v1.payments_admin_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_INBOXENTRY'].fields_by_name['received_at']._loaded_options = None
+  _globals['_INBOXENTRY'].fields_by_name['received_at']._serialized_options = b'\272H\003\310\001\001'
   _globals['_LISTINBOXENTRIESREQUEST'].fields_by_name['user_id']._loaded_options = None
   _globals['_LISTINBOXENTRIESREQUEST'].fields_by_name['user_id']._serialized_options = b'\272H\010r\003\260\001\001\330\001\001'
   _globals['_LISTINBOXENTRIESREQUEST'].fields_by_name['key']._loaded_options = None
@@ -92,45 +94,45 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_PAYMENTSADMINSERVICE'].methods_by_name['EndCreditCode']._loaded_options = None
   _globals['_PAYMENTSADMINSERVICE'].methods_by_name['EndCreditCode']._serialized_options = b'\302\363\030\002\030\001\202\323\344\223\002%\"#/api/v1/admin/credit-codes/{id}/end'
   _globals['_INBOXENTRY']._serialized_start=278
-  _globals['_INBOXENTRY']._serialized_end=541
-  _globals['_LISTINBOXENTRIESREQUEST']._serialized_start=544
-  _globals['_LISTINBOXENTRIESREQUEST']._serialized_end=689
-  _globals['_LISTINBOXENTRIESRESPONSE']._serialized_start=691
-  _globals['_LISTINBOXENTRIESRESPONSE']._serialized_end=793
-  _globals['_GETINBOXENTRYREQUEST']._serialized_start=795
-  _globals['_GETINBOXENTRYREQUEST']._serialized_end=839
-  _globals['_GETINBOXENTRYRESPONSE']._serialized_start=841
-  _globals['_GETINBOXENTRYRESPONSE']._serialized_end=917
-  _globals['_REPLAYINBOXENTRYREQUEST']._serialized_start=919
-  _globals['_REPLAYINBOXENTRYREQUEST']._serialized_end=966
-  _globals['_REPLAYINBOXENTRYRESPONSE']._serialized_start=968
-  _globals['_REPLAYINBOXENTRYRESPONSE']._serialized_end=1047
-  _globals['_LISTUSERPURCHASESREQUEST']._serialized_start=1049
-  _globals['_LISTUSERPURCHASESREQUEST']._serialized_end=1153
-  _globals['_LISTUSERPURCHASESRESPONSE']._serialized_start=1155
-  _globals['_LISTUSERPURCHASESRESPONSE']._serialized_end=1258
-  _globals['_GETRECONCILIATIONREQUEST']._serialized_start=1260
-  _globals['_GETRECONCILIATIONREQUEST']._serialized_end=1286
-  _globals['_GETRECONCILIATIONRESPONSE']._serialized_start=1289
-  _globals['_GETRECONCILIATIONRESPONSE']._serialized_end=1445
-  _globals['_CREDITCODE']._serialized_start=1448
-  _globals['_CREDITCODE']._serialized_end=1701
-  _globals['_CREDITCODE_CREDITSENTRY']._serialized_start=1655
-  _globals['_CREDITCODE_CREDITSENTRY']._serialized_end=1701
-  _globals['_CREATECREDITCODEREQUEST']._serialized_start=1704
-  _globals['_CREATECREDITCODEREQUEST']._serialized_end=2006
-  _globals['_CREATECREDITCODEREQUEST_CREDITSENTRY']._serialized_start=1655
-  _globals['_CREATECREDITCODEREQUEST_CREDITSENTRY']._serialized_end=1701
-  _globals['_CREATECREDITCODERESPONSE']._serialized_start=2008
-  _globals['_CREATECREDITCODERESPONSE']._serialized_end=2093
-  _globals['_LISTCREDITCODESREQUEST']._serialized_start=2095
-  _globals['_LISTCREDITCODESREQUEST']._serialized_end=2170
-  _globals['_LISTCREDITCODESRESPONSE']._serialized_start=2172
-  _globals['_LISTCREDITCODESRESPONSE']._serialized_end=2278
-  _globals['_ENDCREDITCODEREQUEST']._serialized_start=2280
-  _globals['_ENDCREDITCODEREQUEST']._serialized_end=2324
-  _globals['_ENDCREDITCODERESPONSE']._serialized_start=2326
-  _globals['_ENDCREDITCODERESPONSE']._serialized_end=2408
-  _globals['_PAYMENTSADMINSERVICE']._serialized_start=2411
-  _globals['_PAYMENTSADMINSERVICE']._serialized_end=3831
+  _globals['_INBOXENTRY']._serialized_end=549
+  _globals['_LISTINBOXENTRIESREQUEST']._serialized_start=552
+  _globals['_LISTINBOXENTRIESREQUEST']._serialized_end=697
+  _globals['_LISTINBOXENTRIESRESPONSE']._serialized_start=699
+  _globals['_LISTINBOXENTRIESRESPONSE']._serialized_end=801
+  _globals['_GETINBOXENTRYREQUEST']._serialized_start=803
+  _globals['_GETINBOXENTRYREQUEST']._serialized_end=847
+  _globals['_GETINBOXENTRYRESPONSE']._serialized_start=849
+  _globals['_GETINBOXENTRYRESPONSE']._serialized_end=925
+  _globals['_REPLAYINBOXENTRYREQUEST']._serialized_start=927
+  _globals['_REPLAYINBOXENTRYREQUEST']._serialized_end=974
+  _globals['_REPLAYINBOXENTRYRESPONSE']._serialized_start=976
+  _globals['_REPLAYINBOXENTRYRESPONSE']._serialized_end=1055
+  _globals['_LISTUSERPURCHASESREQUEST']._serialized_start=1057
+  _globals['_LISTUSERPURCHASESREQUEST']._serialized_end=1161
+  _globals['_LISTUSERPURCHASESRESPONSE']._serialized_start=1163
+  _globals['_LISTUSERPURCHASESRESPONSE']._serialized_end=1266
+  _globals['_GETRECONCILIATIONREQUEST']._serialized_start=1268
+  _globals['_GETRECONCILIATIONREQUEST']._serialized_end=1294
+  _globals['_GETRECONCILIATIONRESPONSE']._serialized_start=1297
+  _globals['_GETRECONCILIATIONRESPONSE']._serialized_end=1453
+  _globals['_CREDITCODE']._serialized_start=1456
+  _globals['_CREDITCODE']._serialized_end=1709
+  _globals['_CREDITCODE_CREDITSENTRY']._serialized_start=1663
+  _globals['_CREDITCODE_CREDITSENTRY']._serialized_end=1709
+  _globals['_CREATECREDITCODEREQUEST']._serialized_start=1712
+  _globals['_CREATECREDITCODEREQUEST']._serialized_end=2014
+  _globals['_CREATECREDITCODEREQUEST_CREDITSENTRY']._serialized_start=1663
+  _globals['_CREATECREDITCODEREQUEST_CREDITSENTRY']._serialized_end=1709
+  _globals['_CREATECREDITCODERESPONSE']._serialized_start=2016
+  _globals['_CREATECREDITCODERESPONSE']._serialized_end=2101
+  _globals['_LISTCREDITCODESREQUEST']._serialized_start=2103
+  _globals['_LISTCREDITCODESREQUEST']._serialized_end=2178
+  _globals['_LISTCREDITCODESRESPONSE']._serialized_start=2180
+  _globals['_LISTCREDITCODESRESPONSE']._serialized_end=2286
+  _globals['_ENDCREDITCODEREQUEST']._serialized_start=2288
+  _globals['_ENDCREDITCODEREQUEST']._serialized_end=2332
+  _globals['_ENDCREDITCODERESPONSE']._serialized_start=2334
+  _globals['_ENDCREDITCODERESPONSE']._serialized_end=2416
+  _globals['_PAYMENTSADMINSERVICE']._serialized_start=2419
+  _globals['_PAYMENTSADMINSERVICE']._serialized_end=3839
 # @@protoc_insertion_point(module_scope)

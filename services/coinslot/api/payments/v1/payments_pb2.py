@@ -28,7 +28,7 @@ from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\'coinslot/api/payments/v1/payments.proto\x12\x18\x63oinslot.api.payments.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x91\x02\n\x07Product\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05label\x18\x02 \x01(\t\x12?\n\x07\x63redits\x18\x03 \x03(\x0b\x32..coinslot.api.payments.v1.Product.CreditsEntry\x12\x0c\n\x04tier\x18\x04 \x01(\t\x12\x10\n\x08interval\x18\x05 \x01(\t\x12\r\n\x05price\x18\x06 \x01(\x01\x12\x10\n\x08\x63urrency\x18\x07 \x01(\t\x12\x12\n\ntrial_days\x18\x08 \x01(\r\x12\x10\n\x08\x61pple_id\x18\t \x01(\t\x12\x11\n\tgoogle_id\x18\n \x01(\t\x1a.\n\x0c\x43reditsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\xdc\x02\n\x08Purchase\x12\n\n\x02id\x18\x01 \x01(\t\x12\x10\n\x08provider\x18\x02 \x01(\t\x12\x0f\n\x07product\x18\x03 \x01(\t\x12\x10\n\x08quantity\x18\x04 \x01(\r\x12\x0e\n\x06status\x18\x05 \x01(\t\x12\x0e\n\x06\x61mount\x18\x06 \x01(\x01\x12\x10\n\x08\x63urrency\x18\x07 \x01(\t\x12@\n\x07\x63redits\x18\x08 \x03(\x0b\x32/.coinslot.api.payments.v1.Purchase.CreditsEntry\x12\x16\n\x0erefunded_share\x18\t \x01(\x01\x12\x0f\n\x07sandbox\x18\n \x01(\x08\x12\x30\n\x0cpurchased_at\x18\x0b \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x10\n\x08store_id\x18\x0c \x01(\t\x1a.\n\x0c\x43reditsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\xf1\x01\n\x0cSubscription\x12\n\n\x02id\x18\x01 \x01(\t\x12\x10\n\x08provider\x18\x02 \x01(\t\x12\x0f\n\x07product\x18\x03 \x01(\t\x12\x0c\n\x04tier\x18\x04 \x01(\t\x12\x0e\n\x06status\x18\x05 \x01(\t\x12.\n\nperiod_end\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x1c\n\x14\x63\x61ncel_at_period_end\x18\x07 \x01(\x08\x12\x30\n\x0cpaid_through\x18\x08 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x14\n\x0cnext_product\x18\t \x01(\t\"\x15\n\x13ListProductsRequest\"^\n\x14ListProductsResponse\x12\x33\n\x08products\x18\x01 \x03(\x0b\x32!.coinslot.api.payments.v1.Product\x12\x11\n\tproviders\x18\x02 \x03(\t\"I\n\x14ListPurchasesRequest\x12\x17\n\x05limit\x18\x01 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x18\n\x06\x63ursor\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"c\n\x15ListPurchasesResponse\x12\x35\n\tpurchases\x18\x01 \x03(\x0b\x32\".coinslot.api.payments.v1.Purchase\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"\x1a\n\x18ListSubscriptionsRequest\"Z\n\x19ListSubscriptionsResponse\x12=\n\rsubscriptions\x18\x01 \x03(\x0b\x32&.coinslot.api.payments.v1.Subscription\"5\n\x17RedeemCreditCodeRequest\x12\x1a\n\x04\x63ode\x18\x01 \x01(\tB\x0c\x80\x01\x01\xbaH\x06r\x04\x10\x01\x18\x64\"P\n\x18RedeemCreditCodeResponse\x12\x34\n\x08purchase\x18\x01 \x01(\x0b\x32\".coinslot.api.payments.v1.Purchase2\x9d\x05\n\x0fPaymentsService\x12\x8d\x01\n\x0cListProducts\x12-.coinslot.api.payments.v1.ListProductsRequest\x1a..coinslot.api.payments.v1.ListProductsResponse\"\x1e\xc2\xf3\x18\x02\x08\x01\x82\xd3\xe4\x93\x02\x12\x12\x10/api/v1/products\x12\x91\x01\n\rListPurchases\x12..coinslot.api.payments.v1.ListPurchasesRequest\x1a/.coinslot.api.payments.v1.ListPurchasesResponse\"\x1f\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x13\x12\x11/api/v1/purchases\x12\xa1\x01\n\x11ListSubscriptions\x12\x32.coinslot.api.payments.v1.ListSubscriptionsRequest\x1a\x33.coinslot.api.payments.v1.ListSubscriptionsResponse\"#\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x17\x12\x15/api/v1/subscriptions\x12\xad\x01\n\x10RedeemCreditCode\x12\x31.coinslot.api.payments.v1.RedeemCreditCodeRequest\x1a\x32.coinslot.api.payments.v1.RedeemCreditCodeResponse\"2\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x02\x18\n\x82\xd3\xe4\x93\x02 \"\x1b/api/v1/credit-codes/redeem:\x01*\x1a\x12\xc2\xf3\x18\x0e\x62illing-ledgerb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\'coinslot/api/payments/v1/payments.proto\x12\x18\x63oinslot.api.payments.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x91\x02\n\x07Product\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05label\x18\x02 \x01(\t\x12?\n\x07\x63redits\x18\x03 \x03(\x0b\x32..coinslot.api.payments.v1.Product.CreditsEntry\x12\x0c\n\x04tier\x18\x04 \x01(\t\x12\x10\n\x08interval\x18\x05 \x01(\t\x12\r\n\x05price\x18\x06 \x01(\x01\x12\x10\n\x08\x63urrency\x18\x07 \x01(\t\x12\x12\n\ntrial_days\x18\x08 \x01(\r\x12\x10\n\x08\x61pple_id\x18\t \x01(\t\x12\x11\n\tgoogle_id\x18\n \x01(\t\x1a.\n\x0c\x43reditsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\xe4\x02\n\x08Purchase\x12\n\n\x02id\x18\x01 \x01(\t\x12\x10\n\x08provider\x18\x02 \x01(\t\x12\x0f\n\x07product\x18\x03 \x01(\t\x12\x10\n\x08quantity\x18\x04 \x01(\r\x12\x0e\n\x06status\x18\x05 \x01(\t\x12\x0e\n\x06\x61mount\x18\x06 \x01(\x01\x12\x10\n\x08\x63urrency\x18\x07 \x01(\t\x12@\n\x07\x63redits\x18\x08 \x03(\x0b\x32/.coinslot.api.payments.v1.Purchase.CreditsEntry\x12\x16\n\x0erefunded_share\x18\t \x01(\x01\x12\x0f\n\x07sandbox\x18\n \x01(\x08\x12\x38\n\x0cpurchased_at\x18\x0b \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\x12\x10\n\x08store_id\x18\x0c \x01(\t\x1a.\n\x0c\x43reditsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\xf1\x01\n\x0cSubscription\x12\n\n\x02id\x18\x01 \x01(\t\x12\x10\n\x08provider\x18\x02 \x01(\t\x12\x0f\n\x07product\x18\x03 \x01(\t\x12\x0c\n\x04tier\x18\x04 \x01(\t\x12\x0e\n\x06status\x18\x05 \x01(\t\x12.\n\nperiod_end\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x1c\n\x14\x63\x61ncel_at_period_end\x18\x07 \x01(\x08\x12\x30\n\x0cpaid_through\x18\x08 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x14\n\x0cnext_product\x18\t \x01(\t\"\x15\n\x13ListProductsRequest\"^\n\x14ListProductsResponse\x12\x33\n\x08products\x18\x01 \x03(\x0b\x32!.coinslot.api.payments.v1.Product\x12\x11\n\tproviders\x18\x02 \x03(\t\"I\n\x14ListPurchasesRequest\x12\x17\n\x05limit\x18\x01 \x01(\rB\x08\xbaH\x05*\x03\x18\xf4\x03\x12\x18\n\x06\x63ursor\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"c\n\x15ListPurchasesResponse\x12\x35\n\tpurchases\x18\x01 \x03(\x0b\x32\".coinslot.api.payments.v1.Purchase\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"\x1a\n\x18ListSubscriptionsRequest\"Z\n\x19ListSubscriptionsResponse\x12=\n\rsubscriptions\x18\x01 \x03(\x0b\x32&.coinslot.api.payments.v1.Subscription\"5\n\x17RedeemCreditCodeRequest\x12\x1a\n\x04\x63ode\x18\x01 \x01(\tB\x0c\x80\x01\x01\xbaH\x06r\x04\x10\x01\x18\x64\"P\n\x18RedeemCreditCodeResponse\x12\x34\n\x08purchase\x18\x01 \x01(\x0b\x32\".coinslot.api.payments.v1.Purchase2\x9d\x05\n\x0fPaymentsService\x12\x8d\x01\n\x0cListProducts\x12-.coinslot.api.payments.v1.ListProductsRequest\x1a..coinslot.api.payments.v1.ListProductsResponse\"\x1e\xc2\xf3\x18\x02\x08\x01\x82\xd3\xe4\x93\x02\x12\x12\x10/api/v1/products\x12\x91\x01\n\rListPurchases\x12..coinslot.api.payments.v1.ListPurchasesRequest\x1a/.coinslot.api.payments.v1.ListPurchasesResponse\"\x1f\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x13\x12\x11/api/v1/purchases\x12\xa1\x01\n\x11ListSubscriptions\x12\x32.coinslot.api.payments.v1.ListSubscriptionsRequest\x1a\x33.coinslot.api.payments.v1.ListSubscriptionsResponse\"#\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x17\x12\x15/api/v1/subscriptions\x12\xad\x01\n\x10RedeemCreditCode\x12\x31.coinslot.api.payments.v1.RedeemCreditCodeRequest\x1a\x32.coinslot.api.payments.v1.RedeemCreditCodeResponse\"2\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x02\x18\n\x82\xd3\xe4\x93\x02 \"\x1b/api/v1/credit-codes/redeem:\x01*\x1a\x12\xc2\xf3\x18\x0e\x62illing-ledgerb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -39,6 +39,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_PRODUCT_CREDITSENTRY']._serialized_options = b'8\001'
   _globals['_PURCHASE_CREDITSENTRY']._loaded_options = None
   _globals['_PURCHASE_CREDITSENTRY']._serialized_options = b'8\001'
+  _globals['_PURCHASE'].fields_by_name['purchased_at']._loaded_options = None
+  _globals['_PURCHASE'].fields_by_name['purchased_at']._serialized_options = b'\272H\003\310\001\001'
   _globals['_LISTPURCHASESREQUEST'].fields_by_name['limit']._loaded_options = None
   _globals['_LISTPURCHASESREQUEST'].fields_by_name['limit']._serialized_options = b'\272H\005*\003\030\364\003'
   _globals['_LISTPURCHASESREQUEST'].fields_by_name['cursor']._loaded_options = None
@@ -60,27 +62,27 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_PRODUCT_CREDITSENTRY']._serialized_start=428
   _globals['_PRODUCT_CREDITSENTRY']._serialized_end=474
   _globals['_PURCHASE']._serialized_start=477
-  _globals['_PURCHASE']._serialized_end=825
+  _globals['_PURCHASE']._serialized_end=833
   _globals['_PURCHASE_CREDITSENTRY']._serialized_start=428
   _globals['_PURCHASE_CREDITSENTRY']._serialized_end=474
-  _globals['_SUBSCRIPTION']._serialized_start=828
-  _globals['_SUBSCRIPTION']._serialized_end=1069
-  _globals['_LISTPRODUCTSREQUEST']._serialized_start=1071
-  _globals['_LISTPRODUCTSREQUEST']._serialized_end=1092
-  _globals['_LISTPRODUCTSRESPONSE']._serialized_start=1094
-  _globals['_LISTPRODUCTSRESPONSE']._serialized_end=1188
-  _globals['_LISTPURCHASESREQUEST']._serialized_start=1190
-  _globals['_LISTPURCHASESREQUEST']._serialized_end=1263
-  _globals['_LISTPURCHASESRESPONSE']._serialized_start=1265
-  _globals['_LISTPURCHASESRESPONSE']._serialized_end=1364
-  _globals['_LISTSUBSCRIPTIONSREQUEST']._serialized_start=1366
-  _globals['_LISTSUBSCRIPTIONSREQUEST']._serialized_end=1392
-  _globals['_LISTSUBSCRIPTIONSRESPONSE']._serialized_start=1394
-  _globals['_LISTSUBSCRIPTIONSRESPONSE']._serialized_end=1484
-  _globals['_REDEEMCREDITCODEREQUEST']._serialized_start=1486
-  _globals['_REDEEMCREDITCODEREQUEST']._serialized_end=1539
-  _globals['_REDEEMCREDITCODERESPONSE']._serialized_start=1541
-  _globals['_REDEEMCREDITCODERESPONSE']._serialized_end=1621
-  _globals['_PAYMENTSSERVICE']._serialized_start=1624
-  _globals['_PAYMENTSSERVICE']._serialized_end=2293
+  _globals['_SUBSCRIPTION']._serialized_start=836
+  _globals['_SUBSCRIPTION']._serialized_end=1077
+  _globals['_LISTPRODUCTSREQUEST']._serialized_start=1079
+  _globals['_LISTPRODUCTSREQUEST']._serialized_end=1100
+  _globals['_LISTPRODUCTSRESPONSE']._serialized_start=1102
+  _globals['_LISTPRODUCTSRESPONSE']._serialized_end=1196
+  _globals['_LISTPURCHASESREQUEST']._serialized_start=1198
+  _globals['_LISTPURCHASESREQUEST']._serialized_end=1271
+  _globals['_LISTPURCHASESRESPONSE']._serialized_start=1273
+  _globals['_LISTPURCHASESRESPONSE']._serialized_end=1372
+  _globals['_LISTSUBSCRIPTIONSREQUEST']._serialized_start=1374
+  _globals['_LISTSUBSCRIPTIONSREQUEST']._serialized_end=1400
+  _globals['_LISTSUBSCRIPTIONSRESPONSE']._serialized_start=1402
+  _globals['_LISTSUBSCRIPTIONSRESPONSE']._serialized_end=1492
+  _globals['_REDEEMCREDITCODEREQUEST']._serialized_start=1494
+  _globals['_REDEEMCREDITCODEREQUEST']._serialized_end=1547
+  _globals['_REDEEMCREDITCODERESPONSE']._serialized_start=1549
+  _globals['_REDEEMCREDITCODERESPONSE']._serialized_end=1629
+  _globals['_PAYMENTSSERVICE']._serialized_start=1632
+  _globals['_PAYMENTSSERVICE']._serialized_end=2301
 # @@protoc_insertion_point(module_scope)
