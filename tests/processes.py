@@ -42,6 +42,17 @@ async def coinslot(*arguments, cwd=None, **env):
     return process.returncode, output.decode()
 
 
+def command_of(process):
+    """Empty if the process has just ended."""
+    with contextlib.suppress(psutil.Error):
+        return " ".join(process.cmdline())
+    return ""
+
+
+def children_running(text):
+    return [child for child in psutil.Process().children() if text in command_of(child)]
+
+
 class Up:
     """Use it with `async with`, as often as needed: it keeps its port and its data."""
 
@@ -98,11 +109,8 @@ class Up:
 
     def pid_of(self, service):
         """The id of a service's process, or None between two of its lives."""
-        for child in self.children():
-            with contextlib.suppress(psutil.Error):
-                if " ".join(child.cmdline()).endswith(f"serve {service}"):
-                    return child.pid
-        return None
+        ending = f"serve {service}"
+        return next((c.pid for c in self.children() if command_of(c).endswith(ending)), None)
 
     async def ready(self):
         await eventually(lambda: answers(self.port, "/readyz"), timeout=60)

@@ -14,6 +14,7 @@ import pytest
 from coinslot.local.ports import free_port, listens
 from tests.clock import eventually
 from tests.e2e.wheels import ROOT
+from tests.processes import command_of
 from tests.programs import program
 
 pytestmark = pytest.mark.long
@@ -60,7 +61,7 @@ async def test_the_guide_leads_from_nothing_to_a_charge(embedded, tmp_path):
     async with terminal(f"{start} --port {port}", tmp_path, env) as first:
         banner = (await first.stdout.readuntil(b"Ctrl-C")).decode()
         assert ("test-purchases" in banner, "coinslot demo" in banner) == (True, False)
-        started = [" ".join(one.cmdline()) for one in psutil.Process(first.pid).children(True)]
+        started = [command_of(one) for one in psutil.Process(first.pid).children(True)]
         assert not [one for one in started if "simulator" in one or "--role worker" in one]
 
         async with terminal(backend, tmp_path / "shop", env):

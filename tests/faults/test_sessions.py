@@ -8,7 +8,7 @@ import time
 import pytest
 
 from tests.clock import eventually
-from tests.processes import coinslot
+from tests.processes import coinslot, command_of
 from tests.session_proxy.phone import Gpu, Phone, balance, exact_milli
 from tests.stack import http_client, ok
 
@@ -72,7 +72,7 @@ async def test_time_in_which_a_part_or_all_of_the_stack_is_frozen_is_free(up, fr
     phone = await Phone.warm(up)
     began = time.time()
     ok(await phone.start())
-    parts = [child for child in up.children() if frozen in " ".join(child.cmdline()[:8])]
+    parts = [child for child in up.children() if frozen in " ".join(command_of(child).split()[:8])]
     processes = [process for part in parts for process in (part, *part.children(recursive=True))]
     assert processes
     try:

@@ -4,7 +4,6 @@ import asyncio
 from collections import Counter
 from datetime import datetime, timedelta
 
-import psutil
 import pytest
 
 from coinslot.api.auth.v1.events_pb2 import UserSuspended
@@ -19,6 +18,7 @@ from tests.clock import eventually
 from tests.media_worker.editor import WORKER, Job, Project, charges, credit
 from tests.media_worker.footage import ffmpeg, video
 from tests.notifier.client import issue, listening, subscribe
+from tests.processes import children_running
 from tests.stack import ok, refusal
 
 
@@ -30,10 +30,7 @@ async def spend(stack, user, unit, amount):
 
 
 def transcribers():
-    children = psutil.Process().children()
-    return [
-        child for child in children if "speech.transcription_child" in " ".join(child.cmdline())
-    ]
+    return children_running("speech.transcription_child")
 
 
 async def stalled(project, transcriber):

@@ -71,7 +71,7 @@ async def test_a_dropped_upload_goes_on_from_what_arrived(stack, bucket, video):
     [first] = resumed["parts"]
     assert (resumed["received_bytes"], first["offset_bytes"]) == (MIB, 0)
     if not bucket:
-        refusal(await send(begun[0]["parts"][0], video), 403, "BAD_LINK")
+        refusal(await send(begun[0]["parts"][0], b"late"), 403, "BAD_LINK")
         refusal(await send(first, video[:100]), 400, "WRONG_SIZE")
     (await send(first, video)).raise_for_status()
     finished = ok(await user.post(f"{asset}/upload"))

@@ -1,10 +1,10 @@
-import psutil
 import pytest
 
 from coinslot.local import jetstream
 from coinslot.local.supervisor import Supervisor
 from tests.clock import eventually
 from tests.notifier.client import issue, known_user, listening, notice
+from tests.processes import children_running
 
 
 @pytest.fixture
@@ -17,7 +17,7 @@ async def settings(tmp_path):
 async def test_a_stream_stays_open_and_whole_when_nats_is_killed(stack, tmp_path):
     admin, user = await stack.sign_in_admin(), await known_user(stack)
     config = str(tmp_path / "nats" / "nats.conf")
-    [server] = [child for child in psutil.Process().children() if config in child.cmdline()]
+    [server] = children_running(config)
     async with listening(stack, user) as stream:
         await issue(stack, notice(user, n=1))
         heard = [await stream.next()]

@@ -121,7 +121,7 @@ class Files:
     async def _remove(self, which: sa.ColumnElement[bool]) -> list[str]:
         batch = sa.select(files.c.key, files.c.parts_id).where(which).limit(_SWEEP_BATCH)
         async with self._database.transaction() as tx:
-            parts_ids = dict((await tx.execute(batch)).tuples().all())
+            parts_ids = dict((await tx.execute(batch)).all())
         for key, parts_id in parts_ids.items():
             if parts_id:
                 await self.objects.drop_parts(key, parts_id)
