@@ -6,9 +6,11 @@ import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
-from coinslot.chassis import registry
+from coinslot.chassis import registry, settings
 from coinslot.chassis.db import schema, tables
 from coinslot.chassis.db.database import Database
+from coinslot.chassis.errors import SetupError
+from tests.chassis.standby import ask
 from tests.processes import coinslot
 
 
@@ -69,3 +71,29 @@ async def test_a_database_that_refuses_is_one_line_without_the_password(infrastr
         assert (status, output.count("\n")) == (1, 1), output
         assert output.startswith("COINSLOT_DATABASE_URL")
         assert "hunter2" not in output
+
+
+@pytest.mark.long
+async def test_a_prefix_keeps_every_command_clear_of_another_programs_schema(infrastructure):
+    async with infrastructure.database("template0") as url:
+        await ask(url, "CREATE SCHEMA auth")
+        await ask(url, "CREATE TABLE auth.users (id int)")
+        with pytest.raises(SetupError, match="COINSLOT_SCHEMA_PREFIX"):
+            await schema.migrate(url, "auth")
+
+        env = {"COINSLOT_DATABASE_URL": url, "COINSLOT_SCHEMA_PREFIX": " Shop_ "}
+        for command in (["migrate"], ["ledger", "verify"]):
+            status, output = await coinslot(*command, **env)
+            assert status == 0, output
+        with_outbox = "SELECT array_agg(schemaname) FROM pg_tables WHERE tablename = 'outbox'"
+        assert set(await ask(url, with_outbox)) == {
+            f"shop_{service.replace('-', '_')}" for service in registry.SERVICES
+        }
+        theirs = "SELECT count(*) FROM pg_tables WHERE schemaname IN ('auth', 'public')"
+        assert await ask(url, theirs) == 1
+
+
+@pytest.mark.parametrize("prefix", ["1st", "pg_", "a-b", 'a"', "a" * 41])
+def test_a_prefix_that_is_no_plain_name_is_refused(prefix):
+    with pytest.raises(SetupError, match="COINSLOT_SCHEMA_PREFIX must be"):
+        settings.load(settings.DatabaseSettings, database_url="postgres://db", schema_prefix=prefix)

@@ -7,6 +7,8 @@ SERVICES = ("auth", "billing-ledger", "entitlement", "session-proxy", "media-wor
 WITH_WORKERS = ("media-worker",)
 # In a proto option, it stands for each of them.
 EVERY = "*"
+# The parameter of a database URL that holds what goes before the name of a service's schema.
+SCHEMA_PREFIX_PARAMETER = "coinslot_schema_prefix"
 
 
 def package_of(service: str) -> str:

@@ -1,7 +1,8 @@
 """Settings come from `COINSLOT_*` environment variables, and are checked at start."""
 
+import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 from urllib.parse import urlsplit
 
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -14,10 +15,12 @@ from pydantic import (
     IPvAnyNetwork,
     SecretStr,
     ValidationError,
+    model_validator,
 )
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from coinslot.chassis.errors import SetupError
+from coinslot.chassis.registry import SCHEMA_PREFIX_PARAMETER
 from coinslot.chassis.security import credentials
 
 PREFIX = "COINSLOT_"
@@ -59,6 +62,14 @@ def url(*schemes: str) -> AfterValidator:
         return value
 
     return AfterValidator(check)
+
+
+def _schema_prefix(value: str) -> str:
+    if not re.fullmatch(r"((?!pg_)[a-z_][a-z0-9_]{0,39})?", value):
+        raise ValueError(
+            "must be up to 40 letters, digits and underscores, and not start with a digit or pg_"
+        )
+    return value
 
 
 def apple_key(value: SecretStr) -> SecretStr:
@@ -125,6 +136,17 @@ class DatabaseSettings(Settings):
     database_url: Annotated[SecretStr, url("postgres", "postgresql")]
     # A process has two pools of up to this many connections.
     database_pool_size: int = Field(default=8, ge=1, le=200)
+    # Goes before each schema's name: `coinslot_` gives `coinslot_auth`. Choose it before migrating.
+    schema_prefix: Annotated[str, CaseBlind, AfterValidator(_schema_prefix)] = ""
+
+    @model_validator(mode="after")
+    def _add_prefix_to_url(self) -> Self:
+        """The URL carries the prefix, so that nothing can connect and forget it."""
+        if self.schema_prefix:
+            address, _, query = self.database_url.get_secret_value().partition("?")
+            parameters = filter(None, [query, f"{SCHEMA_PREFIX_PARAMETER}={self.schema_prefix}"])
+            self.database_url = SecretStr(f"{address}?{'&'.join(parameters)}")
+        return self
 
 
 class ServiceSettings(DatabaseSettings):
@@ -132,6 +154,8 @@ class ServiceSettings(DatabaseSettings):
 
     # NATS with JetStream. List a cluster's servers with commas.
     nats_url: Annotated[SecretStr, url("nats", "tls")]
+    # The path of a NATS `.creds` file, which holds a user's JWT and seed.
+    nats_credentials_file: Path | None = None
     # Where to serve gRPC.
     listen: str = "[::]:50051"
     # A second address that serves only health, without TLS.

@@ -6,10 +6,11 @@ import asyncpg
 import sqlalchemy as sa
 
 from coinslot.chassis import registry
-from coinslot.chassis.db.database import Database, schema_of
+from coinslot.chassis.db.database import Database, Transaction
 from coinslot.chassis.errors import SetupError, Unavailable
 
 _HERE = Path(__file__).parent
+_TABLES = sa.text("SELECT tablename FROM pg_tables WHERE schemaname = :schema")
 
 
 def _histories(service: str) -> dict[str, Path]:
@@ -51,14 +52,32 @@ async def migrate(url: str, service: str) -> None:
     async with Database(url, service, pool_size=1, timeout_seconds=0) as database:
         if await _is_current(database, service):
             return
-        async with database.transaction() as tx:
-            schema = schema_of(service)
-            await tx.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext(schema))))
-            # Asked first, because a role that owns only its schema may not create one.
-            if await tx.scalar(sa.select(sa.func.current_schema())) is None:
-                await tx.execute(sa.schema.CreateSchema(schema, if_not_exists=True))
-            for table, folder in _histories(service).items():
-                await tx.run_sync(_upgrade, table, folder)
+        try:
+            async with database.transaction() as tx:
+                await _take_schema(tx, database.schema)
+                for table, folder in _histories(service).items():
+                    await tx.run_sync(_upgrade, table, folder)
+        except Unavailable as error:
+            cause = await database.fault() or error.detail
+            raise SetupError(f"{service} was not migrated. {cause}") from None
+        if not await _is_current(database, service):
+            raise SetupError(f"{service} was not migrated: {database.schema} lacks its tables.")
+
+
+async def _take_schema(tx: Transaction, schema: str) -> None:
+    """Lock the schema and make it if need be. Refuse one that is another program's."""
+    await tx.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext(schema))))
+    tables = set(await tx.scalars(_TABLES, {"schema": schema}))
+    if tables and "chassis_version" not in tables:
+        raise SetupError(
+            f"The schema {schema} holds another program's tables. "
+            "Set COINSLOT_SCHEMA_PREFIX, for example to coinslot_."
+        )
+    # Asked first, because a role that owns only its schema may not create one.
+    if await tx.scalar(sa.select(sa.func.current_schema())) is None:
+        await tx.execute(sa.schema.CreateSchema(schema, if_not_exists=True))
+    if await tx.scalar(sa.select(sa.func.current_schema())) != schema:
+        raise SetupError(f"The role in COINSLOT_DATABASE_URL may not use the schema {schema}.")
 
 
 def _upgrade(connection: sa.Connection, version_table: str, folder: Path) -> None:
