@@ -5,6 +5,9 @@
 '%COALESCE({"operators": [{"command": "REQ", "param": "x-request-id"}, {"command": "START_TIME", "param": "\u0025S\u00256f"}]}):8%'
 {%- endset %}
 
+{#- A call is tried again only when the service can't have seen it. -#}
+{%- set retries = 'retry_on: "connect-failure,refused-stream,reset-before-request", num_retries: 2' %}
+
 {%- macro type(name) -%}
 "@type": type.googleapis.com/envoy.{{ name }}
 {%- endmacro %}
@@ -68,7 +71,7 @@ static_resources:
                       headers: [{name: ":path", string_match: {exact: /readyz}}]
                       cluster_min_healthy_percentages:
                         {%- for service in services %}
-                        {{ service }}: {value: 1}
+                        {{ service }}.faultless: {value: 1}
                         {%- endfor %}
                   - name: lua
                     typed_config:
@@ -126,8 +129,7 @@ static_resources:
                       request_headers_to_add:
                         - header: {key: {{ client_address_header }}, value: "%DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT%"}
                           append_action: OVERWRITE_IF_EXISTS_OR_ADD
-                      # Only when the service can't have seen the call.
-                      retry_policy: {retry_on: "connect-failure,refused-stream,reset-before-request", num_retries: 2}
+                      retry_policy: { {{- retries -}} }
                       routes:
                         - name: native gRPC
                           match: {prefix: /, grpc: {}}
@@ -147,6 +149,8 @@ static_resources:
                             idle_timeout: {{ route.rpc.timeout_seconds + 45 }}s
                             {%- if route.whole_seconds %}
                             max_stream_duration: {max_stream_duration: {{ route.whole_seconds }}s}
+                            # Beside `max_stream_duration` Envoy ignores `timeout`, but not a try's.
+                            retry_policy: { {{- retries }}, per_try_timeout: {{ route.rpc.timeout_seconds }}s}
                             {%- endif %}
                             {%- if route.rpc.method.client_streaming %}
                             # To be able to try again, Envoy would keep the upload in memory.
@@ -291,8 +295,10 @@ static_resources:
 
   clusters:
     {%- for service, address in services.items() %}
-    - name: {{ service }}
-      {{ endpoint(service, address) }}
+    {#- Calls go to the first cluster. The second is for /readyz, so a fault takes no route down. #}
+    {%- for cluster, health in [(service, ""), (service ~ ".faultless", "faultless")] %}
+    - name: {{ cluster }}
+      {{ endpoint(cluster, address) }}
       {%- if service == "notifier" %}
       {#- Event streams share a connection, whose window a few stalled readers must not use up. #}
       {{ http2({"initial_stream_window_size": 65535, "initial_connection_window_size": 2 ** 30}) }}
@@ -320,13 +326,15 @@ static_resources:
       per_connection_buffer_limit_bytes: 16777216
       circuit_breakers: {thresholds: [{max_requests: 50000, max_pending_requests: 50000, max_retries: 1000}]}
       health_checks:
-        - grpc_health_check: {}
+        - grpc_health_check: {service_name: {{ health | tojson }}}
           timeout: 5s
           interval: 2s
           no_traffic_interval: 0.5s
+          no_traffic_healthy_interval: {{ 2 if health else 0.5 }}s
           unhealthy_interval: 0.25s
           unhealthy_threshold: 2
           healthy_threshold: 1
+    {%- endfor %}
     {%- endfor %}
     # The token filter reads the keys over REST, as anyone else would.
     - name: gateway

@@ -10,12 +10,16 @@ import grpc
 import nats
 import nats.errors
 from grpc_health.v1 import health_pb2, health_pb2_grpc
+from nats.js import JetStreamContext
+from nats.js.errors import NotFoundError
 
 from coinslot.chassis import contract, registry
 from coinslot.chassis.db import schema
-from coinslot.chassis.db.database import Database
+from coinslot.chassis.db.database import READ_ONLY, STATEMENT_TIMEOUT_SECONDS, Database
 from coinslot.chassis.errors import SetupError
+from coinslot.chassis.events import bus
 from coinslot.chassis.rpc.client import open_channel
+from coinslot.chassis.rpc.server import FAULT, FAULTLESS
 from coinslot.chassis.security import credentials
 from coinslot.chassis.security.tls import Tls
 from coinslot.chassis.settings import ServiceSettings
@@ -25,6 +29,7 @@ TIMEOUT_SECONDS = 20
 
 _OLDEST_POSTGRES = 16
 _MAX_SKEW_SECONDS = 5
+_REPLICA_SECONDS = 5
 _SERVER = """
     SELECT current_setting('server_version_num')::int / 10000 AS version,
            current_setting('fsync')::bool
@@ -32,7 +37,13 @@ _SERVER = """
            current_setting('max_connections')::int AS allowed,
            (SELECT sum(numbackends) FROM pg_stat_database) AS open,
            extract(epoch FROM clock_timestamp())::float AS now,
-           (SELECT count(*) FROM dead_letters) AS dead
+           (SELECT count(*) FROM dead_letters) AS dead,
+           current_setting('transaction_read_only')::bool AS read_only,
+           -- The server would have ended these transactions, if their processes were running.
+           (SELECT string_agg(pid::text, ', ') FROM pg_stat_activity
+            WHERE application_name = current_setting('application_name')
+                AND datname = current_database() AND state LIKE 'idle in transaction%'
+                AND state_change < now() - $1 * interval '1 s') AS frozen
 """
 
 
@@ -49,6 +60,7 @@ def common(service: str, settings: ServiceSettings) -> Iterator[Check]:
     yield Check("service key", partial(_service_key, service, settings))
     yield Check("PostgreSQL", partial(_postgres, service, settings), "Check COINSLOT_DATABASE_URL.")
     yield Check("NATS", partial(_nats, settings), "Check COINSLOT_NATS_URL and its password.")
+    yield Check("running replica", partial(_replica, service, settings))
     callees = {
         rpc.served_by
         for rpc in contract.rpcs().values()
@@ -76,8 +88,11 @@ async def _service_key(service: str, settings: ServiceSettings) -> str:
 async def _postgres(service: str, settings: ServiceSettings) -> str:
     async with Database(settings.database_url.get_secret_value(), service) as database:
         await schema.require_current(database, service)
-        [server] = await database.fetch(_SERVER)
+        [server] = await database.fetch(_SERVER, STATEMENT_TIMEOUT_SECONDS + 5)
     faults = {
+        READ_ONLY: server["read_only"],
+        f"Frozen server processes hold locks: {server['frozen']}. Resume them (kill -CONT), "
+        "or restart PostgreSQL.": server["frozen"],
         f"Upgrade to PostgreSQL {_OLDEST_POSTGRES} or later.": server["version"] < _OLDEST_POSTGRES,
         "Turn fsync and synchronous_commit on, or a crash loses charges.": not server["durable"],
         "Raise max_connections, or lower COINSLOT_DATABASE_POOL_SIZE.": (
@@ -99,18 +114,60 @@ async def _nats(settings: ServiceSettings) -> str:
     async def note(failure: Exception) -> None:
         failures.append(failure)
 
-    servers = [server.strip() for server in settings.nats_url.get_secret_value().split(",")]
+    url = settings.nats_url.get_secret_value()
+    options = bus.connect_options(url, settings.nats_credentials_file)
     try:
         client = await nats.connect(
-            servers, max_reconnect_attempts=1, reconnect_time_wait=0, error_cb=note
+            **options, max_reconnect_attempts=1, reconnect_time_wait=0, error_cb=note
         )
     except nats.errors.NoServersError as error:
         raise (failures[-1] if failures else error) from None
     async with client:
+        return await _stream(client.jetstream())
+
+
+async def _stream(jetstream: JetStreamContext) -> str:
+    try:
+        stream = await jetstream.stream_info(bus.STREAM)
+    except NotFoundError:
+        return "JetStream is on, and the first service to start will make the stream"
+    except nats.errors.Error:
+        raise SetupError(
+            "Turn JetStream on for this NATS server and account. If it has turned itself off, "
+            "free space on its disk and restart it."
+        ) from None
+    try:
+        await bus.publish_probe(jetstream)
+    except nats.errors.Error:
+        raise SetupError(bus.REFUSES_EVENTS) from None
+    if stream.cluster and stream.cluster.name and stream.config.num_replicas == 1:
+        raise SetupError(
+            "The stream is on one node of the cluster, and events stop if that node is lost. "
+            f"Run `nats stream edit {bus.STREAM} --replicas {bus.REPLICAS}`."
+        )
+    return "JetStream stored a probe"
+
+
+async def _replica(service: str, settings: ServiceSettings) -> str:
+    """The faults that the service finds in itself: see `Host.watch`."""
+    if settings.probe_listen:
+        # In a pod, this is the replica beside us, and a network policy may hide the others.
+        address, tls = f"localhost:{settings.probe_listen.rpartition(':')[2]}", None
+    else:
+        address, tls = settings.address_of(service), Tls.read(settings.tls_dir)
+    async with open_channel(address, tls) as channel:
+        health: Any = health_pb2_grpc.HealthStub(channel)
+        call = health.Check(
+            health_pb2.HealthCheckRequest(service=FAULTLESS), timeout=_REPLICA_SECONDS
+        )
         try:
-            return f"JetStream has {(await client.jetstream().account_info()).streams} streams"
-        except nats.errors.Error:
-            raise SetupError("Turn JetStream on for this NATS server and account.") from None
+            await call
+        except grpc.aio.AioRpcError:
+            return f"none answers at {address}, so none was asked"
+        trailers = await call.trailing_metadata()
+    if faults := [fault.decode() for name, fault in trailers if name == FAULT]:
+        raise SetupError(" ".join(faults))
+    return f"{address} reports no fault"
 
 
 async def _peer(service: str, settings: ServiceSettings) -> str:

@@ -35,6 +35,7 @@ from coinslot.chassis.security.tokens import TokenVerifier
 from coinslot.chassis.settings import ServiceSettings
 from coinslot.chassis.telemetry import metrics
 from coinslot.chassis.work.background import Background
+from coinslot.chassis.work.faults import Faults, FindFault
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +67,7 @@ class Host:
         self.name = name
         self.clock = clock
         self.database = database
-        self.bus = Bus(settings.nats_url.get_secret_value(), name)
+        self.bus = Bus(settings.nats_url.get_secret_value(), name, settings.nats_credentials_file)
         self.outbox = Outbox(self.database, self.bus, clock)
         self.background = Background(self.database, clock)
         credential = Credential(name, settings.service_key.get_secret_value(), clock)
@@ -82,6 +83,7 @@ class Host:
         self.gate = Gate(settings, verifier, self.peers, self.database, clock)
         self._audit = Audit(self.outbox, clock)
         self._server = Server(settings, tls)
+        self._faults = Faults()
 
     def serve(self, name: str, servicer: object) -> None:
         """Answer a gRPC service's RPCs with the servicer's methods, named in snake case."""
@@ -108,6 +110,10 @@ class Host:
         """Call `listener` each time that a gateway checks this replica's health."""
         self._server.on_gateway_check(listener)
 
+    def watch(self, name: str, find: FindFault) -> None:
+        """Look for a fault every 2 s. `/readyz`, `doctor` and an alert tell of it; calls go on."""
+        self._faults.watch(name, find)
+
     def gauge(self, name: str, description: str, sql: str) -> None:
         """Export the one number that a query gives. Every replica reports it: take the `max`."""
         gauge = metrics.meter.create_gauge(name, description=description)
@@ -129,6 +135,8 @@ class Host:
         self.resources.push_async_callback(self.peers.close)
         self.resources.push_async_callback(self.bus.close)
         await schema.require_current(self.database, self.name)
+        self.watch("database", self.database.fault)
+        self.watch("nats", self.outbox.fault)
         self.background.spawn("nats", self.bus.connect())
         self.background.repeat("outbox", self.outbox.relay)
         self.background.repeat("review_sent_events", self.outbox.sent.review)
@@ -160,7 +168,8 @@ class Host:
         log.info("serving", extra={"address": self._settings.listen})
 
     async def _check_health(self) -> None:
-        await self._server.report(healthy=await self.database.reachable())
+        healthy = await self.database.reachable()
+        await self._server.report(healthy=healthy, faults=await self._faults.look())
         await self.clock.sleep(_HEALTH_SECONDS)
 
     async def _drain(self) -> None:

@@ -19,6 +19,7 @@ MAX_LOG_BYTES = 50 * 1024 * 1024
 
 _LAUNCHER = Path(__file__).with_name("launch.py")
 _POLL_SECONDS = 0.05
+_FAULT_POLL_SECONDS = 2
 _FIRST_DELAY_SECONDS, _MAX_DELAY_SECONDS = 0.1, 5.0
 
 
@@ -31,6 +32,12 @@ class Child:
     # A user id and a group id, to run as instead of root.
     owner: tuple[int, int] | None = None
     inherited_fds: Sequence[int] = ()
+    # Asked while it runs. It gives a fault that only a restart cures, or None.
+    needs_restart: Callable[[], Awaitable[str | None]] | None = None
+
+
+class _NeedsRestart(Exception):
+    pass
 
 
 class Supervisor:
@@ -79,10 +86,19 @@ class Supervisor:
         delay = _FIRST_DELAY_SECONDS
         while True:
             started = time.monotonic()
-            status = await self._live(child)
+            try:
+                ending = f"ended with status {await self._live(child)}"
+            except _NeedsRestart as fault:
+                ending = str(fault)
+            except OSError as error:
+                if not is_ready.is_set():
+                    raise
+                ending = f"could not start ({error.strerror})"
             if not is_ready.is_set():
                 raise self._failure(child)
-            self._report(f"{child.name} ended with status {status}; starting it again.")
+            # Our own output may be on a disk that is full.
+            with contextlib.suppress(OSError):
+                self._report(f"{child.name} {ending}; starting it again.")
             crash_loop = time.monotonic() - started < _MAX_DELAY_SECONDS
             delay = min(2 * delay, _MAX_DELAY_SECONDS) if crash_loop else _FIRST_DELAY_SECONDS
             await asyncio.sleep(delay)
@@ -90,8 +106,14 @@ class Supervisor:
     async def _live(self, child: Child) -> int:
         process = await self._spawn(child)
         try:
+            while child.needs_restart:
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_FAULT_POLL_SECONDS):
+                        return await process.wait()
+                if fault := await child.needs_restart():
+                    raise _NeedsRestart(fault)
             return await process.wait()
-        except asyncio.CancelledError:
+        except (asyncio.CancelledError, _NeedsRestart):
             with contextlib.suppress(ProcessLookupError):
                 process.send_signal(child.stop_signal)
                 try:

@@ -5,22 +5,34 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from functools import partial
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote, urlsplit
 
 import nats.errors
 from google.protobuf.message import Message
-from nats.aio.client import Client
+from nats.aio.client import Client, RawCredentials
 from nats.js import JetStreamContext
-from nats.js.errors import NotFoundError
+from nats.js.api import StreamInfo
+from nats.js.errors import APIError, NotFoundError
 
-from coinslot.chassis.errors import Unavailable
+from coinslot.chassis.errors import SetupError, Unavailable
 
 log = logging.getLogger(__name__)
 
 STREAM = "COINSLOT_EVENTS"
 SUBJECT_PREFIX = "coinslot.events"
 RETENTION = timedelta(days=7)
+REPLICAS = 3
 EVENT_ID = "Coinslot-Event-Id"
 PUBLISHED_AT = "Coinslot-Published-At"
+REFUSES_EVENTS = (
+    "NATS refuses to store events, so they wait in PostgreSQL. Free space on its disk, and then "
+    "restart it: after a failed write it refuses all others."
+)
+# No consumer listens to it.
+_PROBE = f"{SUBJECT_PREFIX}.probe"
 
 
 def subject_of(event: Message | type[Message]) -> str:
@@ -28,11 +40,60 @@ def subject_of(event: Message | type[Message]) -> str:
     return f"{SUBJECT_PREFIX}.{event.DESCRIPTOR.full_name.removeprefix('coinslot.api.')}"
 
 
+def connect_options(url: str, credentials_file: Path | None = None) -> dict[str, Any]:
+    """For `nats.connect`, which by itself takes a URL's password without decoding it."""
+    servers = [server.strip() for server in url.split(",") if server.strip()]
+    options: dict[str, Any] = {"servers": servers}
+    logins = {
+        (parts.username, parts.password) for parts in map(urlsplit, servers) if parts.username
+    }
+    # Servers that each have a login of their own are left to the client.
+    if len(logins) == 1:
+        [(user, password)] = logins
+        if password is None:
+            options["token"] = unquote(user)
+        else:
+            options |= {"user": unquote(user), "password": unquote(password)}
+    if credentials_file:
+        options["user_credentials"] = _read_credentials(credentials_file)
+    return options
+
+
+def _read_credentials(file: Path) -> RawCredentials:
+    try:
+        text = file.read_text(errors="replace")
+    except OSError as error:
+        raise SetupError(f"COINSLOT_NATS_CREDENTIALS_FILE: {error.strerror}.") from None
+    # The client would search a file without these lines for ever.
+    if not all(f"BEGIN {part}" in text for part in ("NATS USER JWT", "USER NKEY SEED")):
+        raise SetupError("COINSLOT_NATS_CREDENTIALS_FILE must hold a user's JWT and seed.")
+    return RawCredentials("".join(f"{line.strip()}\n" for line in text.splitlines()))
+
+
+async def _add_stream(jetstream: JetStreamContext) -> StreamInfo:
+    add = partial(
+        jetstream.add_stream,
+        name=STREAM,
+        subjects=[f"{SUBJECT_PREFIX}.>"],
+        max_age=RETENTION.total_seconds(),
+    )
+    try:
+        return await add(num_replicas=REPLICAS)
+    except APIError:
+        # A server that is alone, or a cluster that can't place so many.
+        return await add(num_replicas=1)
+
+
+async def publish_probe(jetstream: JetStreamContext) -> None:
+    """Have the stream store an empty message. Only a write shows that it takes writes."""
+    await jetstream.publish(_PROBE)
+
+
 class Bus:
     """Connects in the background: a service answers calls while NATS is down."""
 
-    def __init__(self, url: str, service: str) -> None:
-        self._servers = [server.strip() for server in url.split(",")]
+    def __init__(self, url: str, service: str, credentials_file: Path | None = None) -> None:
+        self._options = connect_options(url, credentials_file)
         self._service = service
         self._connected = asyncio.Event()
         self._epoch = ""
@@ -40,7 +101,7 @@ class Bus:
 
     async def connect(self) -> None:
         await self.client.connect(
-            self._servers,
+            **self._options,
             name=f"coinslot-{self._service}",
             max_reconnect_attempts=-1,
             reconnect_time_wait=1,
@@ -65,11 +126,7 @@ class Bus:
                 # An operator may have given it replicas or limits, so it is never updated.
                 stream = await jetstream.stream_info(STREAM)
             except NotFoundError:
-                stream = await jetstream.add_stream(
-                    name=STREAM,
-                    subjects=[f"{SUBJECT_PREFIX}.>"],
-                    max_age=RETENTION.total_seconds(),
-                )
+                stream = await _add_stream(jetstream)
             self._epoch = str(stream.created)
         return self._epoch
 

@@ -4,6 +4,7 @@ Delivery is at least once, and usually in order.
 """
 
 import asyncio
+import time
 from datetime import datetime, timedelta
 from uuid import UUID, uuid4
 
@@ -15,7 +16,7 @@ from coinslot.chassis.db.database import Database, Transaction, after_commit
 from coinslot.chassis.db.leases import Lease
 from coinslot.chassis.db.tables import outbox
 from coinslot.chassis.errors import Unavailable
-from coinslot.chassis.events.bus import EVENT_ID, PUBLISHED_AT, Bus, subject_of
+from coinslot.chassis.events.bus import EVENT_ID, PUBLISHED_AT, REFUSES_EVENTS, Bus, subject_of
 from coinslot.chassis.events.sent import OutboxEntry, SentEvents
 from coinslot.chassis.telemetry import tracing
 from coinslot.chassis.work.wakeup import Wakeup
@@ -26,6 +27,8 @@ _LEASE = Lease(
 )
 # For rows that another replica left behind; rows written here wake the relay at once.
 _POLL_SECONDS = 2
+# Connecting, or a change of leader in NATS, takes less than this and is no fault.
+_FAULT_AFTER_SECONDS = 3
 
 
 def _row(event: Message, now: datetime) -> dict[str, object]:
@@ -43,6 +46,8 @@ class Outbox:
         self._clock = clock
         self._wakeup = Wakeup(clock)
         self.sent = SentEvents(database, bus, clock)
+        self._refused = False
+        self._well_at = time.monotonic()
 
     async def publish(self, tx: Transaction, *events: Message) -> None:
         if not events:
@@ -68,6 +73,7 @@ class Outbox:
         """Send one batch, or wait for one. It is leased, so no lock is held while sending."""
         entries = await self._claim()
         if not entries:
+            self._refused = False
             await self._wakeup.wait(_POLL_SECONDS)
             return
         ours = outbox.c.id.in_([entry.id for entry in entries])
@@ -76,12 +82,25 @@ class Outbox:
                 epoch = await self._bus.epoch()
                 sequences = await asyncio.gather(*map(self._send, entries))
         except Unavailable:
+            self._refused = True
             async with self._database.transaction() as tx:
                 await tx.execute(outbox.update().where(ours).values(claimed_until=None))
             raise
+        self._refused = False
         async with self._database.transaction() as tx:
             await tx.execute(outbox.delete().where(ours))
             await self.sent.keep(tx, list(zip(entries, sequences, strict=True)), epoch)
+
+    async def fault(self) -> str | None:
+        """What keeps events from leaving, and what to do."""
+        connected = self._bus.client.is_connected
+        if connected and not self._refused:
+            self._well_at = time.monotonic()
+        if time.monotonic() - self._well_at < _FAULT_AFTER_SECONDS:
+            return None
+        if connected:
+            return REFUSES_EVENTS
+        return "NATS does not answer, so events wait. Check it, and COINSLOT_NATS_URL."
 
     async def _claim(self) -> list[OutboxEntry]:
         async with self._database.transaction() as tx:

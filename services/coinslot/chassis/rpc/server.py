@@ -1,6 +1,6 @@
 """A service's gRPC server, with health and reflection."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import grpc
@@ -14,6 +14,10 @@ from coinslot.chassis.settings import ServiceSettings
 
 # The health service's name for "the process answers". The empty name also needs the database.
 LIVENESS = "liveness"
+# Its name for "nothing is wrong", which `/readyz` asks and routing doesn't. The reply's trailers
+# have a `FAULT` for each thing that is wrong.
+FAULTLESS = "faultless"
+FAULT = "coinslot-fault-bin"
 
 _OPTIONS = (
     ("grpc.max_receive_message_length", contract.MAX_MESSAGE_BYTES),
@@ -35,9 +39,12 @@ class _Health(health.aio.HealthServicer):
     def __init__(self) -> None:
         super().__init__()
         self.gateway_listeners: list[Callable[[], None]] = []
+        self.faults: Sequence[str] = ()
 
     async def Check(self, request: health_pb2.HealthCheckRequest, context: Any) -> Any:  # noqa: N802
-        if self.gateway_listeners and _GATEWAY_AGENT in tuple(context.invocation_metadata()):
+        if request.service == FAULTLESS:
+            context.set_trailing_metadata([(FAULT, fault.encode()) for fault in self.faults])
+        elif self.gateway_listeners and _GATEWAY_AGENT in tuple(context.invocation_metadata()):
             for listener in self.gateway_listeners:
                 listener()
         return await super().Check(request, context)
@@ -70,7 +77,10 @@ class Server:
         if self._probes:
             await self._listen(self._probes, "COINSLOT_PROBE_LISTEN", self._settings.probe_listen)
 
-    async def report(self, *, healthy: bool) -> None:
+    async def report(self, *, healthy: bool, faults: Sequence[str] = ()) -> None:
+        self._health.faults = faults
+        faultless = healthy and not faults
+        await self._health.set(FAULTLESS, _Status.SERVING if faultless else _Status.NOT_SERVING)
         for name in ("", *self._names):
             await self._health.set(name, _Status.SERVING if healthy else _Status.NOT_SERVING)
 

@@ -1,0 +1,163 @@
+"""A connection whose server process is frozen."""
+
+import asyncio
+import os
+import signal
+from contextlib import ExitStack, asynccontextmanager
+
+import pytest
+import sqlalchemy as sa
+
+from coinslot.chassis import checks
+from coinslot.chassis.db import connections, silence
+from coinslot.chassis.db.database import Database, advisory_lock
+from coinslot.chassis.db.tables import periodic_work
+from coinslot.chassis.errors import Unavailable
+from tests.clock import eventually
+from tests.stack import ok, refusal
+
+pytestmark = pytest.mark.skipif(
+    bool(os.environ.get("TESTCONTAINERS")), reason="The server's processes are in a container."
+)
+
+PID = "SELECT pg_backend_pid()"
+
+
+@pytest.fixture(autouse=True)
+def short_limits(monkeypatch):
+    monkeypatch.setattr(silence, "ASK_AFTER_SECONDS", 0.1)
+    monkeypatch.setattr(silence, "LOOK_SECONDS", 0.02)
+    monkeypatch.setattr(silence, "_MARGIN_SECONDS", 0)
+    monkeypatch.setattr(connections, "CLOSE_TIMEOUT_SECONDS", 0.1)
+
+
+@pytest.fixture
+def freeze():
+    with ExitStack() as thawing:
+
+        def stop(pid):
+            os.kill(pid, signal.SIGSTOP)
+            thawing.callback(os.kill, pid, signal.SIGCONT)
+
+        yield stop
+
+
+@pytest.fixture
+async def database(infrastructure):
+    # With no time limit, as for a migration: only the server's word can end a wait.
+    url = await infrastructure.recycled.clean()
+    async with Database(url, "auth", pool_size=2, timeout_seconds=0) as opened:
+        yield opened
+
+
+@asynccontextmanager
+async def unavailable_soon():
+    with pytest.raises(Unavailable):
+        async with asyncio.timeout(10):
+            yield
+
+
+async def test_a_silent_read_is_dropped_and_the_next_is_answered(database, freeze, metric):
+    before = metric("coinslot.database.silent_connections")
+    [(pid,)] = await database.fetch(PID)
+    freeze(pid)
+    async with unavailable_soon():
+        await database.fetch(PID)
+    assert (await database.fetch(PID))[0][0] != pid
+    assert "went silent" in await database.fault()
+    assert metric("coinslot.database.silent_connections") == before + 1
+
+
+@pytest.mark.parametrize("step", ["begin", "statement", "many", "commit", "rollback"])
+async def test_each_step_of_a_transaction_has_a_deadline(database, freeze, step):
+    async with database.transaction() as tx:
+        pid = await tx.scalar(sa.text(PID))
+    async with unavailable_soon(), database.transaction() as tx:
+        if step != "begin":
+            await tx.execute(sa.select(1))
+        freeze(pid)
+        if step == "rollback":
+            raise LookupError
+        if step == "many":
+            await tx.execute(
+                periodic_work.delete().filter_by(name=sa.bindparam("n")), [{"n": ""}] * 2
+            )
+        elif step != "commit":
+            await tx.execute(sa.select(2))
+    async with database.transaction() as tx:
+        assert await tx.scalar(sa.text(PID)) != pid
+
+
+async def test_a_slow_statement_and_a_wait_for_a_lock_are_left_alone(database):
+    async def take_lock():
+        async with database.transaction() as tx:
+            await advisory_lock(tx, "taken")
+
+    async with database.transaction() as tx:
+        await advisory_lock(tx, "taken")
+        waiting = asyncio.create_task(take_lock())
+        await database.fetch("SELECT pg_sleep(0.5)")
+    await waiting
+    assert await database.fault() is None
+
+
+async def test_a_process_that_freezes_at_work_is_dropped_at_the_limit(infrastructure, freeze):
+    async with Database(infrastructure.postgres_url, "auth", timeout_seconds=1) as database:
+        sleeping = asyncio.create_task(database.fetch("SELECT pg_sleep(60)"))
+        asleep = "SELECT pid FROM pg_stat_activity WHERE query = $1 AND wait_event = 'PgSleep'"
+        [(pid,)] = await eventually(lambda: database.fetch(asleep, "SELECT pg_sleep(60)"))
+        freeze(pid)
+        async with unavailable_soon():
+            await sleeping
+
+
+async def test_one_silent_connection_fails_no_health_check_and_blocks_no_stop(
+    infrastructure, freeze
+):
+    async with asyncio.timeout(4), Database(infrastructure.postgres_url, "auth") as database:
+        freeze((await database.fetch(PID))[0][0])
+        assert await database.reachable()
+        async with database.transaction() as tx:
+            pid = await tx.scalar(sa.text(PID))
+        freeze(pid)
+
+
+async def test_a_host_that_never_answers_is_passed_over(infrastructure, monkeypatch):
+    monkeypatch.setattr(connections, "CONNECT_TIMEOUT_SECONDS", 0.5)
+    accepted = []
+    async with await asyncio.start_server(lambda _, w: accepted.append(w), "127.0.0.1") as mute:
+        port = mute.sockets[0].getsockname()[1]
+        url = infrastructure.postgres_url.replace("@", f"@127.0.0.1:{port},")
+        async with Database(url, "auth") as database, database.transaction():
+            assert await database.fetch(PID)
+        # The second connection went straight to the host that answers.
+        [writer] = accepted
+        writer.close()
+
+
+@pytest.mark.services("auth", "entitlement", "billing-ledger")
+async def test_balances_are_read_again_and_doctor_names_a_frozen_process(
+    stack, freeze, doctor, monkeypatch
+):
+    user = await stack.sign_in()
+    await stack.stop("billing-ledger")
+    # Another spelling of the URL gives the service pools of its own.
+    await stack.start("billing-ledger", database_url=f"{stack.database_url}&connect_timeout=5")
+
+    async def balance_is_read():
+        return (await user.get("/credits/balance")).status_code == 200
+
+    await eventually(balance_is_read)
+    async with stack.hosts["auth"].database.transaction() as tx:
+        ledgers = stack.hosts["billing-ledger"].database._connections
+        for connection in ledgers:
+            if connection.waiting_since is None and not connection.is_in_transaction():
+                freeze(connection.pid)
+        if (first := await user.get("/credits/balance")).status_code != 200:
+            refusal(first, 503)
+        ok(await user.get("/credits/balance"))
+
+        pid = await tx.scalar(sa.text(PID))
+        assert "Frozen" not in await doctor(stack, "PostgreSQL")
+        monkeypatch.setattr(checks, "STATEMENT_TIMEOUT_SECONDS", -5)
+        assert str(pid) in await doctor(stack, "PostgreSQL")
