@@ -14,6 +14,7 @@ from tests.stack import ok
 # What a field stands for. In a path, the segment before an id says it instead.
 _FIELDS = {
     "asset_id": "assets",
+    "clip_ids": "clips",
     "draft_id": "drafts",
     "model_id": "models",
     "project_id": "projects",

@@ -62,7 +62,9 @@ async def answer(caller, rpc, **instead):
     values = {name: value for name, value in (VALUES | local).items() if name in fields_of(rpc)}
     values |= next((more for end, more in MORE.items() if template.endswith(end)), {})
     values |= {
-        name: value for name, value in (ids | instead).items() if f"{{{name}}}" not in template
+        name: [value] if name.endswith("_ids") else value
+        for name, value in (ids | instead).items()
+        if f"{{{name}}}" not in template
     }
     options = {"params": values} if rpc.route.verb in ("GET", "DELETE") else encoded("json", values)
     response = await caller.user.request(

@@ -24,6 +24,8 @@ MIN_EXCERPT_MS = 200
 MAX_LAYERS = 8
 MAX_MUSIC = 50
 MAX_DRAFTS = 50
+# In one draft. The protos check a request against the same number.
+MAX_OVERRIDES = 2000
 MAX_ANALYSIS_PRESETS = 20
 MAX_PREVIEW_PRESETS = 30
 # The limit for global models, and separately for each project's own.

@@ -29,7 +29,7 @@ from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n$coinslot/api/media/v1/projects.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a#coinslot/api/media/v1/uploads.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x93\x01\n\x07Project\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x12\n\nclip_count\x18\x03 \x01(\r\x12\x13\n\x0b\x64uration_ms\x18\x04 \x01(\r\x12\x15\n\rthumbnail_url\x18\x05 \x01(\t\x12.\n\ncreated_at\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xe1\x01\n\x04\x43lip\x12\n\n\x02id\x18\x01 \x01(\t\x12\x10\n\x08\x66ilename\x18\x02 \x01(\t\x12\x0e\n\x06status\x18\x03 \x01(\t\x12\x12\n\nsize_bytes\x18\x04 \x01(\x01\x12\x10\n\x08start_ms\x18\x05 \x01(\r\x12\x13\n\x0b\x64uration_ms\x18\x06 \x01(\r\x12\r\n\x05width\x18\x07 \x01(\r\x12\x0e\n\x06height\x18\x08 \x01(\r\x12\x11\n\thas_audio\x18\t \x01(\x08\x12\x11\n\tproxy_url\x18\n \x01(\t\x12\x14\n\x0cwaveform_url\x18\x0b \x01(\t\x12\x15\n\rthumbnail_url\x18\x0c \x01(\t\".\n\x14\x43reateProjectRequest\x12\x16\n\x04name\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"G\n\x13ListProjectsRequest\x12\x17\n\x05limit\x18\x01 \x01(\rB\x08\xbaH\x05*\x03\x18\xc8\x01\x12\x17\n\x06\x63ursor\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18@\"]\n\x14ListProjectsResponse\x12\x30\n\x08projects\x18\x01 \x03(\x0b\x32\x1e.coinslot.api.media.v1.Project\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"1\n\x11GetProjectRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"L\n\x14RenameProjectRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x16\n\x04name\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"4\n\x14\x44\x65leteProjectRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x17\n\x15\x44\x65leteProjectResponse\"p\n\x11\x43reateClipRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\x08\x66ilename\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xff\x01\x12!\n\nsize_bytes\x18\x03 \x01(\x03\x42\r\xbaH\n\"\x08\x18\x80\x80\x80\x80\x10 \x00\"\x9a\x01\n\x12\x43reateClipResponse\x12\x31\n\x04\x63lip\x18\x01 \x01(\x0b\x32\x1b.coinslot.api.media.v1.ClipB\x06\xbaH\x03\xc8\x01\x01\x12\x12\n\nupload_url\x18\x02 \x01(\t\x12=\n\x11upload_expires_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\"R\n\x17ResumeClipUploadRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x19\n\x07\x63lip_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"M\n\x12\x43onfirmClipRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x19\n\x07\x63lip_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"0\n\x10ListClipsRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"?\n\x11ListClipsResponse\x12*\n\x05\x63lips\x18\x01 \x03(\x0b\x32\x1b.coinslot.api.media.v1.Clip\"L\n\x11\x44\x65leteClipRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x19\n\x07\x63lip_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x14\n\x12\x44\x65leteClipResponse2\x87\x0c\n\x0eProjectService\x12\x7f\n\rCreateProject\x12+.coinslot.api.media.v1.CreateProjectRequest\x1a\x1e.coinslot.api.media.v1.Project\"!\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x15\"\x10/api/v1/projects:\x01*\x12\x87\x01\n\x0cListProjects\x12*.coinslot.api.media.v1.ListProjectsRequest\x1a+.coinslot.api.media.v1.ListProjectsResponse\"\x1e\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x12\x12\x10/api/v1/projects\x12\x83\x01\n\nGetProject\x12(.coinslot.api.media.v1.GetProjectRequest\x1a\x1e.coinslot.api.media.v1.Project\"+\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1f\x12\x1d/api/v1/projects/{project_id}\x12\x8c\x01\n\rRenameProject\x12+.coinslot.api.media.v1.RenameProjectRequest\x1a\x1e.coinslot.api.media.v1.Project\".\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\"2\x1d/api/v1/projects/{project_id}:\x01*\x12\x97\x01\n\rDeleteProject\x12+.coinslot.api.media.v1.DeleteProjectRequest\x1a,.coinslot.api.media.v1.DeleteProjectResponse\"+\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1f*\x1d/api/v1/projects/{project_id}\x12\x97\x01\n\nCreateClip\x12(.coinslot.api.media.v1.CreateClipRequest\x1a).coinslot.api.media.v1.CreateClipResponse\"4\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02(\"#/api/v1/projects/{project_id}/clips:\x01*\x12\xa8\x01\n\x10ResumeClipUpload\x12..coinslot.api.media.v1.ResumeClipUploadRequest\x1a\x1d.coinslot.api.media.v1.Upload\"E\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x39\"4/api/v1/projects/{project_id}/clips/{clip_id}/upload:\x01*\x12\xa4\x01\n\x0b\x43onfirmClip\x12).coinslot.api.media.v1.ConfirmClipRequest\x1a\x1b.coinslot.api.media.v1.Clip\"M\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x03\x08\xd8\x04\x82\xd3\xe4\x93\x02:\"5/api/v1/projects/{project_id}/clips/{clip_id}/confirm:\x01*\x12\x91\x01\n\tListClips\x12\'.coinslot.api.media.v1.ListClipsRequest\x1a(.coinslot.api.media.v1.ListClipsResponse\"1\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02%\x12#/api/v1/projects/{project_id}/clips\x12\x9e\x01\n\nDeleteClip\x12(.coinslot.api.media.v1.DeleteClipRequest\x1a).coinslot.api.media.v1.DeleteClipResponse\";\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02/*-/api/v1/projects/{project_id}/clips/{clip_id}\x1a\x1a\xc2\xf3\x18\x0cmedia-worker\x92\xf4\x18\x06\x65\x64itorb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n$coinslot/api/media/v1/projects.proto\x12\x15\x63oinslot.api.media.v1\x1a\x1b\x62uf/validate/validate.proto\x1a#coinslot/api/media/v1/uploads.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x93\x01\n\x07Project\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x12\n\nclip_count\x18\x03 \x01(\r\x12\x13\n\x0b\x64uration_ms\x18\x04 \x01(\r\x12\x15\n\rthumbnail_url\x18\x05 \x01(\t\x12.\n\ncreated_at\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\x9a\x02\n\x04\x43lip\x12\n\n\x02id\x18\x01 \x01(\t\x12\x10\n\x08\x66ilename\x18\x02 \x01(\t\x12\x0e\n\x06status\x18\x03 \x01(\t\x12\x12\n\nsize_bytes\x18\x04 \x01(\x01\x12\x10\n\x08start_ms\x18\x05 \x01(\r\x12\x13\n\x0b\x64uration_ms\x18\x06 \x01(\r\x12\r\n\x05width\x18\x07 \x01(\r\x12\x0e\n\x06height\x18\x08 \x01(\r\x12\x11\n\thas_audio\x18\t \x01(\x08\x12\x11\n\tproxy_url\x18\n \x01(\t\x12\x14\n\x0cwaveform_url\x18\x0b \x01(\t\x12\x15\n\rthumbnail_url\x18\x0c \x01(\t\x12\x37\n\x0csound_tracks\x18\r \x03(\x0b\x32!.coinslot.api.media.v1.SoundTrack\"^\n\nSoundTrack\x12\x0e\n\x06number\x18\x01 \x01(\r\x12\r\n\x05heard\x18\x02 \x01(\x08\x12\x10\n\x08\x63hannels\x18\x03 \x01(\r\x12\x10\n\x08language\x18\x04 \x01(\t\x12\r\n\x05title\x18\x05 \x01(\t\".\n\x14\x43reateProjectRequest\x12\x16\n\x04name\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"G\n\x13ListProjectsRequest\x12\x17\n\x05limit\x18\x01 \x01(\rB\x08\xbaH\x05*\x03\x18\xc8\x01\x12\x17\n\x06\x63ursor\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18@\"]\n\x14ListProjectsResponse\x12\x30\n\x08projects\x18\x01 \x03(\x0b\x32\x1e.coinslot.api.media.v1.Project\x12\x13\n\x0bnext_cursor\x18\x02 \x01(\t\"1\n\x11GetProjectRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"L\n\x14RenameProjectRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x16\n\x04name\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\"4\n\x14\x44\x65leteProjectRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x17\n\x15\x44\x65leteProjectResponse\"p\n\x11\x43reateClipRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1a\n\x08\x66ilename\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\x18\xff\x01\x12!\n\nsize_bytes\x18\x03 \x01(\x03\x42\r\xbaH\n\"\x08\x18\x80\x80\x80\x80\x10 \x00\"\x9a\x01\n\x12\x43reateClipResponse\x12\x31\n\x04\x63lip\x18\x01 \x01(\x0b\x32\x1b.coinslot.api.media.v1.ClipB\x06\xbaH\x03\xc8\x01\x01\x12\x12\n\nupload_url\x18\x02 \x01(\t\x12=\n\x11upload_expires_at\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\"R\n\x17ResumeClipUploadRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x19\n\x07\x63lip_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"M\n\x12\x43onfirmClipRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x19\n\x07\x63lip_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"0\n\x10ListClipsRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"?\n\x11ListClipsResponse\x12*\n\x05\x63lips\x18\x01 \x03(\x0b\x32\x1b.coinslot.api.media.v1.Clip\"s\n\x18\x43hooseSoundTracksRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x19\n\x07\x63lip_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x1e\n\x0csound_tracks\x18\x03 \x03(\rB\x08\xbaH\x05\x92\x01\x02\x10 \"V\n\x13ReorderClipsRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12!\n\x08\x63lip_ids\x18\x02 \x03(\tB\x0f\xbaH\x0c\x92\x01\t\x10\x64\"\x05r\x03\xb0\x01\x01\"L\n\x11\x44\x65leteClipRequest\x12\x1c\n\nproject_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x19\n\x07\x63lip_id\x18\x02 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\"\x14\n\x12\x44\x65leteClipResponse2\xda\x0e\n\x0eProjectService\x12\x7f\n\rCreateProject\x12+.coinslot.api.media.v1.CreateProjectRequest\x1a\x1e.coinslot.api.media.v1.Project\"!\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x15\"\x10/api/v1/projects:\x01*\x12\x87\x01\n\x0cListProjects\x12*.coinslot.api.media.v1.ListProjectsRequest\x1a+.coinslot.api.media.v1.ListProjectsResponse\"\x1e\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x12\x12\x10/api/v1/projects\x12\x83\x01\n\nGetProject\x12(.coinslot.api.media.v1.GetProjectRequest\x1a\x1e.coinslot.api.media.v1.Project\"+\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1f\x12\x1d/api/v1/projects/{project_id}\x12\x8c\x01\n\rRenameProject\x12+.coinslot.api.media.v1.RenameProjectRequest\x1a\x1e.coinslot.api.media.v1.Project\".\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\"2\x1d/api/v1/projects/{project_id}:\x01*\x12\x97\x01\n\rDeleteProject\x12+.coinslot.api.media.v1.DeleteProjectRequest\x1a,.coinslot.api.media.v1.DeleteProjectResponse\"+\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1f*\x1d/api/v1/projects/{project_id}\x12\x97\x01\n\nCreateClip\x12(.coinslot.api.media.v1.CreateClipRequest\x1a).coinslot.api.media.v1.CreateClipResponse\"4\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02(\"#/api/v1/projects/{project_id}/clips:\x01*\x12\xa8\x01\n\x10ResumeClipUpload\x12..coinslot.api.media.v1.ResumeClipUploadRequest\x1a\x1d.coinslot.api.media.v1.Upload\"E\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x39\"4/api/v1/projects/{project_id}/clips/{clip_id}/upload:\x01*\x12\xa4\x01\n\x0b\x43onfirmClip\x12).coinslot.api.media.v1.ConfirmClipRequest\x1a\x1b.coinslot.api.media.v1.Clip\"M\xc2\xf3\x18\x02\x10\x01\xca\xf3\x18\x03\x08\xd8\x04\x82\xd3\xe4\x93\x02:\"5/api/v1/projects/{project_id}/clips/{clip_id}/confirm:\x01*\x12\x91\x01\n\tListClips\x12\'.coinslot.api.media.v1.ListClipsRequest\x1a(.coinslot.api.media.v1.ListClipsResponse\"1\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02%\x12#/api/v1/projects/{project_id}/clips\x12\xae\x01\n\x11\x43hooseSoundTracks\x12/.coinslot.api.media.v1.ChooseSoundTracksRequest\x1a\x1b.coinslot.api.media.v1.Clip\"K\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02?\x1a:/api/v1/projects/{project_id}/clips/{clip_id}/sound-tracks:\x01*\x12\x9f\x01\n\x0cReorderClips\x12*.coinslot.api.media.v1.ReorderClipsRequest\x1a(.coinslot.api.media.v1.ListClipsResponse\"9\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02-\x1a(/api/v1/projects/{project_id}/clip-order:\x01*\x12\x9e\x01\n\nDeleteClip\x12(.coinslot.api.media.v1.DeleteClipRequest\x1a).coinslot.api.media.v1.DeleteClipResponse\";\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02/*-/api/v1/projects/{project_id}/clips/{clip_id}\x1a\x1a\xc2\xf3\x18\x0cmedia-worker\x92\xf4\x18\x06\x65\x64itorb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -70,6 +70,16 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CONFIRMCLIPREQUEST'].fields_by_name['clip_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_LISTCLIPSREQUEST'].fields_by_name['project_id']._loaded_options = None
   _globals['_LISTCLIPSREQUEST'].fields_by_name['project_id']._serialized_options = b'\272H\005r\003\260\001\001'
+  _globals['_CHOOSESOUNDTRACKSREQUEST'].fields_by_name['project_id']._loaded_options = None
+  _globals['_CHOOSESOUNDTRACKSREQUEST'].fields_by_name['project_id']._serialized_options = b'\272H\005r\003\260\001\001'
+  _globals['_CHOOSESOUNDTRACKSREQUEST'].fields_by_name['clip_id']._loaded_options = None
+  _globals['_CHOOSESOUNDTRACKSREQUEST'].fields_by_name['clip_id']._serialized_options = b'\272H\005r\003\260\001\001'
+  _globals['_CHOOSESOUNDTRACKSREQUEST'].fields_by_name['sound_tracks']._loaded_options = None
+  _globals['_CHOOSESOUNDTRACKSREQUEST'].fields_by_name['sound_tracks']._serialized_options = b'\272H\005\222\001\002\020 '
+  _globals['_REORDERCLIPSREQUEST'].fields_by_name['project_id']._loaded_options = None
+  _globals['_REORDERCLIPSREQUEST'].fields_by_name['project_id']._serialized_options = b'\272H\005r\003\260\001\001'
+  _globals['_REORDERCLIPSREQUEST'].fields_by_name['clip_ids']._loaded_options = None
+  _globals['_REORDERCLIPSREQUEST'].fields_by_name['clip_ids']._serialized_options = b'\272H\014\222\001\t\020d\"\005r\003\260\001\001'
   _globals['_DELETECLIPREQUEST'].fields_by_name['project_id']._loaded_options = None
   _globals['_DELETECLIPREQUEST'].fields_by_name['project_id']._serialized_options = b'\272H\005r\003\260\001\001'
   _globals['_DELETECLIPREQUEST'].fields_by_name['clip_id']._loaded_options = None
@@ -94,42 +104,52 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_PROJECTSERVICE'].methods_by_name['ConfirmClip']._serialized_options = b'\302\363\030\002\020\001\312\363\030\003\010\330\004\202\323\344\223\002:\"5/api/v1/projects/{project_id}/clips/{clip_id}/confirm:\001*'
   _globals['_PROJECTSERVICE'].methods_by_name['ListClips']._loaded_options = None
   _globals['_PROJECTSERVICE'].methods_by_name['ListClips']._serialized_options = b'\302\363\030\002\020\001\202\323\344\223\002%\022#/api/v1/projects/{project_id}/clips'
+  _globals['_PROJECTSERVICE'].methods_by_name['ChooseSoundTracks']._loaded_options = None
+  _globals['_PROJECTSERVICE'].methods_by_name['ChooseSoundTracks']._serialized_options = b'\302\363\030\002\020\001\202\323\344\223\002?\032:/api/v1/projects/{project_id}/clips/{clip_id}/sound-tracks:\001*'
+  _globals['_PROJECTSERVICE'].methods_by_name['ReorderClips']._loaded_options = None
+  _globals['_PROJECTSERVICE'].methods_by_name['ReorderClips']._serialized_options = b'\302\363\030\002\020\001\202\323\344\223\002-\032(/api/v1/projects/{project_id}/clip-order:\001*'
   _globals['_PROJECTSERVICE'].methods_by_name['DeleteClip']._loaded_options = None
   _globals['_PROJECTSERVICE'].methods_by_name['DeleteClip']._serialized_options = b'\302\363\030\002\020\001\202\323\344\223\002/*-/api/v1/projects/{project_id}/clips/{clip_id}'
   _globals['_PROJECT']._serialized_start=232
   _globals['_PROJECT']._serialized_end=379
   _globals['_CLIP']._serialized_start=382
-  _globals['_CLIP']._serialized_end=607
-  _globals['_CREATEPROJECTREQUEST']._serialized_start=609
-  _globals['_CREATEPROJECTREQUEST']._serialized_end=655
-  _globals['_LISTPROJECTSREQUEST']._serialized_start=657
-  _globals['_LISTPROJECTSREQUEST']._serialized_end=728
-  _globals['_LISTPROJECTSRESPONSE']._serialized_start=730
-  _globals['_LISTPROJECTSRESPONSE']._serialized_end=823
-  _globals['_GETPROJECTREQUEST']._serialized_start=825
-  _globals['_GETPROJECTREQUEST']._serialized_end=874
-  _globals['_RENAMEPROJECTREQUEST']._serialized_start=876
-  _globals['_RENAMEPROJECTREQUEST']._serialized_end=952
-  _globals['_DELETEPROJECTREQUEST']._serialized_start=954
-  _globals['_DELETEPROJECTREQUEST']._serialized_end=1006
-  _globals['_DELETEPROJECTRESPONSE']._serialized_start=1008
-  _globals['_DELETEPROJECTRESPONSE']._serialized_end=1031
-  _globals['_CREATECLIPREQUEST']._serialized_start=1033
-  _globals['_CREATECLIPREQUEST']._serialized_end=1145
-  _globals['_CREATECLIPRESPONSE']._serialized_start=1148
-  _globals['_CREATECLIPRESPONSE']._serialized_end=1302
-  _globals['_RESUMECLIPUPLOADREQUEST']._serialized_start=1304
-  _globals['_RESUMECLIPUPLOADREQUEST']._serialized_end=1386
-  _globals['_CONFIRMCLIPREQUEST']._serialized_start=1388
-  _globals['_CONFIRMCLIPREQUEST']._serialized_end=1465
-  _globals['_LISTCLIPSREQUEST']._serialized_start=1467
-  _globals['_LISTCLIPSREQUEST']._serialized_end=1515
-  _globals['_LISTCLIPSRESPONSE']._serialized_start=1517
-  _globals['_LISTCLIPSRESPONSE']._serialized_end=1580
-  _globals['_DELETECLIPREQUEST']._serialized_start=1582
-  _globals['_DELETECLIPREQUEST']._serialized_end=1658
-  _globals['_DELETECLIPRESPONSE']._serialized_start=1660
-  _globals['_DELETECLIPRESPONSE']._serialized_end=1680
-  _globals['_PROJECTSERVICE']._serialized_start=1683
-  _globals['_PROJECTSERVICE']._serialized_end=3226
+  _globals['_CLIP']._serialized_end=664
+  _globals['_SOUNDTRACK']._serialized_start=666
+  _globals['_SOUNDTRACK']._serialized_end=760
+  _globals['_CREATEPROJECTREQUEST']._serialized_start=762
+  _globals['_CREATEPROJECTREQUEST']._serialized_end=808
+  _globals['_LISTPROJECTSREQUEST']._serialized_start=810
+  _globals['_LISTPROJECTSREQUEST']._serialized_end=881
+  _globals['_LISTPROJECTSRESPONSE']._serialized_start=883
+  _globals['_LISTPROJECTSRESPONSE']._serialized_end=976
+  _globals['_GETPROJECTREQUEST']._serialized_start=978
+  _globals['_GETPROJECTREQUEST']._serialized_end=1027
+  _globals['_RENAMEPROJECTREQUEST']._serialized_start=1029
+  _globals['_RENAMEPROJECTREQUEST']._serialized_end=1105
+  _globals['_DELETEPROJECTREQUEST']._serialized_start=1107
+  _globals['_DELETEPROJECTREQUEST']._serialized_end=1159
+  _globals['_DELETEPROJECTRESPONSE']._serialized_start=1161
+  _globals['_DELETEPROJECTRESPONSE']._serialized_end=1184
+  _globals['_CREATECLIPREQUEST']._serialized_start=1186
+  _globals['_CREATECLIPREQUEST']._serialized_end=1298
+  _globals['_CREATECLIPRESPONSE']._serialized_start=1301
+  _globals['_CREATECLIPRESPONSE']._serialized_end=1455
+  _globals['_RESUMECLIPUPLOADREQUEST']._serialized_start=1457
+  _globals['_RESUMECLIPUPLOADREQUEST']._serialized_end=1539
+  _globals['_CONFIRMCLIPREQUEST']._serialized_start=1541
+  _globals['_CONFIRMCLIPREQUEST']._serialized_end=1618
+  _globals['_LISTCLIPSREQUEST']._serialized_start=1620
+  _globals['_LISTCLIPSREQUEST']._serialized_end=1668
+  _globals['_LISTCLIPSRESPONSE']._serialized_start=1670
+  _globals['_LISTCLIPSRESPONSE']._serialized_end=1733
+  _globals['_CHOOSESOUNDTRACKSREQUEST']._serialized_start=1735
+  _globals['_CHOOSESOUNDTRACKSREQUEST']._serialized_end=1850
+  _globals['_REORDERCLIPSREQUEST']._serialized_start=1852
+  _globals['_REORDERCLIPSREQUEST']._serialized_end=1938
+  _globals['_DELETECLIPREQUEST']._serialized_start=1940
+  _globals['_DELETECLIPREQUEST']._serialized_end=2016
+  _globals['_DELETECLIPRESPONSE']._serialized_start=2018
+  _globals['_DELETECLIPRESPONSE']._serialized_end=2038
+  _globals['_PROJECTSERVICE']._serialized_start=2041
+  _globals['_PROJECTSERVICE']._serialized_end=3923
 # @@protoc_insertion_point(module_scope)

@@ -81,6 +81,7 @@ class Clip(_message.Message):
     PROXY_URL_FIELD_NUMBER: _builtins.int
     WAVEFORM_URL_FIELD_NUMBER: _builtins.int
     THUMBNAIL_URL_FIELD_NUMBER: _builtins.int
+    SOUND_TRACKS_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Its UUID."""
     filename: _builtins.str
@@ -105,6 +106,10 @@ class Clip(_message.Message):
     """JSON with `peaks_per_second`, and `peaks` from 0 to 100."""
     thumbnail_url: _builtins.str
     """A 240×240 JPEG."""
+    @_builtins.property
+    def sound_tracks(self) -> _containers.RepeatedCompositeFieldContainer[Global___SoundTrack]:
+        """Its sound tracks, in the file's order."""
+
     def __init__(
         self,
         *,
@@ -120,14 +125,53 @@ class Clip(_message.Message):
         proxy_url: _builtins.str = ...,
         waveform_url: _builtins.str = ...,
         thumbnail_url: _builtins.str = ...,
+        sound_tracks: _abc.Iterable[Global___SoundTrack] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["duration_ms", b"duration_ms", "filename", b"filename", "has_audio", b"has_audio", "height", b"height", "id", b"id", "proxy_url", b"proxy_url", "size_bytes", b"size_bytes", "start_ms", b"start_ms", "status", b"status", "thumbnail_url", b"thumbnail_url", "waveform_url", b"waveform_url", "width", b"width"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["duration_ms", b"duration_ms", "filename", b"filename", "has_audio", b"has_audio", "height", b"height", "id", b"id", "proxy_url", b"proxy_url", "size_bytes", b"size_bytes", "sound_tracks", b"sound_tracks", "start_ms", b"start_ms", "status", b"status", "thumbnail_url", b"thumbnail_url", "waveform_url", b"waveform_url", "width", b"width"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Clip: _TypeAlias = Clip  # noqa: Y015
+
+@_typing.final
+class SoundTrack(_message.Message):
+    """One of a clip's sound tracks."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NUMBER_FIELD_NUMBER: _builtins.int
+    HEARD_FIELD_NUMBER: _builtins.int
+    CHANNELS_FIELD_NUMBER: _builtins.int
+    LANGUAGE_FIELD_NUMBER: _builtins.int
+    TITLE_FIELD_NUMBER: _builtins.int
+    number: _builtins.int
+    """Its place among them, from 1."""
+    heard: _builtins.bool
+    """Whether analyses, previews and exports hear it."""
+    channels: _builtins.int
+    """How many channels it has, or 0 if that is not known."""
+    language: _builtins.str
+    """The language that the file gives it, such as `eng`. It may be empty."""
+    title: _builtins.str
+    """The name that the file gives it. It may be empty."""
+    def __init__(
+        self,
+        *,
+        number: _builtins.int = ...,
+        heard: _builtins.bool = ...,
+        channels: _builtins.int = ...,
+        language: _builtins.str = ...,
+        title: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["channels", b"channels", "heard", b"heard", "language", b"language", "number", b"number", "title", b"title"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SoundTrack: _TypeAlias = SoundTrack  # noqa: Y015
 
 @_typing.final
 class CreateProjectRequest(_message.Message):
@@ -453,6 +497,66 @@ class ListClipsResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ListClipsResponse: _TypeAlias = ListClipsResponse  # noqa: Y015
+
+@_typing.final
+class ChooseSoundTracksRequest(_message.Message):
+    """Which tracks to hear."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PROJECT_ID_FIELD_NUMBER: _builtins.int
+    CLIP_ID_FIELD_NUMBER: _builtins.int
+    SOUND_TRACKS_FIELD_NUMBER: _builtins.int
+    project_id: _builtins.str
+    """The project."""
+    clip_id: _builtins.str
+    """The clip."""
+    @_builtins.property
+    def sound_tracks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The numbers of the tracks to mix. Empty brings back the default."""
+
+    def __init__(
+        self,
+        *,
+        project_id: _builtins.str = ...,
+        clip_id: _builtins.str = ...,
+        sound_tracks: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clip_id", b"clip_id", "project_id", b"project_id", "sound_tracks", b"sound_tracks"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ChooseSoundTracksRequest: _TypeAlias = ChooseSoundTracksRequest  # noqa: Y015
+
+@_typing.final
+class ReorderClipsRequest(_message.Message):
+    """The new order."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PROJECT_ID_FIELD_NUMBER: _builtins.int
+    CLIP_IDS_FIELD_NUMBER: _builtins.int
+    project_id: _builtins.str
+    """The project."""
+    @_builtins.property
+    def clip_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Each of its clips once, including any that is still uploading."""
+
+    def __init__(
+        self,
+        *,
+        project_id: _builtins.str = ...,
+        clip_ids: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clip_ids", b"clip_ids", "project_id", b"project_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReorderClipsRequest: _TypeAlias = ReorderClipsRequest  # noqa: Y015
 
 @_typing.final
 class DeleteClipRequest(_message.Message):

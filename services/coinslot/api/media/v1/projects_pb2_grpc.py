@@ -81,6 +81,16 @@ class ProjectServiceStub:
                 request_serializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ListClipsRequest.SerializeToString,
                 response_deserializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ListClipsResponse.FromString,
                 _registered_method=True)
+        self.ChooseSoundTracks = channel.unary_unary(
+                '/coinslot.api.media.v1.ProjectService/ChooseSoundTracks',
+                request_serializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ChooseSoundTracksRequest.SerializeToString,
+                response_deserializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.Clip.FromString,
+                _registered_method=True)
+        self.ReorderClips = channel.unary_unary(
+                '/coinslot.api.media.v1.ProjectService/ReorderClips',
+                request_serializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ReorderClipsRequest.SerializeToString,
+                response_deserializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ListClipsResponse.FromString,
+                _registered_method=True)
         self.DeleteClip = channel.unary_unary(
                 '/coinslot.api.media.v1.ProjectService/DeleteClip',
                 request_serializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.DeleteClipRequest.SerializeToString,
@@ -158,6 +168,22 @@ class ProjectServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ChooseSoundTracks(self, request, context):
+        """Chooses which of a clip's sound tracks are heard. If that changes the sound, a free job makes
+        the clip's previews again. Transcripts stay as they are until the next analysis.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ReorderClips(self, request, context):
+        """Puts the clips in another order. Edits, captions and drafts move with their footage, and one
+        that lies across two clips is split if they are parted. A repeat is harmless.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def DeleteClip(self, request, context):
         """Deletes a clip. The edits and captions of later clips move up with them.
         """
@@ -211,6 +237,16 @@ def add_ProjectServiceServicer_to_server(servicer, server):
             'ListClips': grpc.unary_unary_rpc_method_handler(
                     servicer.ListClips,
                     request_deserializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ListClipsRequest.FromString,
+                    response_serializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ListClipsResponse.SerializeToString,
+            ),
+            'ChooseSoundTracks': grpc.unary_unary_rpc_method_handler(
+                    servicer.ChooseSoundTracks,
+                    request_deserializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ChooseSoundTracksRequest.FromString,
+                    response_serializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.Clip.SerializeToString,
+            ),
+            'ReorderClips': grpc.unary_unary_rpc_method_handler(
+                    servicer.ReorderClips,
+                    request_deserializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ReorderClipsRequest.FromString,
                     response_serializer=coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ListClipsResponse.SerializeToString,
             ),
             'DeleteClip': grpc.unary_unary_rpc_method_handler(
@@ -462,6 +498,60 @@ class ProjectService:
             target,
             '/coinslot.api.media.v1.ProjectService/ListClips',
             coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ListClipsRequest.SerializeToString,
+            coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ListClipsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ChooseSoundTracks(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/coinslot.api.media.v1.ProjectService/ChooseSoundTracks',
+            coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ChooseSoundTracksRequest.SerializeToString,
+            coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.Clip.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ReorderClips(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/coinslot.api.media.v1.ProjectService/ReorderClips',
+            coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ReorderClipsRequest.SerializeToString,
             coinslot_dot_api_dot_media_dot_v1_dot_projects__pb2.ListClipsResponse.FromString,
             options,
             channel_credentials,

@@ -41,6 +41,14 @@ class ProjectServiceStub:
     """
     ListClips: _aio.UnaryUnaryMultiCallable[_projects_pb2.ListClipsRequest, _projects_pb2.ListClipsResponse]
     """All of a project's clips, in order."""
+    ChooseSoundTracks: _aio.UnaryUnaryMultiCallable[_projects_pb2.ChooseSoundTracksRequest, _projects_pb2.Clip]
+    """Chooses which of a clip's sound tracks are heard. If that changes the sound, a free job makes
+    the clip's previews again. Transcripts stay as they are until the next analysis.
+    """
+    ReorderClips: _aio.UnaryUnaryMultiCallable[_projects_pb2.ReorderClipsRequest, _projects_pb2.ListClipsResponse]
+    """Puts the clips in another order. Edits, captions and drafts move with their footage, and one
+    that lies across two clips is split if they are parted. A repeat is harmless.
+    """
     DeleteClip: _aio.UnaryUnaryMultiCallable[_projects_pb2.DeleteClipRequest, _projects_pb2.DeleteClipResponse]
     """Deletes a clip. The edits and captions of later clips move up with them."""
 
@@ -124,6 +132,26 @@ class ProjectServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _aio.ServicerContext[_projects_pb2.ListClipsRequest, _abc.Awaitable[_projects_pb2.ListClipsResponse]],
     ) -> _abc.Awaitable[_projects_pb2.ListClipsResponse]:
         """All of a project's clips, in order."""
+
+    @_abc_1.abstractmethod
+    def ChooseSoundTracks(
+        self,
+        request: _projects_pb2.ChooseSoundTracksRequest,
+        context: _aio.ServicerContext[_projects_pb2.ChooseSoundTracksRequest, _abc.Awaitable[_projects_pb2.Clip]],
+    ) -> _abc.Awaitable[_projects_pb2.Clip]:
+        """Chooses which of a clip's sound tracks are heard. If that changes the sound, a free job makes
+        the clip's previews again. Transcripts stay as they are until the next analysis.
+        """
+
+    @_abc_1.abstractmethod
+    def ReorderClips(
+        self,
+        request: _projects_pb2.ReorderClipsRequest,
+        context: _aio.ServicerContext[_projects_pb2.ReorderClipsRequest, _abc.Awaitable[_projects_pb2.ListClipsResponse]],
+    ) -> _abc.Awaitable[_projects_pb2.ListClipsResponse]:
+        """Puts the clips in another order. Edits, captions and drafts move with their footage, and one
+        that lies across two clips is split if they are parted. A repeat is harmless.
+        """
 
     @_abc_1.abstractmethod
     def DeleteClip(

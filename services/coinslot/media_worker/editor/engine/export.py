@@ -1,4 +1,4 @@
-"""Renders clips, with their edits, to one MP4.
+"""Renders clips, with their edits, to one MP4, or to an M4A of their sound alone.
 
 Each clip's picture is decoded and encoded once, by an FFmpeg of its own, and the parts are joined
 without another encoding. So memory depends on neither the number of clips nor that of cuts.
@@ -38,6 +38,9 @@ class Composition:
     captions: Sequence[Caption] = ()
     framing: Framing = field(default_factory=Framing)
     watermark: str = ""
+    audio_only: bool = False
+    # None leaves the level as it was recorded.
+    loudness_lufs: float | None = None
 
 
 @dataclass(frozen=True)
@@ -69,9 +72,16 @@ async def render(
     heard = [showing for showing in shown if showing.edit.kind is EditKind.MUSIC]
     layers = Layers(seen, assets, canvas, timeline.rate)
     mix = music.mixed_in(heard, assets, timeline.rate, sound.RATE)
+    track = sound.Sound(
+        sandbox, sources, timeline, composition.edits, mix, composition.loudness_lufs
+    )
+    if composition.audio_only:
+        await track.render([*ffmpeg.FAST_START, _SOUND], progress)
+        return Rendered(sandbox.folder / _SOUND, Size(0, 0), timeline.duration_ms)
     await together(
         _Parts(sandbox, timeline, composition, canvas, layers, progress).render(sources),
-        sound.render(sandbox, sources, timeline, composition.edits, mix, _SOUND),
+        # The picture takes far longer, so it alone reports progress.
+        track.render([_SOUND], lambda _: None),
     )
     inputs = ("-f", "concat", "-auto_convert", "0", "-i", _PARTS, "-i", _SOUND)
     await ffmpeg.run(sandbox, [*inputs, "-c", "copy", *ffmpeg.FAST_START, "export.mp4"])

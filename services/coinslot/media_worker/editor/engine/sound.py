@@ -5,6 +5,7 @@ import contextlib
 import math
 from array import array
 from collections.abc import AsyncIterator, Sequence
+from dataclasses import dataclass
 
 from coinslot.media_worker.editor.editing.timeline import (
     Edit,
@@ -16,9 +17,10 @@ from coinslot.media_worker.editor.editing.timeline import (
     spans_of,
     within,
 )
+from coinslot.media_worker.editor.engine import levelling
 from coinslot.media_worker.processing import ffmpeg
 from coinslot.media_worker.processing.footage import Source
-from coinslot.media_worker.processing.sandbox import Sandbox
+from coinslot.media_worker.processing.sandbox import Progress, Sandbox
 
 RATE = 48_000
 _PER_MS = RATE // 1000
@@ -28,6 +30,7 @@ _BLOCK = RATE // 2
 # Long enough that a cut doesn't click, and too short to hear.
 _FADE = 3 * _PER_MS
 _BLEEP_PEAK = 6000
+_UNLEVELLED = "unlevelled.flac"
 
 
 class _Samples:
@@ -77,29 +80,54 @@ class Censor:
             _fade(block, stop - first - _FADE, rising=False)
 
 
-async def render(
-    sandbox: Sandbox,
-    sources: Sequence[Source],
-    timeline: Timeline,
-    edits: Sequence[Edit],
-    music: Sequence[str],
-    out: str,
-) -> None:
-    """`music` is the encoder's other inputs, and how it mixes them in."""
-    censor = Censor(edits)
-    raw = ("-f", "s16le", "-ar", str(RATE), "-ch_layout", "stereo", "-i", "pipe:0")
-    async with ffmpeg.started(sandbox, *raw, *music, *ffmpeg.AAC, out, fed=True) as encoder:
-        with contextlib.closing(encoder.stdin):
-            for clip, source in enumerate(sources):
-                if not (pieces := timeline.pieces_of(clip)):
-                    continue
-                async with _decoded(sandbox, source) as samples:
-                    for piece in pieces:
-                        async for block in _blocks(samples, piece, timeline, censor):
-                            if encoder.stdin.is_closing():
-                                raise BrokenPipeError
-                            encoder.stdin.write(block)
-                            await encoder.stdin.drain()
+@dataclass(frozen=True)
+class Sound:
+    sandbox: Sandbox
+    sources: Sequence[Source]
+    timeline: Timeline
+    edits: Sequence[Edit]
+    # The encoder's other inputs, and how it mixes them in.
+    music: Sequence[str]
+    loudness_lufs: float | None
+
+    async def render(self, output: Sequence[str], progress: Progress) -> None:
+        """`output` is FFmpeg's last arguments, which name the file."""
+        if self.loudness_lufs is None:
+            await self._feed(_BLEEP_PEAK, [*self.music, *ffmpeg.AAC, *output], progress)
+            return
+        lossless = [*self.music, "-compression_level", "0", _UNLEVELLED]
+        await self._feed(await self._bleep_as_loud_as_speech(), lossless, progress)
+        filters = await levelling.filters_for(self.sandbox, _UNLEVELLED, self.loudness_lufs)
+        levelled = "-af", ",".join(filters or ["anull"])
+        await ffmpeg.run(self.sandbox, ["-i", _UNLEVELLED, *levelled, *ffmpeg.AAC, *output])
+
+    async def _bleep_as_loud_as_speech(self) -> float:
+        """The usual bleep would be all that is measured of a quiet recording."""
+        if not spans_of(self.edits, EditKind.BLEEP):
+            return _BLEEP_PEAK
+        await self._feed(0, levelling.metering(), lambda _: None)
+        lufs = levelling.reading(self.sandbox)
+        # In stereo at 1 kHz, a tone's loudness in LUFS is its peak in decibels.
+        return _BLEEP_PEAK if lufs is None else 32767 * 10 ** (min(lufs, 0) / 20)
+
+    async def _feed(self, bleep_peak: float, output: Sequence[str], progress: Progress) -> None:
+        """Give the cut and censored sound to an FFmpeg that has these further arguments."""
+        timeline, censor, fed = self.timeline, Censor(self.edits, bleep_peak), 0
+        raw = ("-f", "s16le", "-ar", str(RATE), "-ch_layout", "stereo", "-i", "pipe:0")
+        async with ffmpeg.started(self.sandbox, *raw, *output, fed=True) as encoder:
+            with contextlib.closing(encoder.stdin):
+                for clip, source in enumerate(self.sources):
+                    if not (pieces := timeline.pieces_of(clip)):
+                        continue
+                    async with _decoded(self.sandbox, source) as samples:
+                        for piece in pieces:
+                            async for block in _blocks(samples, piece, timeline, censor):
+                                if encoder.stdin.is_closing():
+                                    raise BrokenPipeError
+                                encoder.stdin.write(block)
+                                await encoder.stdin.drain()
+                                fed += len(block) // _BYTES
+                                progress(min(fed / _PER_MS / timeline.duration_ms, 1))
 
 
 @contextlib.asynccontextmanager

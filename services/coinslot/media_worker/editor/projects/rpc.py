@@ -11,6 +11,7 @@ from coinslot.chassis.rpc.wire import timestamp
 from coinslot.media_worker.editor.projects.projects import Projects
 from coinslot.media_worker.editor.projects.store import Clip, Project
 from coinslot.media_worker.editor.projects.uploads import ClipUploads
+from coinslot.media_worker.processing.footage import Footage
 from coinslot.media_worker.storage.files import Files
 from coinslot.media_worker.storage.rpc import upload_message
 
@@ -68,7 +69,19 @@ class ProjectRpc:
 
     async def list_clips(self, request: pb.ListClipsRequest, call: Call) -> pb.ListClipsResponse:
         project = await self.projects.get(call.user_id, UUID(request.project_id))
-        return pb.ListClipsResponse(clips=[self._clip(*placed) for placed in project.placed()])
+        return self._clips(project)
+
+    async def choose_sound_tracks(
+        self, request: pb.ChooseSoundTracksRequest, call: Call
+    ) -> pb.Clip:
+        ids = call.user_id, UUID(request.project_id), UUID(request.clip_id)
+        return self._clip(*await self.projects.choose_sound_tracks(*ids, request.sound_tracks))
+
+    async def reorder_clips(
+        self, request: pb.ReorderClipsRequest, call: Call
+    ) -> pb.ListClipsResponse:
+        project_id, clip_ids = UUID(request.project_id), list(map(UUID, request.clip_ids))
+        return self._clips(await self.projects.reorder(call.user_id, project_id, clip_ids))
 
     async def delete_clip(self, request: pb.DeleteClipRequest, call: Call) -> pb.DeleteClipResponse:
         await self.uploads.delete(call.user_id, UUID(request.project_id), UUID(request.clip_id))
@@ -83,6 +96,9 @@ class ProjectRpc:
             thumbnail_url=self.files.url(project.thumbnail_key),
             created_at=timestamp(project.created_at),
         )
+
+    def _clips(self, project: Project) -> pb.ListClipsResponse:
+        return pb.ListClipsResponse(clips=[self._clip(*placed) for placed in project.placed()])
 
     def _clip(self, start_ms: int, clip: Clip) -> pb.Clip:
         picture = clip.footage.picture if clip.footage else None
@@ -99,4 +115,18 @@ class ProjectRpc:
             proxy_url=self.files.url(clip.proxy_key),
             waveform_url=self.files.url(clip.waveform_key),
             thumbnail_url=self.files.url(clip.thumbnail_key),
+            sound_tracks=_sound_tracks(clip.footage) if clip.footage else [],
         )
+
+
+def _sound_tracks(footage: Footage) -> list[pb.SoundTrack]:
+    return [
+        pb.SoundTrack(
+            number=number,
+            heard=track in footage.heard,
+            channels=track.channels,
+            language=track.language,
+            title=track.title,
+        )
+        for number, track in enumerate(footage.tracks, 1)
+    ]
