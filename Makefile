@@ -3,7 +3,8 @@ SEED ?= 1
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
-PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
+# Three workers keep two cores busy, because a test often waits for a server.
+PYTEST := $(BIN)/pytest --numprocesses 3 --dist worksteal
 TEST_PROGRAMS := $(BIN)/promtool $(BIN)/espeak-ng
 NPM := npm --prefix clients/typescript --loglevel error
 NODE_MODULES := clients/typescript/node_modules/.package-lock.json
@@ -28,7 +29,7 @@ demo: setup ## Play one metered session on a throw-away stack, into jam.wav
 	@$(BIN)/coinslot demo --throwaway $(ARGS)
 
 unit: setup $(TEST_PROGRAMS) ## Run the tests that need no server
-	$(PYTEST) -m "not server and not long" $(ARGS)
+	$(PYTEST) --numprocesses 2 -m "not server and not long" $(ARGS)
 
 # Side by side, because mypy would leave one core idle.
 test: setup ## Run lint and test-short

@@ -281,6 +281,8 @@ def service_settings(infrastructure, database_url):
         "storage_dir": infrastructure.folder / "media" / secrets.token_hex(6),
         "scratch_dir": infrastructure.folder / "scratch" / secrets.token_hex(6),
         "drain_seconds": 0,
+        # On a clock that the test moves, a stall of this busy process is not an outage.
+        "outage_silence_seconds": 60,
         "event_retry_seconds": 0.01,
     }
 

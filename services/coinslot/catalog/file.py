@@ -4,6 +4,7 @@ import re
 import tomllib
 from collections.abc import Iterator
 from decimal import Decimal
+from functools import lru_cache
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -20,7 +21,7 @@ DEFAULT = Path(__file__).with_name("default.toml")
 def load(path: Path | None = None) -> Catalog:
     path = path or DEFAULT
     try:
-        return _checked(_parsed(text_of(path.read_bytes())))
+        return _catalog_of(text_of(path.read_bytes()))
     except OSError as error:
         causes = [str(error.strerror)]
     except UnicodeError as error:
@@ -31,6 +32,12 @@ def load(path: Path | None = None) -> Catalog:
         raise SetupError(f"Catalog {path}: {causes[0]}.")
     listed = "".join(f"\n  {cause}." for cause in causes)
     raise SetupError(f"Catalog {path} has {len(causes)} mistakes:{listed}")
+
+
+# A process loads its catalog from several places, and a catalog can't be changed.
+@lru_cache(maxsize=4)
+def _catalog_of(text: str) -> Catalog:
+    return _checked(_parsed(text))
 
 
 def _parsed(text: str) -> Document:
