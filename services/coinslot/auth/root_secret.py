@@ -41,7 +41,7 @@ class RootSecret:
 
 
 async def load(tx: Transaction, sealer: Sealer) -> RootSecret:
-    """It is sealed afresh at each start, so that a replaced key can then be dropped."""
+    """The secret is encrypted again at each start, so that a replaced key can then be dropped."""
     await advisory_lock(tx, "root_secret")
     sealed = await tx.scalar(root_secret.delete().returning(root_secret.c.sealed))
     key = sealer.open(sealed) if sealed else secrets.token_bytes(32)

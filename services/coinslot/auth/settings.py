@@ -20,7 +20,7 @@ from coinslot.chassis.security.sealing import SecretKey
 from coinslot.chassis.settings import CaseBlind, Listed, ServiceSettings, apple_key, url
 
 WebUrl = Annotated[str, url("https", "http")]
-# What a provider's word on an address is good for: nothing, the welcome credit, or also linking.
+# How far a provider's email address is trusted: not at all, for welcome credit, or for linking too.
 EmailTrust = Annotated[Literal["none", "welcome", "link"], CaseBlind]
 
 
@@ -96,7 +96,7 @@ class Settings(ServiceSettings):
     google_token_url: WebUrl = "https://oauth2.googleapis.com/token"  # noqa: S105
     # The client of the browser flow.
     google_web_client_id: str = ""
-    # That client's secret.
+    # The secret of Google's web client.
     google_web_client_secret: SecretStr | None = None
     # The only places where the browser flow may end.
     redirect_uris: Annotated[Listed[str], AfterValidator(_redirect_uris)] = Field(
@@ -105,9 +105,9 @@ class Settings(ServiceSettings):
 
     # The project's URL. It turns on Supabase sign-in.
     supabase_url: WebUrl | None = None
-    # Its public keys, if they are not under that URL.
+    # Supabase's public keys, if they are not under the project's URL.
     supabase_jwks_url: WebUrl | None = None
-    # What its word on an address is good for: `none`, `welcome` or `link`.
+    # How far an email address from Supabase is trusted: `none`, `welcome` or `link`.
     supabase_email_trust: EmailTrust = "welcome"
 
     # Other OpenID Connect issuers, as JSON. See docs/accounts.md.

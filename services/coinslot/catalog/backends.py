@@ -50,10 +50,10 @@ RouteName = Annotated[str, StringConstraints(max_length=100), AfterValidator(_ro
 
 
 class Offer(Table):
-    """What models and routes have in common."""
+    """The keys that models and routes share."""
 
     requires: SwitchName | None = None
-    # What one unit that is spent here costs the operator, in place of the unit's own `cost`.
+    # The operator's cost for each unit that is spent here. It overrides the unit's `cost`.
     cost: Cost | None = None
     per_call: Amount | None = None
 
@@ -68,7 +68,7 @@ class Model(Offer):
     # A model without this price only makes embeddings.
     output_per_million: Rate | None = None
     max_output_tokens: Count = 4096
-    # What is held for each image in a prompt.
+    # The tokens that are held for each image in a prompt.
     max_image_tokens: Count = 5000
     # Request fields that apps may set, beyond those that the proxy knows to be harmless.
     fields: frozenset[str] = frozenset()
@@ -109,7 +109,7 @@ class Backend(Table):
     # The field that caps a chat's output. Unset, it follows from the address.
     cap_field: Literal["max_tokens", "max_completion_tokens"] | None = None
     on_hangup: Literal["cancel", "finish"] = "cancel"
-    # These three are for each replica of session-proxy.
+    # The next three limits apply to each replica of session-proxy.
     max_calls: Count = 100
     max_calls_per_user: Count = 16
     max_queued: int = Field(default=100, strict=True, ge=0, le=100_000)

@@ -48,7 +48,7 @@ class Product(Table):
     apple_id: StoreId | None = None
     # A subscription's is `PRODUCT:BASE_PLAN`, or `PRODUCT` alone for any of its base plans.
     google_id: StoreId | None = None
-    # Its ids in RevenueCat's other stores, such as Amazon's. Without any, its name is its id there.
+    # The product's ids in RevenueCat's other stores, such as Amazon's. The default is its name.
     revenuecat_ids: list[StoreId] = []
     # What a relative gets through Apple's Family Sharing: everything, the tier with no credit and
     # no allowance, or nothing.

@@ -49,7 +49,7 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, str_strip_whitespace=True)
 
     def mistakes(self) -> Iterator[Mistake]:
-        """What is wrong between this table's keys. It runs once each key is valid by itself."""
+        """Mistakes that involve several keys. Called once each key is valid by itself."""
         yield from ()
 
     @model_validator(mode="after")

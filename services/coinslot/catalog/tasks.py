@@ -20,7 +20,7 @@ DEFAULT_STORAGE = "1 GB"
 
 _MAX_PRICE = 10**12
 _DEFAULT_TIMEOUT_SECONDS = 1800
-# What a vendor's task needn't state.
+# Defaults for the tasks that run at a vendor.
 _VENDOR_DEFAULTS = {
     "replicate": {"url": "https://api.replicate.com", "key_env": "REPLICATE_API_TOKEN"},
     "fal": {"url": "https://queue.fal.run", "key_env": "FAL_KEY"},
@@ -81,7 +81,7 @@ class Task(Offer):
     per_second: Annotated[Rate, Field(gt=0)] | None = None
     max_seconds: int | None = Field(default=None, strict=True, ge=1, le=43_200)
     price_factors: dict[str, PriceFactor] = Field(default={}, max_length=10)
-    # All that an app may set, and those of them that are files.
+    # The input fields that an app may set, and the fields among them that take a file.
     fields: list[str] = Field(default=[], max_length=100)
     files: list[str] | None = None
     # Fixed by the operator.

@@ -76,7 +76,7 @@ def shortfalls(tiers: Mapping[str, Tier], defaults: Mapping[str, FeatureValue]) 
 
 
 def _amounts(tier: Tier, defaults: Mapping[str, FeatureValue]) -> dict[str, float]:
-    """All that a tier can have more or less of, by key. A switch that is on counts as 1."""
+    """A tier's limits, allowances and features as numbers. A switch that is on counts as 1."""
     given = {
         **{key: value for key, value in tier if key not in ("rank", "features", "allowances")},
         **{f"features.{name}": value for name, value in {**defaults, **tier.features}.items()},

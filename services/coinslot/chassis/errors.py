@@ -81,7 +81,7 @@ class OutOfRange(Error):
 
 
 class RateLimited(Error):
-    """Its fact `retry_after_seconds` becomes the `Retry-After` header."""
+    """The fact `retry_after_seconds` becomes the `Retry-After` header."""
 
     code = "RATE_LIMITED"
 

@@ -49,7 +49,7 @@ class Reply:
 class HttpClient:
     """A pool of connections to one party. Use it with `async with`."""
 
-    # What errors call the party.
+    # The other party's name in error messages.
     name: str
     timeout_seconds: float
     headers: Mapping[str, str] | None = None

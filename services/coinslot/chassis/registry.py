@@ -3,7 +3,7 @@
 from pathlib import Path
 
 SERVICES = ("auth", "billing-ledger", "entitlement", "session-proxy", "media-worker", "notifier")
-# These also run in a worker role, from their `worker/app.py`, which no route leads to.
+# Services that also run a worker role, from their `worker/app.py`. No route leads to a worker.
 WITH_WORKERS = ("media-worker",)
 # In a proto option, it stands for each of them.
 EVERY = "*"

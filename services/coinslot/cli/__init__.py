@@ -27,7 +27,7 @@ app = typer.Typer(
     help="The backend for mobile apps that sell GPU time and media jobs for credits.",
     no_args_is_help=True,
     add_completion=False,
-    # Its tracebacks print local variables, and so secrets.
+    # Typer's tracebacks print local variables, which can hold secrets.
     pretty_exceptions_enable=False,
 )
 app.add_typer(init.app)

@@ -21,7 +21,7 @@ _FIRST_PAUSE_SECONDS = 0.25
 _LONGEST_PAUSE_SECONDS = 30
 # Any other 401 is about something that the request carried, such as a password or an app's token.
 _TOKEN_REFUSED = ("UNAUTHENTICATED", "TOKEN_EXPIRED", "TOKEN_REVOKED")
-# What JavaScript's `encodeURI` keeps, so that both clients send one key alike.
+# The characters that JavaScript's `encodeURI` keeps, so that both clients escape a key alike.
 _KEPT_IN_KEY = "!#$&'()*+,/:;=?@"
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
 

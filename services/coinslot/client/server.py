@@ -21,7 +21,7 @@ from coinslot.client.transports import AsyncTransport, Transport
 
 
 class ServerCalls:
-    """What `AsyncServer` and `Server` share."""
+    """The calls that `AsyncServer` and `Server` share."""
 
     def __init__(
         self, url: str, api_key: str, transport: Transport, timeout: float, retries: int

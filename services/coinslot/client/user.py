@@ -33,7 +33,7 @@ _SLOWEST_POLL_SECONDS = 2
 
 
 class UserCalls:
-    """What `AsyncUser` and `User` share."""
+    """The calls that `AsyncUser` and `User` share."""
 
     def __init__(
         self,

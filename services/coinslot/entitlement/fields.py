@@ -25,7 +25,7 @@ def future_end(request: Message, now: datetime) -> datetime | None:
 
 
 def user_ids(texts: Iterable[str]) -> list[UUID]:
-    """Each once, in the order given."""
+    """The ids without repeats, in the order given."""
     found = {}
     for place, text in enumerate(texts):
         try:

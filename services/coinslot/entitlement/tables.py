@@ -30,7 +30,7 @@ members = sa.Table(
     sa.Column("email_proved_at", Timestamp),
     # An invitation that was brought in time, and waits for its address to be proved.
     sa.Column("invite_digest", sa.Text),
-    # What the ledger was last told: its version, its digest, and the tier behind it.
+    # The allowances last sent to the ledger: their version, their digest, and the user's tier then.
     sa.Column("version", sa.BigInteger),
     sa.Column("declared", sa.LargeBinary),
     sa.Column("tier", sa.Text),

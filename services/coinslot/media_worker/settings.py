@@ -21,15 +21,15 @@ class Settings(ServiceSettings):
     storage_dir: Path | None = None
     # The bucket for media. It needs the endpoint and the key too.
     s3_bucket: str | None = None
-    # Its S3 endpoint.
+    # The bucket's S3 endpoint.
     s3_url: HttpUrl | None = None
     # Where apps reach the bucket, if that is not where we do.
     s3_public_url: HttpUrl | None = None
-    # Its region. `auto` suits R2, and S3 needs the real one.
+    # The bucket's region. `auto` suits R2, and S3 needs the real one.
     s3_region: str = "auto"
     # The id of its key.
     s3_access_key_id: str | None = None
-    # That key.
+    # The secret of the access key.
     s3_secret_access_key: SecretStr | None = None
 
     # Where jobs keep their working files. Unset is the temporary folder.
@@ -64,7 +64,7 @@ class Settings(ServiceSettings):
     transcription_url: HttpUrl | None = None
     # The model to ask it for.
     transcription_model: str = "whisper-1"
-    # Its key.
+    # The transcription endpoint's key.
     transcription_api_key: SecretStr = SecretStr("")
 
     # The hosts, with their subdomains, that an import may contact. `*` is any; none is no imports.

@@ -35,7 +35,7 @@ class Settings(ServiceSettings):
     secret_key: SecretKey
     # Open event streams, on one replica.
     max_streams_per_user: int = Field(default=20, ge=1, le=10_000)
-    # What mail calls your app.
+    # Your app's name in mail.
     app_name: str = Field(default="Coinslot", max_length=100)
     # `smtp://user:password@host:587`, or `smtps://`.
     smtp_url: SmtpUrl | None = None

@@ -91,7 +91,7 @@ class AdminLogin:
             admin = (await tx.execute(named)).first()
         right = await self.hasher.matches(admin.password_hash if admin else None, password)
         async with self.database.transaction() as tx:
-            # They may have been removed, or given a new password, while that was hashed.
+            # The administrator may have been removed, or given a new password, during the hashing.
             right = (await tx.execute(named.with_for_update())).first() == admin and right
             await self.throttle.guess(tx, f"admin {email}", address, right=right)
             entry = AdminActed(

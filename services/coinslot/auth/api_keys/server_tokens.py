@@ -20,7 +20,7 @@ _STATE = """
 """
 
 
-# These have codes of their own, so that a server can tell the app's token from its own.
+# These errors have their own codes, so that a server can tell which token was refused.
 class UserTokenInvalid(Unauthenticated):
     code = "USER_TOKEN_INVALID"
     default_detail = "token is not a user's access token, or its sign-in has ended."

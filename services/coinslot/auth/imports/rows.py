@@ -20,7 +20,7 @@ _MAX_AMOUNT = 10**12
 
 
 def provider_names(settings: Settings) -> dict[str, str]:
-    """What identities are stored under, by each name that a row may give its provider."""
+    """Maps each name that a row may give a provider to the name that its identities have."""
     built_in = [issuers.APPLE, issuers.GOOGLE, issuers.SUPABASE]
     names = {name: name for name in built_in + (["mock"] if settings.development else [])}
     for route, issuer in issuers.configured(settings).items():

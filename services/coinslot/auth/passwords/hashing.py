@@ -44,7 +44,7 @@ class Hasher:
         return await self._run(lambda: _ARGON2.hash(_normal(password), salt=salt))
 
     async def matches(self, stored: str | None, password: str) -> bool:
-        """It takes as long when there is nothing to match."""
+        """The check takes as long without a stored hash, so that timing reveals no account."""
         if stored is None:
             await self.hash(password)
             return False

@@ -39,7 +39,7 @@ class Links:
     clock: Clock
 
     def mail(self, kind: Kind, user: User) -> MailRequested:
-        """It goes to the address on record, and never to a spelling that a stranger typed."""
+        """The mail goes to the address on record, and never to a spelling that a stranger typed."""
         expiry = int((self.clock.now() + kind.lifetime).timestamp())
         content = user.id.bytes + expiry.to_bytes(6) + self._state_of(user)
         token = self.secret.stamp(kind.template, content)

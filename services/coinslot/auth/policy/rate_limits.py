@@ -47,7 +47,7 @@ async def put(tx: Transaction, limit: RateLimit) -> RateLimit | None:
 
 
 async def clear(tx: Transaction, route: str, tier: str) -> RateLimit:
-    """It also clears the limit of a route or a tier that no longer exists."""
+    """Remove a limit, even that of a route or a tier that no longer exists."""
     rpc = _rpc_at(route)
     cleared = await _take(tx, str(rpc.route) if rpc else route.strip(), tier.strip().lower())
     if cleared is None:

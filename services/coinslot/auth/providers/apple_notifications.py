@@ -76,7 +76,7 @@ class AppleNotifications:
                     )
                     await self.outbox.publish(tx, change)
                 case "consent-revoked":
-                    # They never expire, so one that comes late or again must not undo a return.
+                    # Notifications never expire, and a late one must not undo a new sign-in.
                     returned_at = int(identity.signed_in_at.timestamp())
                     if notification.at is None or notification.at >= returned_at:
                         await _sign_out(tx, user)

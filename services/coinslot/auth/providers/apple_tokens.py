@@ -57,7 +57,7 @@ class AppleTokens:
         grant = {"grant_type": "authorization_code", "code": authorization_code}
         with logging_failure("apple.token"):
             reply = await self._call("token", self.settings.apple_token_url, client_id, grant)
-            # It came straight from Apple, so its signature would add nothing.
+            # The token came straight from Apple, so checking its signature would add nothing.
             granted = jwt.decode(reply["id_token"], options={"verify_signature": False})
             if granted["sub"] != signed_in["sub"]:
                 raise UpstreamFailed("apple.token: the code is another user's")

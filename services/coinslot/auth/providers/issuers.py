@@ -17,7 +17,7 @@ _PUBLIC_KEY_ALGORITHMS = ("RS256", "RS384", "RS512", "PS256", "ES256", "ES384", 
 
 @dataclass(frozen=True)
 class Issuer:
-    # What identities are stored under.
+    # The provider's name in stored identities.
     name: str
     urls: Sequence[str]
     audiences: Sequence[str]
@@ -50,7 +50,7 @@ def _google_trust(claims: Claims) -> EmailTrust:
 
 
 def _supabase_trust(setting: EmailTrust) -> Callable[[Claims], EmailTrust]:
-    # Its only `email_verified` is in `user_metadata`, which the user writes.
+    # Supabase's only `email_verified` is in `user_metadata`, which the user writes.
     return lambda claims: "none" if claims.get("is_anonymous") else setting
 
 

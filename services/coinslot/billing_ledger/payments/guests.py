@@ -28,7 +28,7 @@ _POLL_SECONDS = 2
 @dataclass(frozen=True)
 class GuestRpc:
     deps: PaymentDependencies
-    # What else happens in a merge's transaction, before the guest's tiers move.
+    # Further steps of a merge's transaction. They run before the guest's tiers move.
     merge_steps: Sequence[MergeStep]
 
     async def record_guest(self, request: pb.RecordGuestRequest, _: Call) -> pb.RecordGuestResponse:

@@ -51,7 +51,7 @@ class PaymentProvider(Protocol):
     """Built from the settings even when it is off, so its module must not import an SDK."""
 
     name: ClassVar[Provider]
-    # Its gRPC services. While it is off, each of their RPCs fails with `not_configured`.
+    # The provider's gRPC services. While it is off, their RPCs fail with `not_configured`.
     services: ClassVar[Sequence[str]]
     not_configured: ClassVar[type[NotConfigured]]
 

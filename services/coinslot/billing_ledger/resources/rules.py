@@ -51,7 +51,7 @@ class Resource:
 
     @property
     def rate_minor(self) -> int:
-        """What a period costs. A slot that is not there yet is free."""
+        """The price of a period. A slot that is not active is free."""
         return self.terms.price_minor if self.status is Status.ACTIVE else 0
 
 

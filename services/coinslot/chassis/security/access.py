@@ -17,7 +17,7 @@ class Caller:
     admin: bool = False
     password_given_at: float = 0
     service: str | None = None
-    # All that a credential issued to an operator's own service may call.
+    # For a credential of an operator's own service: the only RPCs that it may call.
     rpcs: frozenset[str] | None = None
     sign_in_id: str | None = None
     expires_at: float = math.inf

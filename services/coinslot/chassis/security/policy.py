@@ -21,9 +21,9 @@ class Policy:
         self._clock = clock
         self._cursor = ""
         self._loaded = asyncio.Event()
-        # Each with the moment after which its tokens have expired anyway.
+        # Ended sign-ins, each with the time by which its tokens have expired anyway.
         self.revoked: dict[str, int] = {}
-        # It is changed in place, so a service may keep a reference to it.
+        # The set is changed in place, so a service may keep a reference to it.
         self.suspended: set[UUID] = set()
         # Calls a minute, by route and then by tier. An empty name stands for any.
         self.rate_limits: dict[str, dict[str, int]] = {}

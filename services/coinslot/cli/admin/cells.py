@@ -9,7 +9,7 @@ from enum import StrEnum
 
 
 class BadCell(ValueError):
-    """Its text completes a sentence that starts with the cell."""
+    """The message completes a sentence that starts with the cell's text."""
 
 
 class DecimalMark(StrEnum):

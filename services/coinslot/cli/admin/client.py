@@ -40,7 +40,7 @@ class Refused(SetupError):
 
 
 def segment(text: object) -> str:
-    """What someone typed, as one part of a path."""
+    """Escape typed text so that it is one segment of a URL's path."""
     return quote(str(text).strip(), safe="").replace(".", "%2E")
 
 

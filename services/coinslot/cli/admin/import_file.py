@@ -159,7 +159,7 @@ def _named(columns: list[str | None], values: list[str]) -> dict[str, str]:
 
 
 def _keys(row: Row) -> dict[str, str]:
-    """What no two rows may share, by column."""
+    """The row's values that must be unique in the file, by column."""
     keys = {}
     if "email" in row:
         keys["email"] = emails.canonical(row["email"])

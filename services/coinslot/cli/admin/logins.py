@@ -22,7 +22,7 @@ class Logins:
             stored = json.loads(self._file.read_bytes())
             self._by_url = {url: Login(**login) for url, login in stored.items()}
         except (OSError, ValueError, TypeError, AttributeError):
-            # It is only a cache, which the next login replaces.
+            # The file is only a cache, which the next login replaces.
             self._by_url = {}
 
     @property

@@ -35,7 +35,7 @@ def record(reply: Reply, as_json: bool = False) -> None:
 
 
 def done(reply: Reply, sentence: str, as_json: bool = False) -> None:
-    """What a write did."""
+    """Print the result of a command that changed something."""
     typer.echo(json.dumps(reply, indent=2) if as_json else printable(sentence))
 
 

@@ -73,7 +73,7 @@ def _encoding(file: Path, raw: IO[bytes]) -> str:
         for _ in codecs.iterdecode(iter(lambda: raw.read(2**16), b""), "utf-8"):
             pass
     except UnicodeDecodeError:
-        # What Excel's plain "CSV" is on Windows, in Western Europe and the Americas.
+        # The encoding of Excel's plain "CSV" on Windows, in Western Europe and the Americas.
         return "cp1252"
     return "utf-8"
 

@@ -19,7 +19,7 @@ class Reason(StrEnum):
 
 
 class Source(StrEnum):
-    """What made a grant, and so what may change it."""
+    """Where a tier grant came from. The source decides who may change the grant."""
 
     SUBSCRIPTION = "subscription"
     PURCHASE = "purchase"

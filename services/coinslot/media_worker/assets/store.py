@@ -63,7 +63,7 @@ async def ready(tx: Transaction, user_id: UUID, ids: Collection[UUID | None]) ->
 
 
 async def file_keys(tx: Transaction, user_id: UUID, ids: Collection[UUID]) -> dict[UUID, str]:
-    """Those of the confirmed assets, probed or not."""
+    """The file keys of the assets that are confirmed, probed or not."""
     c = assets.c
     query = sa.select(c.id, c.file_key).where(owned_by(user_id), c.id.in_(ids))
     return {asset_id: key for asset_id, key in (await tx.execute(query) if ids else ()) if key}

@@ -36,7 +36,7 @@ from coinslot.media_worker.settings import Settings
 
 log = logging.getLogger(__name__)
 
-# It bounds how long a cancellation or a webhook waits to be noticed.
+# The longest that a cancellation or a webhook waits to be noticed.
 _WATCH_SECONDS = 0.25
 _BATCH = 100
 
@@ -84,7 +84,7 @@ class Dispatcher:
     async def _claim(self, tx: Transaction, room: int) -> list[Prediction]:
         now, claimed = self._clock.now(), list[Prediction]()
         if now >= self._resume_at:
-            # Those of a worker that has died or stopped.
+            # Take over the predictions of a worker that has died or stopped.
             theirs = c.task.in_(self._tasks), c.job_id.not_in(self._runs)
             values = {"worker": self._worker}
             claimed = await self._lease.claim(

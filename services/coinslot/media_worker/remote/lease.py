@@ -41,7 +41,7 @@ class PredictionLease:
         self._ours = predictions.leased_to(prediction.worker) & (c.job_id == prediction.job_id)
 
     async def outlasting_outages(self, step: Callable[[], Awaitable[T]]) -> T:
-        """What the operator has paid for must not be dropped because the database is away."""
+        """Retry a step while the database is down: the operator has paid for the prediction."""
         while True:
             try:
                 return await step()

@@ -28,7 +28,7 @@ class TooManyStreams(RateLimited):
 
 @dataclass(eq=False, slots=True)
 class Listener:
-    """All that the hub keeps for a stream. Events wait in the log, and never here."""
+    """The hub's record of one open stream. Events wait in the log, and never here."""
 
     heartbeat_at: datetime
     # The highest event number that the user is known to have.

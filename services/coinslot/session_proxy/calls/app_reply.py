@@ -96,7 +96,7 @@ class AppReply:
         self._pieces.put_nowait(piece)
 
     def _ending_with(self, separator: bytes) -> bytes:
-        """What closes the event or the line that the backend broke off in."""
+        """The bytes that close the event or the line in which the backend broke off."""
         return b"" if self._tail.endswith(separator) else separator
 
     def _stalled(self) -> None:

@@ -24,7 +24,7 @@ MAX_REPLY_BYTES = 32 * 1024 * 1024
 _CONNECT_SECONDS = 10
 # The most of a reply that waits in memory for a slow app.
 _BUFFER_BYTES = 64 * 1024
-# These mean that the operator's key is wrong, and their bodies may quote it.
+# These statuses mean that the operator's key is wrong, and their bodies may quote the key.
 _KEY_REFUSED = (401, 403, 407)
 # From a model server, any other 4xx is a mistake in the catalog, such as an unknown model.
 _REQUEST_REFUSED = (400, 413, 415, 422)

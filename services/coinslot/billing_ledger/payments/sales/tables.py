@@ -96,5 +96,5 @@ class SaleTables:
 
 # The App Store's sales, whether Apple or RevenueCat reported them.
 APPLE = SaleTables.named("apple")
-# What RevenueCat reported of every other store.
+# Sales that RevenueCat reported from stores other than Apple's.
 REVENUECAT = SaleTables.named("revenuecat")

@@ -9,7 +9,7 @@ from coinslot.chassis.settings import CaseBlind, Listed, Settings, apple_key, ur
 
 
 class AppStoreSettings(Settings):
-    # It turns on App Store purchases.
+    # The app's bundle id. Setting it turns on App Store purchases.
     app_store_bundle_id: str | None = None
     # The app's numeric Apple id.
     app_store_app_id: int | None = Field(default=None, gt=0)
@@ -24,7 +24,7 @@ class AppStoreSettings(Settings):
     app_store_sandbox_credit: float = Field(default=1, ge=0, le=1000)
     # The issuer id of an In-App Purchase key. With the next two, it turns on Apple's Server API.
     app_store_issuer_id: str = ""
-    # That key's id.
+    # The id of the Server API's key.
     app_store_key_id: str = ""
     # The text of that key's `.p8` file. `\n` may stand for its line ends.
     app_store_private_key: Annotated[SecretStr, AfterValidator(apple_key)] | None = None

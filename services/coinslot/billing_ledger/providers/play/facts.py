@@ -38,7 +38,7 @@ class Cue(BaseModel):
     """An inbox entry's fact: a token to ask Google about."""
 
     token: str
-    # None if it is not known what kind of purchase the token is of.
+    # Whether the token is a subscription's. None if that is not known.
     subscription: bool | None = None
     # An order to read besides the latest, because it may have been refunded.
     order_id: str = ""

@@ -37,7 +37,7 @@ class Period:
     # Where its months count from. A change that keeps the end keeps this too.
     billed_from: datetime
     start: Start = Start.RENEWAL
-    # Its length was worked out from money, and is not one of its plan's intervals.
+    # Google worked the period's length out from money, so it is not the plan's interval.
     prorated: bool = False
     # The money behind it, which includes what was credited from the plan before.
     worth_milli: float = 0

@@ -128,7 +128,7 @@ def _apply_subscription(
         # The operator deferred the renewal, or Google added the unused time of an earlier plan.
         payment.ends_at = renewal.expires_at
     if purchase.canceled_state_context.replacement_cancellation is not None:
-        # What was paid for stands until the token that replaces this one is heard of.
+        # The paid period stays in force until the replacing token is reported.
         renewal.state, renewal.expires_at = "CANCELED", paid_until
     acknowledged = purchase.acknowledgement_state == ACKNOWLEDGED
     facts.unacknowledged = not acknowledged and purchase.state != "EXPIRED"

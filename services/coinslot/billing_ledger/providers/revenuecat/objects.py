@@ -34,7 +34,7 @@ class _Object(BaseModel):
 
 
 class Envelope(_Object):
-    """What every event has, whatever its type."""
+    """The fields that every type of event has."""
 
     id: str = Field(pattern=r"^[ -~]{1,255}$")
     type: Word
@@ -93,7 +93,7 @@ class Bought(_Object):
 
 
 class Subscriber(_Object):
-    # Both by the store's product id.
+    # Both maps are keyed by the store's product id.
     subscriptions: dict[Id, Bought] = {}
     non_subscriptions: dict[Id, list[Bought]] = {}
 

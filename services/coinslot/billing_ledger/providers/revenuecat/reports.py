@@ -25,7 +25,7 @@ _PAYMENTS = ("INITIAL_PURCHASE", "RENEWAL", "NON_RENEWING_PURCHASE", "SUBSCRIPTI
 _STOPS = ("CANCELLATION", "EXPIRATION", "SUBSCRIPTION_PAUSED")
 # These events describe one transaction.
 OF_A_SALE = (*_PAYMENTS, *_STOPS, "UNCANCELLATION", "BILLING_ISSUE", "REFUND_REVERSED")
-# These only say that the customer's record has changed.
+# These events only say that the customer's record has changed.
 OF_A_CUSTOMER = ("TRANSFER", "PRODUCT_CHANGE", "PURCHASE_REDEEMED", "SUBSCRIBER_ALIAS")
 
 _EPOCH = datetime.fromtimestamp(0, UTC)

@@ -39,7 +39,7 @@ class CustomerImport:
             await stripe.call(Customer, stripe.v1.customers.retrieve_async, customer)
         except Missing:
             raise Parked(f"Stripe has no customer {customer}.") from None
-        # It is stored before its subscriptions are read, so that no webhook between is ignored.
+        # Store the customer before reading subscriptions, or a webhook in between is ignored.
         await self.customers.keep(user_id, customer, current=not await self.customers.find(user_id))
         if await self.customers.owner(customer) != user_id:
             raise Parked(f"The customer {customer} is another user's.")

@@ -36,7 +36,7 @@ class Customers:
 
     async def ensure(self, user_id: UUID) -> str:
         known, service = await self.find(user_id), self.stripe.v1.customers
-        # It may have been deleted in the dashboard, or made with a test key before going live.
+        # The customer may have been deleted in the dashboard, or made with a test key.
         with contextlib.suppress(Missing):
             if (
                 known

@@ -151,7 +151,7 @@ class Fulfilment:
     async def _purchase_of(self, owner: UUID, session: Session) -> Purchase:
         product = self.deps.catalog.products.get(session.product_name)
         if product is None or product.interval:
-            # What was delivered can be refunded even after it has left the catalog.
+            # A delivered product can be refunded even after it has left the catalog.
             async with self.deps.database.transaction() as tx:
                 known = await self.deps.purchases.find(tx, Provider.STRIPE, session.id)
             if known and known.paid:

@@ -138,7 +138,7 @@ class StripeReconciliation:
                     if fingerprint != self.subscriptions.fingerprint(listed[key])
                 ),
             )
-        # These are reported and not ended, because the key may be for the wrong Stripe account.
+        # Subscriptions that Stripe lacks are only reported: the key may be another account's.
         for [key] in await database.fetch(_NOT_SEEN, ticket, now):
             report.problem(f"Stripe does not have subscription {key}.")
         for [user_id] in await database.fetch(_TWICE_SUBSCRIBED, now):

@@ -143,7 +143,7 @@ class Usage:
                 },
             )
         except Rejected as rejection:
-            # That is how Stripe answers a repeat.
+            # Stripe answers a repeated meter event with "already exists".
             if "already exists" not in rejection.reason:
                 log.warning("meter event rejected", extra={"cause": rejection.detail})
                 return

@@ -77,7 +77,7 @@ class Cog(TaskServer):
         return []
 
     async def poll(self, handle: str, spool: Spool) -> Report:
-        """It can only tell that no webhook will come."""
+        """Cog can't be asked for a result. A poll only finds out that no webhook will come."""
         status, started_at = await self._health(spool)
         started_before = handle.partition(" ")[2]
         if status in _BROKEN or "" < started_before < started_at:

@@ -24,7 +24,7 @@ _URL = re.compile(r"[a-z][a-z0-9+.-]{0,15}://\S+", re.IGNORECASE)
 class Answer:
     status: int
     headers: Mapping[str, str]
-    # None if it is not JSON.
+    # None if the body is not JSON.
     body: Any
 
     @property
@@ -58,7 +58,7 @@ class Connection:
             return await answer_of(response, spool)
 
     def refusal(self, answer: Answer) -> Error:
-        """What it means that a submission, or a request for its result, got no 2xx."""
+        """The error for a submission, or a request for its result, that got no 2xx."""
         if answer.status == 429:
             return answer.busy()
         if answer.status in (400, 413, 422):

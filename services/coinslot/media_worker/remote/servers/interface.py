@@ -100,7 +100,7 @@ class TaskServer(Protocol):
         return None
 
     def download_headers(self, _url: str, /) -> Mapping[str, str]:
-        """What a request for an output's file needs."""
+        """The headers for downloading an output's file."""
         return {}
 
 

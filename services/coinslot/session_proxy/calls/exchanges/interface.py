@@ -27,7 +27,7 @@ class BackendRequest:
 
 @dataclass(frozen=True, slots=True)
 class BackendReply:
-    """Its body is read in one of two ways: in pieces as they arrive, or whole."""
+    """A backend's reply. Read the body either in pieces as they arrive, or whole."""
 
     status: int
     headers: Mapping[str, str]
@@ -64,7 +64,7 @@ class Exchange(ABC):
 
     @abstractmethod
     def request(self, budget_milli: int) -> BackendRequest:
-        """What to send, such that the backend's work can't cost more than the budget."""
+        """The request for the backend, capped so that it can't cost more than the budget."""
 
     def paid_seconds(self, budget_milli: int) -> float | None:
         """How long the budget lasts, for a call that is priced by the second."""
@@ -81,8 +81,8 @@ class Exchange(ABC):
 
     @abstractmethod
     def cost(self, ending: Ending, seconds: float) -> Cost:
-        """What the call comes to, having been at the backend for so long."""
+        """The cost of a call that ended this way after `seconds` at the backend."""
 
     @abstractmethod
     def last_piece(self, receipt: Json) -> bytes:
-        """What was kept back of a completed reply. It is sent once the call is charged."""
+        """The end of a completed reply, which is kept back until the call is charged."""

@@ -38,7 +38,7 @@ class Step(Enum):
     DROP = auto()
     # Keep it back until the next event, because it may be the one to carry the receipt.
     KEEP = auto()
-    # It ends the stream, and carries the receipt unless a kept event does.
+    # The event ends the stream, and carries the receipt unless a kept event does.
     END = auto()
 
 
@@ -60,7 +60,7 @@ class ModelRequest:
     body: Json
     headers: Mapping[str, str]
     most_input_tokens: int
-    # What the input is taken to be if the backend never says.
+    # The input that is charged if the backend never reports its usage.
     estimated_input: Usage
 
 

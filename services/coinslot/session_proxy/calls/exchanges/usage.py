@@ -41,7 +41,7 @@ class Usage(NamedTuple):
 
 @dataclass(slots=True)
 class Tally:
-    """What a reply has shown so far."""
+    """The usage and the output of a reply so far."""
 
     # The backend's latest count. It is the whole only once the reply is finished.
     reported: Usage | None = None

@@ -11,7 +11,7 @@ Fetch = Callable[[BackendRequest], Awaitable[Reply]]
 
 
 class Kind(Protocol):
-    """One is made for each backend, from its table in the catalog."""
+    """An instance is made for each backend, from its table in the catalog."""
 
     # Whether a 4xx reply reaches the app as it is, and not reworded in Coinslot's error shape.
     relays_refusals: bool

@@ -22,7 +22,7 @@ from coinslot.session_proxy.calls.exchanges.usage import Usage, fewest_tokens
 # The most outputs, or images, that one call may ask for.
 MAX_OUTPUTS = 128
 
-# What a server's chat template adds to a prompt, and what it adds to explain tools.
+# The tokens that a server's chat template adds to a prompt, and those that explain tools.
 _TEMPLATE_TOKENS = 100
 _TOOL_TOKENS = 600
 _IMAGE_TYPES = ("image", "image_url", "input_image")

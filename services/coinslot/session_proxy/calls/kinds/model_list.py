@@ -27,7 +27,7 @@ def listed(endpoint: str, models: Mapping[str, Model], describe: Callable[[str],
 
 
 def compare(reply: Reply, models: Mapping[str, Model]) -> str:
-    """What a backend's own list says of its address, its key and the catalog's models."""
+    """Judge a backend's address, its key and the catalog's models by its own model list."""
     if reply.status in (401, 403):
         raise SetupError("It refuses the key. Check key_env, and the variable that it names.")
     match reply.status, reply.json():
@@ -36,7 +36,7 @@ def compare(reply: Reply, models: Mapping[str, Model]) -> str:
         case _:
             raise SetupError(f"It answers {reply.status}, with no list of models. Check its url.")
     wanted = [model.upstream or name for name, model in models.items()]
-    # That is no fault: llama.cpp takes any name, and other servers take aliases.
+    # An unlisted model is no fault: llama.cpp takes any name, and other servers take aliases.
     if missing := [name for name in wanted if name not in served]:
         return f"answers, but doesn't list {', '.join(missing)}; check upstream if calls fail"
     return "answers, and lists every model"
