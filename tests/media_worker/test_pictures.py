@@ -1,10 +1,14 @@
 """Pictures as cameras and recorders store them: trimmed, interlaced, resized midway, or HDR."""
 
+from uuid import uuid4
+
 import av
 import numpy as np
 import pytest
 
 from coinslot.media_worker.assets import media
+from coinslot.media_worker.editor.editing.timeline import Edit, EditKind
+from coinslot.media_worker.editor.engine.export import Composition, render
 from coinslot.media_worker.processing import ffmpeg as engine
 from coinslot.media_worker.processing import previews
 from coinslot.media_worker.processing.probe_child import UnusableFile, read_footage
@@ -69,20 +73,39 @@ async def test_a_camcorder_s_transport_stream_is_accepted_and_in_sync(sandbox, t
         assert np.abs(lags(played)[1:]).max() < 0.034
 
 
-@pytest.mark.parametrize("name", ["call.ts", "call.mkv"])
+@pytest.mark.parametrize("name", ["joined.ts", "call.mkv", "call.mp4"])
 async def test_a_picture_that_changes_shape_and_format_midway_gets_bars(sandbox, tmp_path, name):
     parts = (
         f"-f lavfi -i color=red:160x90:d=1 {H264}",
         f"-f lavfi -i color=blue:120x240:d=1 {H264} -pix_fmt yuv444p",
     )
     file = joined(tmp_path / "joined.ts", *parts)
-    file = ffmpeg("-i {} -c copy {}", file, tmp_path / name) if name == "call.mkv" else file
+    file = ffmpeg("-i {} -c copy {}", file, tmp_path / name) if name != file.name else file
     for played in await copies(sandbox, file):
         assert played.size == (160, 90)
         assert played.seconds == pytest.approx(2, abs=0.05)
         assert near(played.frame(0.9), RED)
         assert near(played.frame(1.1)[:, 65:95], BLUE)
         assert near(played.frame(1.1)[:, :50], BLACK)
+
+
+def test_a_stream_that_appears_midway_does_not_spoil_a_broadcast(tmp_path):
+    picture = f"-f lavfi -i testsrc2=32x32:r=5:d=12 {H264}"
+    file = joined(tmp_path / "broadcast.ts", picture, f"-f lavfi -i sine=d=1 {picture}")
+    assert read_footage(str(file)).duration_ms == pytest.approx(24_000, abs=200)
+
+
+async def test_b_roll_from_a_transport_stream_starts_at_its_offset(sandbox, tmp_path, clip):
+    turning = "color=red:160x90:d=3,drawbox=c=blue:t=fill:enable='gte(t,2)'"
+    asset = await source_of(
+        sandbox, ffmpeg(f"-f lavfi -i {turning} {H264} {{}}", tmp_path / "a.ts")
+    )
+    edit = Edit(0, 1000, EditKind.BROLL, asset_id=uuid4(), asset_offset_ms=1500)
+    sources, assets = [await source_of(sandbox, clip)], {edit.asset_id: asset}
+    result = await render(sandbox, sources, Composition([edit]), lambda _: None, assets)
+    played = Played(result.path)
+    for seconds, colour in ((0, RED), (0.45, RED), (0.55, BLUE)):
+        assert near(played.frame(seconds), colour)
 
 
 def test_an_ordinary_picture_needs_no_restoring(tmp_path):

@@ -1,5 +1,7 @@
 """Opens an upload with PyAV, and times its packets. Only child processes import this."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import av
@@ -17,6 +19,13 @@ _MAX_STEP_BACK, _MAX_STEP_FORWARD = 0.1, 10
 
 def open_media(path: str, **options: str) -> InputContainer:
     return av.open(path, options=_OPTIONS | options, metadata_errors="ignore")
+
+
+def packets_of(container: InputContainer, stream: int | None = None) -> Iterator["av.Packet[Any]"]:
+    """The packets of one stream or of all, and then an empty one that flushes each decoder."""
+    # PyAV fails after the last packet if a stream has appeared midway, as in a broadcast.
+    with contextlib.suppress(IndexError):
+        yield from container.demux(*([] if stream is None else [container.streams[stream]]))
 
 
 def is_transport_stream(container: InputContainer) -> bool:

@@ -21,6 +21,7 @@ from coinslot.media_worker.processing.packets import (
     is_transport_stream,
     open_media,
     origin_of,
+    packets_of,
 )
 from coinslot.media_worker.processing.picture_survey import PictureSurvey
 from coinslot.media_worker.processing.sound_decoder import UNTIMED, whole_track
@@ -113,7 +114,7 @@ def _read(
     frames = PictureSurvey(container)
     # Before the survey, whose decoding overwrites the stream's size with that of later frames.
     picture = _picture(path, video, frames) if video else None
-    for packet in container.demux():
+    for packet in packets_of(container):
         index = packet.stream.index
         if packet.is_corrupt and _declares_its_length(container):
             raise UnusableFile(_DAMAGED)
@@ -207,7 +208,7 @@ def _delay(path: str, container: InputContainer, video: Stream, extent: _Extent)
     # well before that frame. Its simple reading of edit lists keeps the frames' true times.
     position, shown_at = extent.first_shown
     with open_media(path, advanced_editlist="0") as simple:
-        for packet in simple.demux(simple.streams[video.index]):
+        for packet in packets_of(simple, video.index):
             if packet.pos == position and packet.pts is not None:
                 delay = float(packet.pts * packet.time_base) - origin_of(container) - shown_at
                 return delay if delay >= _MIN_DELAY_SECONDS else 0
@@ -258,7 +259,7 @@ def _first_frame(path: str, index: int) -> Any:
 
 
 def _frames(container: InputContainer, index: int) -> Iterator[object]:
-    for packet in itertools.islice(container.demux(container.streams[index]), _PACKETS_TO_A_FRAME):
+    for packet in itertools.islice(packets_of(container, index), _PACKETS_TO_A_FRAME):
         try:
             yield from packet.decode()
         except av.InvalidDataError:

@@ -8,7 +8,7 @@ import numpy as np
 from av.container import InputContainer
 from numpy.typing import NDArray
 
-from coinslot.media_worker.processing.packets import StreamClock, open_media
+from coinslot.media_worker.processing.packets import StreamClock, open_media, packets_of
 
 # A row for each moment, with left and right from -1 to 1.
 Stereo = NDArray[np.float32]
@@ -75,7 +75,7 @@ def whole_track(path: str, stream: int, rate: int) -> Iterator[tuple[int, Stereo
     with open_media(path) as container:
         clock = StreamClock(container)
         decoder = SoundDecoder(container, clock, rate)
-        for packet in container.demux(container.streams[stream]):
+        for packet in packets_of(container, stream):
             clock.span(packet)
             yield from decoder.decode(packet)
 
