@@ -1,4 +1,4 @@
-# Gives your own ./catalog.toml to every service, and to the gateway, which routes by its modules.
+# Gives your own ./catalog.toml to every service, the console and the gateway.
 # ./up adds this file when the catalog is there.
 x-catalog: &catalog
   environment: {COINSLOT_CATALOG: /etc/coinslot/catalog.toml}
@@ -12,4 +12,5 @@ services:
   notifier: *catalog
   media-worker: *catalog
   media-jobs: *catalog
+  console: *catalog
   render-gateway: *catalog

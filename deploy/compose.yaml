@@ -70,6 +70,15 @@ services:
   media-jobs:
     <<: *media
     command: [serve, media-worker, --role, worker]
+  # It has no key and no database. It calls the services as whoever is signed in.
+  console:
+    image: coinslot:local
+    build: {context: .., dockerfile: deploy/Dockerfile}
+    command: [serve, console]
+    environment: {COINSLOT_METRICS_LISTEN: "0.0.0.0:9464"}
+    restart: unless-stopped
+    read_only: true
+    tmpfs: [/tmp]
 
   render-gateway:
     <<: *coinslot

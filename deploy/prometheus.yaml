@@ -9,6 +9,7 @@ scrape_configs:
           - gateway:9464
           - auth:9464
           - billing-ledger:9464
+          - console:9464
           - entitlement:9464
           - media-worker:9464
           - notifier:9464

@@ -22,6 +22,11 @@ local PROXIED = {
   ["anthropic-version"] = true,
   ["content-encoding"] = true,
 }
+-- The console is a web site, and the only part that gets cookies.
+local FOR_CONSOLE = {
+  ["cookie"] = true,
+  ["sec-fetch-site"] = true,
+}
 local NOT_ASCII = "[\128-\255]"
 
 local function percent_encoded(byte)
@@ -42,12 +47,13 @@ end
 function envoy_on_request(request)
   local headers = request:headers()
   local proxied = (headers:get(":path") or ""):sub(1, 7) == "/proxy/"
+  local console = (headers:get(":path") or ""):sub(1, 8) == "/console"
   -- Anthropic's SDK sends the token as its API key.
   local api_key = proxied and not headers:get("authorization") and headers:get("x-api-key")
   if api_key then headers:replace("authorization", "Bearer " .. api_key) end
   local changed = {}
   for name, value in pairs(headers) do
-    local wanted = FORWARDED[name] or (proxied and PROXIED[name])
+    local wanted = FORWARDED[name] or (proxied and PROXIED[name]) or (console and FOR_CONSOLE[name])
     if not wanted and name:byte() ~= 58 then -- 58 is the ":" of a pseudo-header.
       changed[name] = false
     elseif value:find(NOT_ASCII) then

@@ -32,6 +32,22 @@ typed_extension_protocol_options:
           explicit_http_config: {http2_protocol_options: {{ options | tojson }}}
 {%- endmacro %}
 
+{%- macro mutual_tls(protocol) -%}
+transport_socket:
+        name: tls
+        typed_config:
+          {{ type("extensions.transport_sockets.tls.v3.UpstreamTlsContext") }}
+          sni: {{ tls.NAME }}
+          auto_sni_san_validation: true
+          common_tls_context:
+            alpn_protocols: [{{ protocol }}]
+            tls_params: {tls_maximum_protocol_version: TLSv1_3}
+            tls_certificates:
+              - certificate_chain: {filename: {{ (tls_dir / tls.CERTIFICATE) | string | tojson }}}
+                private_key: {filename: {{ (tls_dir / tls.KEY) | string | tojson }}}
+            validation_context: {trusted_ca: {filename: {{ (tls_dir / tls.AUTHORITY) | string | tojson }}}}
+{%- endmacro %}
+
 static_resources:
   listeners:
     - name: public
@@ -170,6 +186,28 @@ static_resources:
                               requirement_name: signed_in
                             {%- endif %}
                         {%- endfor %}
+                        - name: console
+                          match: {path_separated_prefix: /console}
+                          decorator: {operation: console, propagate: false}
+                          route:
+                            cluster: console
+                            # A download lasts for as long as it keeps moving.
+                            timeout: 0s
+                            idle_timeout: 90s
+                            # A browser keeps to one replica, which can then notice a double click.
+                            hash_policy: [{cookie: {name: console_csrf}}]
+                            retry_policy:
+                              retry_on: connect-failure,reset-before-request
+                              num_retries: 2
+                              host_selection_retry_max_attempts: 5
+                              retry_host_predicate:
+                                - name: previous_hosts
+                                  typed_config:
+                                    {{ type("extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate") }}
+                          typed_per_filter_config:
+                            body_limit:
+                              {{ type("extensions.filters.http.buffer.v3.BufferPerRoute") }}
+                              buffer: {max_request_bytes: {{ body_limits.console }}}
                         {%- for page in pages %}
                         - match:
                             path: {{ page.path }}
@@ -308,21 +346,7 @@ static_resources:
       {%- else %}
       {{ http2() }}
       {%- endif %}
-      {%- if tls %}
-      transport_socket:
-        name: tls
-        typed_config:
-          {{ type("extensions.transport_sockets.tls.v3.UpstreamTlsContext") }}
-          sni: {{ tls.NAME }}
-          auto_sni_san_validation: true
-          common_tls_context:
-            alpn_protocols: [h2]
-            tls_params: {tls_maximum_protocol_version: TLSv1_3}
-            tls_certificates:
-              - certificate_chain: {filename: {{ (tls_dir / tls.CERTIFICATE) | string | tojson }}}
-                private_key: {filename: {{ (tls_dir / tls.KEY) | string | tojson }}}
-            validation_context: {trusted_ca: {filename: {{ (tls_dir / tls.AUTHORITY) | string | tojson }}}}
-      {%- endif %}
+      {{ mutual_tls("h2") if tls }}
       per_connection_buffer_limit_bytes: 16777216
       circuit_breakers: {thresholds: [{max_requests: 50000, max_pending_requests: 50000, max_retries: 1000}]}
       health_checks:
@@ -336,6 +360,11 @@ static_resources:
           healthy_threshold: 1
     {%- endfor %}
     {%- endfor %}
+    # It has no health check, and /readyz doesn't wait for it: apps work without it.
+    - name: console
+      {{ endpoint("console", console) }}
+      lb_policy: RING_HASH
+      {{ mutual_tls("http/1.1") if tls }}
     # The token filter reads the keys over REST, as anyone else would.
     - name: gateway
       {{ endpoint("gateway", itself) }}

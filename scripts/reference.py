@@ -15,6 +15,7 @@ from pydantic import SecretStr
 from pydantic.fields import FieldInfo
 
 from coinslot.chassis import host, registry, settings
+from coinslot.console.settings import ConsoleSettings
 from coinslot.gateway.settings import GatewaySettings
 from scripts.chart_schema import values_schema
 
@@ -97,7 +98,11 @@ def settings_of(kind: type[settings.Settings]) -> list[Setting]:
 
 def by_process() -> dict[str, list[Setting]]:
     services = {name: host.find_service(name).settings for name in registry.SERVICES}
-    kinds: dict[str, type[settings.Settings]] = {"gateway": GatewaySettings, **services}
+    kinds: dict[str, type[settings.Settings]] = {
+        "gateway": GatewaySettings,
+        "console": ConsoleSettings,
+        **services,
+    }
     return {name: settings_of(kind) for name, kind in kinds.items()}
 
 

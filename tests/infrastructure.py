@@ -83,7 +83,7 @@ class Infrastructure:
         key = (replica, *sorted((settings | {"catalog": modules}).items()))
         if key not in self._gateways:
             services = {rpc.served_by for rpc in contract.rpcs().values()} - {registry.EVERY}
-            addresses = {name: f"{LOOPBACK}:{free_port()}" for name in services}
+            addresses = {name: f"{LOOPBACK}:{free_port()}" for name in (*services, "console")}
             port, name = free_port(), f"gateway-{len(self._gateways)}"
             values = GatewaySettings(
                 gateway_listen=f"{LOOPBACK}:{port}", addresses=addresses, **settings

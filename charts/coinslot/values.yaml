@@ -68,6 +68,10 @@ components:
     drainSeconds: 75
     resources:
       limits: {memory: 1Gi}
+  # The operator's pages, at /console. With `replicas: 0` there are none.
+  console:
+    resources:
+      requests: {cpu: 20m, memory: 96Mi}
   auth: {}
   billing-ledger: {}
   entitlement: {}

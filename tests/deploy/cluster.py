@@ -7,6 +7,7 @@ DNS name and its wildcard listeners, and each volume a folder.
 import base64
 import re
 import secrets
+import socket
 from datetime import UTC, datetime, timedelta
 
 import grpc
@@ -96,6 +97,9 @@ class Cluster:
     async def passes(self, name, kind):
         container = self.pods[name]["containers"][0]
         probe, address = container[kind], self.addresses[name]
+        if "tcpSocket" in probe:
+            with socket.socket() as connection:
+                return connection.connect_ex((address, probe["tcpSocket"]["port"])) == 0
         if "grpc" in probe:
             question = health_pb2.HealthCheckRequest(service=probe["grpc"].get("service", ""))
             options = [("grpc.use_local_subchannel_pool", 1)]

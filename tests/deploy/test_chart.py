@@ -98,14 +98,15 @@ def test_the_worker_runs_only_for_a_catalog_that_has_jobs(text, needed, tmp_path
     (tmp_path / "catalog.toml").write_text(text)
     assert catalog.load(tmp_path / "catalog.toml").runs_jobs == needed
     objects = render({"catalog": text, "defaults": {"autoscaling": {"enabled": True}}})
-    always = {"gateway", *registry.SERVICES}
+    always = {"gateway", "console", *registry.SERVICES}
     assert of_kind(objects, "Deployment").keys() == always | ({"media-jobs"} if needed else set())
     assert ("media-jobs" in json.dumps(objects)) == needed
 
 
 def test_a_component_gets_no_secret_but_its_own():
     env = {name: environment(pod) for name, pod in pods(render({})).items()}
-    assert all(isinstance(value, str) for value in env["gateway"].values())
+    for name in ("gateway", "console"):
+        assert all(isinstance(value, str) for value in env[name].values())
     assert [name for name in env if "COINSLOT_GPU_API_KEY" in env[name]] == ["session-proxy"]
     for setting in ("COINSLOT_SERVICE_KEY", "COINSLOT_DATABASE_URL"):
         assert len({env[name][setting]["key"] for name in registry.SERVICES}) == len(
@@ -150,7 +151,9 @@ def test_a_services_address_names_each_of_its_pods():
     services = {s["metadata"]["name"]: s["spec"] for s in of_kind(objects, "Service").values()}
     addresses = environment(pods(objects)["gateway"])["COINSLOT_ADDRESSES"].split(",")
     hosts = [address.partition("=")[2].partition(":")[0] for address in addresses]
-    assert [services[host].get("clusterIP") for host in hosts] == ["None"] * len(registry.SERVICES)
+    assert [services[host].get("clusterIP") for host in hosts] == ["None"] * len(
+        [*registry.SERVICES, "console"]
+    )
 
 
 def test_the_ingress_outwaits_the_longest_route_and_buffers_nothing():
@@ -216,7 +219,8 @@ async def test_network_policies_allow_the_calls_that_the_code_makes_and_no_other
 
     policies = {name: p["spec"] for name, p in of_kind(render({}), "NetworkPolicy").items()}
     calls = {name: set(host.peers._channels) for name, host in stack.hosts.items()}
-    calls["gateway"] = set(registry.SERVICES)
+    calls["console"] = set(registry.SERVICES)
+    calls["gateway"] = {*registry.SERVICES, "console"}
     for name, callees in calls.items():
         assert peers(policies[name]["egress"], "to") == callees, name
         callers = {caller for caller in calls if name in calls[caller]}

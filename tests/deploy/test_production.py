@@ -2,15 +2,18 @@
 
 import json
 import re
+import ssl
 from pathlib import Path
 from types import SimpleNamespace
 
 import grpc
+import httpx
 import pytest
 import yaml
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from coinslot import catalog
+from coinslot.auth.administration import administrators
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database
 from coinslot.chassis.rpc.client import open_channel
@@ -18,6 +21,7 @@ from coinslot.chassis.security.tls import Tls
 from coinslot.local.simulator import Simulator
 from coinslot.local.supervisor import Supervisor
 from tests.clock import eventually
+from tests.console.browser import Browser
 from tests.deploy import chart
 from tests.deploy.cluster import Cluster, tls_secret
 from tests.deploy.test_backup import postgres_tool
@@ -28,7 +32,7 @@ from tests.media_worker import footage
 from tests.media_worker.editor import Project
 from tests.processes import coinslot
 from tests.session_proxy.phone import Phone, balance, exact_milli
-from tests.stack import GPU_API_KEY, http_client, ok, refusal, serving_gpu
+from tests.stack import ADMIN_PASSWORD, GPU_API_KEY, http_client, ok, refusal, serving_gpu
 
 pytestmark = pytest.mark.long
 
@@ -225,6 +229,21 @@ async def test_a_service_refuses_a_peer_without_the_deployments_certificate(worl
             return await call.code() == grpc.StatusCode.OK
 
     assert [await admitted(files) for files in (ours, foreign, None)] == [True, False, False]
+
+
+async def test_the_console_works_under_mutual_tls_and_answers_only_the_gateway(world, cluster):
+    url = world.secrets["database"]["COINSLOT_DATABASE_URL_AUTH"]
+    async with Database(url, "auth") as auth:
+        await administrators.create(auth, "root@example.com", ADMIN_PASSWORD, Clock().now())
+    async with http_client(cluster.url) as http:
+        page = await Browser(http).sign_in("root@example.com", next="/console/customers")
+    assert (page.status, page.title, page.errors) == (200, "Customers", [])
+
+    trusting = ssl.create_default_context(cadata=world.secrets["mesh"]["ca.crt"].decode())
+    trusting.check_hostname = False
+    async with httpx.AsyncClient(verify=trusting, trust_env=False) as stranger:
+        with pytest.raises((httpx.TransportError, ssl.SSLError)):
+            await stranger.get(f"https://{cluster.addresses['console']}:50051/console/sign-in")
 
 
 async def test_a_services_role_cannot_read_anothers_tables(world, cluster):

@@ -32,7 +32,7 @@ async def in_bounded_memory(up, *, gateway_mib, service_mib):
             peak.write("5")
         before[process] = kib(process, "VmRSS")
     yield
-    assert len(watched) == 8
+    assert len(watched) == 9
     for process in watched:
         grown_mib = (kib(process, "VmHWM") - before[process]) / 1024
         assert grown_mib < (gateway_mib if process.name() == "envoy" else service_mib), (

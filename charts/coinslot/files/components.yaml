@@ -2,6 +2,8 @@
 # for flags and tiers. `outside` marks those that call other companies' services, and `backends`
 # names the table of the catalog whose servers a component calls.
 gateway: {}
+# Like the gateway, it calls every service, and has no key and no database.
+console: {}
 # A user's export is gathered by auth, from every service.
 auth: {service: auth, calls: [billing-ledger, session-proxy, media-worker, notifier], outside: true}
 billing-ledger: {service: billing-ledger, outside: true}

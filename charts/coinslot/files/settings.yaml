@@ -14,6 +14,19 @@ gateway:
   - COINSLOT_GATEWAY_HEAP_MIB
   secret: {}
   dials: {}
+console:
+  plain:
+  - COINSLOT_MODE
+  - COINSLOT_LOG_LEVEL
+  - COINSLOT_CATALOG
+  - COINSLOT_PUBLIC_URL
+  - COINSLOT_ADDRESSES
+  - COINSLOT_TLS_DIR
+  - COINSLOT_METRICS_LISTEN
+  - COINSLOT_LISTEN
+  - COINSLOT_DRAIN_SECONDS
+  secret: {}
+  dials: {}
 auth:
   plain:
   - COINSLOT_MODE

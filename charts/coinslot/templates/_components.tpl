@@ -9,7 +9,8 @@
 {{- $all := dict }}
 {{- range $name, $known := $facts }}
   {{- $c := mergeOverwrite (deepCopy $.Values.defaults) (get $.Values.components $name | default dict | deepCopy) $known }}
-  {{- $calls := eq $name "gateway" | ternary $servers ($known.calls | default list) }}
+  {{- $calls := has $name (list "gateway" "console") | ternary $servers ($known.calls | default list) }}
+  {{- if eq $name "gateway" }}{{ $calls = append $calls "console" }}{{ end }}
   {{- if has $name $servers }}{{ $calls = concat $calls (list "auth" "entitlement") | uniq }}{{ end }}
   {{- $fullName := printf "%s-%s" (include "coinslot.name" $) $name }}
   {{- $_ := set $all $name (merge (dict "name" $name "fullName" $fullName "calls" $calls "server" (has $name $servers)) $c) }}

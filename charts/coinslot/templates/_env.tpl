@@ -9,7 +9,7 @@ from the code, says which settings each reads, so none is handed a secret that i
 {{- $reads := get ($root.Files.Get "files/settings.yaml" | fromYaml) $c.name }}
 {{- $addresses := list }}
 {{- range include "coinslot.components" $root | fromYaml }}
-  {{- if .server }}{{ $addresses = append $addresses (printf "%s=%s:50051" .name .fullName) }}{{ end }}
+  {{- if or .server (eq .name "console") }}{{ $addresses = append $addresses (printf "%s=%s:50051" .name .fullName) }}{{ end }}
 {{- end }}
 {{- $ours := dict
   "COINSLOT_MODE" "production"

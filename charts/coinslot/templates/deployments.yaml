@@ -49,6 +49,20 @@ spec:
           readinessProbe: {httpGet: {path: /healthz, port: http}, periodSeconds: 5}
           livenessProbe: {httpGet: {path: /healthz, port: http}, failureThreshold: 6}
           lifecycle: {preStop: {sleep: {seconds: {{ $c.drainSeconds }}}}}
+      {{- else if eq $c.name "console" }}
+      containers:
+        - name: console
+          image: {{ include "coinslot.image" $ }}
+          command: [coinslot, serve, console]
+          env: {{- include "coinslot.env" (list $ $c) | nindent 12 }}
+          ports:
+            - {name: http, containerPort: 50051}
+            - {name: metrics, containerPort: 9464}
+          # Under mutual TLS the kubelet can't ask for a page.
+          startupProbe: {tcpSocket: {port: 50051}, periodSeconds: 2, failureThreshold: 60}
+          readinessProbe: {tcpSocket: {port: 50051}, periodSeconds: 5}
+          livenessProbe: {tcpSocket: {port: 50051}, failureThreshold: 6}
+          lifecycle: {preStop: {sleep: {seconds: 10}}}
       {{- else }}
       containers:
         - name: {{ $c.name }}

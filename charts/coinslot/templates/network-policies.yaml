@@ -51,6 +51,11 @@ spec:
     {{- if eq $c.name "gateway" }}
     - ports: [{port: 8000}]
       from: {{ toJson $policy.clients }}
+    {{- else if eq $c.name "console" }}
+    - ports: [{port: 50051}]
+      from:
+        - podSelector:
+            matchLabels: {{- include "coinslot.selector" (list $ "gateway") | nindent 14 }}
     {{- else if $c.server }}
     - ports: [{port: 50051}]
       from:

@@ -12,6 +12,7 @@ import typer
 
 from coinslot.chassis.errors import SetupError
 from coinslot.chassis.registry import SERVICES, WITH_WORKERS
+from coinslot.console import CONSOLE
 
 app = typer.Typer()
 gateway = typer.Typer(help="The Envoy gateway.", no_args_is_help=True)
@@ -34,12 +35,33 @@ def known_service(service: str) -> str:
 
 @app.command()
 def serve(
-    service: Annotated[str, typer.Argument(help=f"One of: {_NAMES}.")],
+    service: Annotated[str, typer.Argument(help=f"One of: {_NAMES}, {CONSOLE}.")],
     role: Annotated[
         Role, typer.Option(help="media-worker runs its jobs in workers.", case_sensitive=False)
     ] = Role.API,
 ) -> None:
-    """Run one service until SIGTERM."""
+    """Run one service, or the console, until SIGTERM."""
+    if service.strip().lower() == CONSOLE and role is Role.API:
+        _serve_console()
+    else:
+        _serve_service(service, role)
+
+
+def _serve_console() -> None:
+    import uvloop
+
+    from coinslot.chassis import settings
+    from coinslot.chassis.telemetry import logs, metrics
+    from coinslot.console.app import serve_until_signalled
+    from coinslot.console.settings import ConsoleSettings
+
+    values = settings.load(ConsoleSettings)
+    logs.configure(CONSOLE, values.log_level)
+    metrics.configure(CONSOLE, values.metrics_listen)
+    uvloop.run(serve_until_signalled(values))
+
+
+def _serve_service(service: str, role: Role) -> None:
     import uvloop
 
     from coinslot.chassis import host, settings

@@ -111,6 +111,7 @@ def render(settings: GatewaySettings, folder: Path, grpc: Address | None = None)
     for route in routes:
         verbs_by_pattern[route.pattern].append(route.verb)
     body_limits = {route.rpc.name: route.rpc.max_body_bytes for route in routes}
+    body_limits["console"] = contract.DEFAULT_MAX_BODY_KIB * 1024
     template = jinja2.Template(
         (TEMPLATES / "envoy.yaml").read_text(), undefined=jinja2.StrictUndefined
     )
@@ -124,6 +125,7 @@ def render(settings: GatewaySettings, folder: Path, grpc: Address | None = None)
                 name: Address.parse(settings.address_of(name), f"COINSLOT_ADDRESSES: {name}")
                 for name in registry.SERVICES
             },
+            console=Address.parse(settings.address_of("console"), "COINSLOT_ADDRESSES: console"),
             grpc=grpc,
             grpc_routes={
                 rpc.name.partition("/")[0]: rpc.served_by
@@ -135,6 +137,7 @@ def render(settings: GatewaySettings, folder: Path, grpc: Address | None = None)
             pages=pages,
             verbs_by_pattern=verbs_by_pattern,
             grpc_services=sorted({route.rpc.name.partition("/")[0] for route in routes}),
+            body_limits=body_limits,
             refusals=refusals(body_limits, contract.MAX_HEADER_KIB),
             max_header_kib=contract.MAX_HEADER_KIB,
             max_message_bytes=contract.MAX_MESSAGE_BYTES,

@@ -1,15 +1,17 @@
 """What `coinslot up` prints once the stack is ready."""
 
 import json
+import shlex
 from collections.abc import Iterator
 from pathlib import Path
 
 from coinslot.catalog import Module
+from coinslot.console import CONSOLE_PATH
 from coinslot.local.stack import RunningStack
 
 
 def banner(stack: RunningStack, logs: Path, env_files: list[Path]) -> str:
-    rows = [*_suggestions(stack), ("Read the logs", str(logs))]
+    rows = [*_suggestions(stack, logs.parent), ("Read the logs", str(logs))]
     if env_files:
         rows.append(("Change the settings", ", ".join(map(str, env_files))))
     paragraphs = [
@@ -21,9 +23,13 @@ def banner(stack: RunningStack, logs: Path, env_files: list[Path]) -> str:
     return "\n\n".join(paragraphs)
 
 
-def _suggestions(stack: RunningStack) -> Iterator[tuple[str, str]]:
+def _suggestions(stack: RunningStack, data_dir: Path) -> Iterator[tuple[str, str]]:
     """Only what this catalog can do in this mode."""
     url, catalog = stack.url, stack.catalog
+    yield "Open the console", f"{url}{CONSOLE_PATH}"
+    # With a database of your own, the command reads COINSLOT_DATABASE_URL.
+    embedded = f" --data-dir {shlex.quote(str(data_dir))}" * (data_dir / "postgres").exists()
+    yield "Make a login for it", f"coinslot admin create EMAIL{embedded}"
     if stack.development:
         if Module.JAM in catalog.modules:
             yield "Play a metered session", f"coinslot demo --url {url}"

@@ -12,6 +12,7 @@ from coinslot.catalog import Catalog, Module, load
 from coinslot.chassis import registry, settings
 from coinslot.chassis.errors import SetupError
 from coinslot.chassis.security import credentials
+from coinslot.console import CONSOLE, CONSOLE_PATH
 from coinslot.gateway.render import Address
 from coinslot.gateway.settings import GatewaySettings
 from coinslot.local import envoy, jetstream, postgres, wheels
@@ -22,6 +23,10 @@ from coinslot.local.supervisor import Child, Supervisor
 # -P keeps the working directory's files from shadowing modules.
 _PYTHON = (sys.executable, "-P", "-m")
 _LOOPBACK = IPv4Address(LOOPBACK)
+# The console is given no key, and no way to the database.
+_FOR_CONSOLE = [
+    f"COINSLOT_{name}" for name in ("MODE", "PUBLIC_URL", "ADDRESSES", "DRAIN_SECONDS", "CATALOG")
+]
 
 
 def _given(name: str) -> str:
@@ -65,7 +70,7 @@ async def running(
     `shared` are more variables for the other commands that work on this stack.
     """
     url = f"http://{_joined(listen.own_host, listen.port)}"
-    addresses = {name: f"{LOOPBACK}:{free_port()}" for name in registry.SERVICES}
+    addresses = {name: f"{LOOPBACK}:{free_port()}" for name in (*registry.SERVICES, CONSOLE)}
     gateway = settings.load(
         GatewaySettings,
         mode=_given("COINSLOT_MODE") or "development",
@@ -76,8 +81,11 @@ async def running(
     if Module.EDITOR in catalog.modules:
         wheels.require_media()
 
-    def gateway_answers(path: str) -> Callable[[], Awaitable[bool]]:
-        return lambda: answers(listen.port, path, listen.own_host)
+    def gateway_answers(*paths: str) -> Callable[[], Awaitable[bool]]:
+        async def ready() -> bool:
+            return all([await answers(listen.port, path, listen.own_host) for path in paths])
+
+        return ready
 
     with data.locked(), ExitStack() as cleanup:
         require_free(listen.port, str(listen.host))
@@ -137,8 +145,16 @@ async def running(
                 for name in registry.WITH_WORKERS
                 if catalog.runs_jobs
             ]
-            children = _with_own_metrics([*services, *workers], data, gateway.metrics_listen)
-            await supervisor.start(*children, ready=gateway_answers("/readyz"))
+            console = Child(
+                CONSOLE,
+                [*_PYTHON, "coinslot", "serve", CONSOLE],
+                {name: env[name] for name in _FOR_CONSOLE if name in env}
+                | {"COINSLOT_LISTEN": addresses[CONSOLE]},
+            )
+            await supervisor.start(
+                *_with_own_metrics([*services, *workers, console], data, gateway.metrics_listen),
+                ready=gateway_answers("/readyz", f"{CONSOLE_PATH}/sign-in"),
+            )
             yield RunningStack(
                 url,
                 env["COINSLOT_PUBLIC_URL"],

@@ -4,6 +4,7 @@ All hold one certificate, which says that they belong to this deployment. Which 
 is its credential's to say.
 """
 
+import ssl
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,3 +40,14 @@ class Tls:
 
     def for_client(self) -> grpc.ChannelCredentials:
         return grpc.ssl_channel_credentials(self.authority, self.key, self.certificate)
+
+
+def http_server_context(folder: Path) -> ssl.SSLContext:
+    """As `Tls.for_server`, for a server that is not gRPC."""
+    try:
+        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=folder / AUTHORITY)
+        context.load_cert_chain(folder / CERTIFICATE, folder / KEY)
+    except OSError as error:
+        raise SetupError(f"COINSLOT_TLS_DIR: {error.strerror}.") from None
+    context.verify_mode = ssl.CERT_REQUIRED
+    return context
