@@ -3,9 +3,13 @@
 from contextlib import asynccontextmanager
 
 import pytest
+from pydantic import BaseModel
 
 from coinslot.api.auth.v1.events_pb2 import UserCreated
+from coinslot.billing_ledger.payments.inbox import Inbox, NewEntry
+from coinslot.billing_ledger.payments.tables import inbox as inbox_table
 from coinslot.chassis.db import connections, schema
+from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import SetupError, Unavailable
 from coinslot.chassis.events.consumer import MAX_ATTEMPTS
 from tests import stack as in_process
@@ -15,6 +19,10 @@ from tests.needs import SIGN_IN
 from tests.stack import ok, refusal
 
 pytestmark = pytest.mark.long
+
+
+class Payment(BaseModel):
+    pass
 
 
 @pytest.fixture(autouse=True)
@@ -88,7 +96,7 @@ async def test_services_follow_a_failover_and_serve_reads_meanwhile(
 
         await eventually(all_is_well)
 
-    # One host, whose name leads to a standby until that is promoted, is the same to a client.
+    # With one host, which turns read-only in the middle of a payment and later takes writes again.
     async with stack_on(infrastructure, standby) as stack:
         ledger, outcomes = stack.hosts["billing-ledger"], []
 
@@ -101,9 +109,20 @@ async def test_services_follow_a_failover_and_serve_reads_meanwhile(
                 raise
             outcomes.append("handled")
 
+        inbox, paid = Inbox(ledger.database, ManualClock()), []
+
+        async def demote_and_credit(fact):
+            if not paid:
+                paid.append(fact)
+                await set_read_only(standby, "on")
+                await eventually(lambda: doctor(stack, "running replica"))
+            async with ledger.database.transaction() as tx:
+                await tx.execute(inbox_table.update().values(type="credited"))
+
         await stack.sign_in()
-        await set_read_only(standby, "on")
-        await eventually(lambda: doctor(stack, "running replica"))
+        inbox.register({"test": demote_and_credit})
+        with pytest.raises(Unavailable):
+            await inbox.store_and_process(NewEntry("payment", "test", "paid", Payment()))
         ledger.name = "failover"
         ledger.consume(UserCreated, handle)
         await eventually(lambda: len(outcomes) > MAX_ATTEMPTS)
@@ -113,3 +132,6 @@ async def test_services_follow_a_failover_and_serve_reads_meanwhile(
         await eventually(lambda: "handled" in outcomes)
         await eventually(lambda: signs_up(stack))
         assert await ask(standby, "SELECT count(*) FROM billing_ledger.dead_letters") == 0
+        [entry], _ = await inbox.list(Page.of("", 10))
+        assert (entry.status, entry.failures) == ("pending", 0)
+        assert (await inbox.replay(entry.id)).status == "done"

@@ -5,7 +5,8 @@ import asyncio
 import pytest
 
 from coinslot.chassis import contract
-from coinslot.chassis.db.database import advisory_lock
+from coinslot.chassis.db.database import Database, advisory_lock
+from coinslot.chassis.errors import Unavailable
 from tests.clock import eventually
 from tests.stack import ok, refusal
 
@@ -44,3 +45,11 @@ async def test_a_504_comes_at_the_time_to_answer_and_not_at_the_limit_of_the_who
             reply = await stack.http.post("/auth/mock-login", json={"test_user_id": "ada"})
     refusal(reply, 504, "TIMEOUT")
     assert reply.elapsed.total_seconds() > 14
+
+
+async def test_a_full_disk_is_an_outage_and_a_fault(infrastructure):
+    async with Database(infrastructure.postgres_url, "auth") as database:
+        with pytest.raises(Unavailable):
+            await database.fetch("DO $$ BEGIN RAISE disk_full; END $$")
+        assert await database.reachable()
+        assert "disk is full" in await database.fault()
