@@ -97,6 +97,7 @@ class Bus:
         self._service = service
         self._connected = asyncio.Event()
         self._epoch = ""
+        self._asking: asyncio.Task[str] | None = None
         self.client = Client()
 
     async def connect(self) -> None:
@@ -110,6 +111,8 @@ class Bus:
         self._connected.set()
 
     async def close(self) -> None:
+        if self._asking:
+            self._asking.cancel()
         if self._connected.is_set():
             await self.client.close()
 
@@ -121,14 +124,20 @@ class Bus:
         """Tells the stream from one that was lost before it. It makes the stream if need be."""
         await self._connected.wait()
         if afresh or not self._epoch:
-            jetstream = self.client.jetstream()
-            try:
-                # An operator may have given it replicas or limits, so it is never updated.
-                stream = await jetstream.stream_info(STREAM)
-            except NotFoundError:
-                stream = await _add_stream(jetstream)
-            self._epoch = str(stream.created)
+            # Every consumer asks when the service starts, and they share one answer.
+            if self._asking is None or self._asking.done():
+                self._asking = asyncio.create_task(self._ask_epoch())
+            self._epoch = await asyncio.shield(self._asking)
         return self._epoch
+
+    async def _ask_epoch(self) -> str:
+        jetstream = self.client.jetstream()
+        try:
+            # An operator may have given it replicas or limits, so it is never updated.
+            stream = await jetstream.stream_info(STREAM)
+        except NotFoundError:
+            stream = await _add_stream(jetstream)
+        return str(stream.created)
 
     @contextmanager
     def outages_as_unavailable(self) -> Iterator[None]:
