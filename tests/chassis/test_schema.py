@@ -1,5 +1,7 @@
 import asyncio
 import importlib
+from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 import sqlalchemy as sa
@@ -10,8 +12,13 @@ from coinslot.chassis import registry, settings
 from coinslot.chassis.db import schema, tables
 from coinslot.chassis.db.database import Database
 from coinslot.chassis.errors import SetupError
+from coinslot.local import postgres
+from coinslot.local.supervisor import Supervisor
 from tests.chassis.standby import ask
+from tests.deploy.test_backup import postgres_tool
 from tests.processes import coinslot
+
+ROLES = Path(__file__).parents[2] / "deploy" / "roles.sql"
 
 
 def declared_tables(service):
@@ -91,6 +98,21 @@ async def test_a_prefix_keeps_every_command_clear_of_another_programs_schema(inf
         }
         theirs = "SELECT count(*) FROM pg_tables WHERE schemaname IN ('auth', 'public')"
         assert await ask(url, theirs) == 1
+
+
+@pytest.mark.long
+async def test_roles_are_given_the_prefixed_schemas(tmp_path):
+    # A server of its own, because roles belong to a whole server.
+    with ExitStack() as cleanup:
+        async with Supervisor(tmp_path / "logs") as supervisor:
+            owner = await postgres.start(supervisor, cleanup, tmp_path / "db", "password")
+            variables = ("-v", f"server={owner.partition('@')[2]}", "-v", "prefix=shop_")
+            lines = postgres_tool("psql", owner, "-qAt", *variables, "-f", ROLES).splitlines()
+            url = dict(line.split("=", 1) for line in lines)["COINSLOT_DATABASE_URL_AUTH"]
+            with pytest.raises(SetupError, match="neither use nor make the schema auth"):
+                await schema.migrate(url, "auth")
+            await schema.migrate(f"{url}&{registry.SCHEMA_PREFIX_PARAMETER}=shop_", "auth")
+            assert await ask(url, "SELECT count(*) FROM shop_auth.users") == 0
 
 
 @pytest.mark.parametrize("prefix", ["1st", "pg_", "a-b", 'a"', "a" * 41])

@@ -46,6 +46,9 @@ def database_url(data_dir: Path | None) -> Iterator[str]:
         if not url:
             raise SetupError(f"The stack in {data.path} is still starting. Try again shortly.")
         try:
-            yield url
+            prefix = data.environment().get("COINSLOT_SCHEMA_PREFIX")
+            own = {"schema_prefix": prefix} if prefix else {}
+            values = settings.load(settings.DatabaseSettings, database_url=url, **own)
+            yield values.database_url.get_secret_value()
         finally:
             runner.run(resources.aclose())

@@ -11,6 +11,7 @@ from coinslot.chassis.errors import SetupError, Unavailable
 
 _HERE = Path(__file__).parent
 _TABLES = sa.text("SELECT tablename FROM pg_tables WHERE schemaname = :schema")
+_MAY_CREATE = sa.text("SELECT has_database_privilege(current_database(), 'CREATE')")
 
 
 def _histories(service: str) -> dict[str, Path]:
@@ -75,6 +76,11 @@ async def _take_schema(tx: Transaction, schema: str) -> None:
         )
     # Asked first, because a role that owns only its schema may not create one.
     if await tx.scalar(sa.select(sa.func.current_schema())) is None:
+        if not await tx.scalar(_MAY_CREATE):
+            raise SetupError(
+                f"The role in COINSLOT_DATABASE_URL can neither use nor make the schema {schema}. "
+                "Check COINSLOT_SCHEMA_PREFIX."
+            )
         await tx.execute(sa.schema.CreateSchema(schema, if_not_exists=True))
     if await tx.scalar(sa.select(sa.func.current_schema())) != schema:
         raise SetupError(f"The role in COINSLOT_DATABASE_URL may not use the schema {schema}.")
