@@ -13,6 +13,7 @@ import psutil
 
 from coinslot import catalog
 from coinslot.billing_ledger.ledger import store
+from coinslot.billing_ledger.ledger.loading import Needs
 from coinslot.billing_ledger.ledger.rules import granting
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind
@@ -64,7 +65,7 @@ async def seed(stripe, database, count):
         await tx.execute(stripe_tables.subscriptions.insert(), subscriptions)
         await tx.execute(tables.paid_tiers.insert(), tiers)
         keys = [AccountKey(one["user_id"], "gpu_seconds") for one in customers]
-        async with store.accounts(tx, now, keys) as accounts:
+        async with store.accounts(tx, now, keys, Needs(everything=True)) as accounts:
             for account in accounts.values():
                 granting.give(account, Grant(GrantKind.PERMANENT, 600_000))
     await database.fetch("ANALYZE")

@@ -18,6 +18,7 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
+from coinslot.billing_ledger.ledger import loading
 from coinslot.chassis.errors import Conflict, PaymentRequired
 from tests.billing_ledger.client import Client
 from tests.billing_ledger.model import ORDER, Model
@@ -174,7 +175,11 @@ class AccountLife(RuleBasedStateMachine):
 
 
 @pytest.mark.long
-async def test_the_ledger_agrees_with_a_simple_model(stack, broken_invariants):
+@pytest.mark.parametrize("loaded", ["whole", "in part"])
+async def test_the_ledger_agrees_with_a_simple_model(stack, broken_invariants, monkeypatch, loaded):
+    if loaded == "in part":
+        for name, value in {"MAX_SMALL_ROWS": 0, "FIRST_GRANTS": 1, "GROWTH": 2}.items():
+            monkeypatch.setattr(loading, name, value)
     loop = asyncio.get_running_loop()
     quick = settings(
         max_examples=25,

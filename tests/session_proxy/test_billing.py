@@ -182,9 +182,9 @@ async def test_the_readings_of_many_sessions_share_calls_to_the_ledger(stack, mo
     phones = await asyncio.gather(*(Phone.warm(stack) for _ in range(12)))
     batches, request = [], ledger_pb2.RecordReadingsRequest
 
-    def counted(readings):
+    def counted(readings, **options):
         batches.append(len(readings))
-        return request(readings=readings)
+        return request(readings=readings, **options)
 
     monkeypatch.setattr(ledger_pb2, "RecordReadingsRequest", counted)
     stack.clock.advance(5)

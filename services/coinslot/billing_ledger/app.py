@@ -18,12 +18,13 @@ from coinslot.billing_ledger.invoices.notices import InvoiceNotices
 from coinslot.billing_ledger.invoices.rpc import InvoiceRpc
 from coinslot.billing_ledger.invoices.settings import InvoiceSettings
 from coinslot.billing_ledger.invoices.settlement import Settlement
-from coinslot.billing_ledger.ledger import guests, persons
+from coinslot.billing_ledger.ledger import guests, persons, retention
 from coinslot.billing_ledger.ledger.admin_rpc import CreditsAdminRpc
 from coinslot.billing_ledger.ledger.allowances_rpc import AllowanceRpc
 from coinslot.billing_ledger.ledger.balances import Balances, PendingCredit
 from coinslot.billing_ledger.ledger.credits_rpc import CreditsRpc
 from coinslot.billing_ledger.ledger.ledger_rpc import LedgerRpc
+from coinslot.billing_ledger.ledger.locks import LockWaiters
 from coinslot.billing_ledger.ledger.low_credit import LowCredit
 from coinslot.billing_ledger.ledger.spend_batches import SpendBatches
 from coinslot.billing_ledger.payments.admin_rpc import PaymentsAdminRpc
@@ -61,7 +62,7 @@ async def wire(host: Host, settings: Settings) -> None:
     deps = PaymentDependencies(host.database, host.outbox, catalog, host.clock)
     connections = await registry.connect(settings, deps, host.resources)
     cards = next((one.cards for one in connections.values() if one.cards), None)
-    _wire_ledger(host, catalog, deps.inbox if connections else None)
+    _wire_ledger(host, settings, catalog, deps.inbox if connections else None)
     await _wire_payments(host, settings, deps, connections)
     # Even without the module, a deleted user's rentals from earlier days must be forgotten.
     rentals = Rentals(host.database, host.outbox, host.clock, catalog.reserved_slots)
@@ -103,9 +104,12 @@ async def wire(host: Host, settings: Settings) -> None:
     host.serve("UserDataService", UserDataRpc(host.database, user_data.SECTIONS))
 
 
-def _wire_ledger(host: Host, catalog: Catalog, pending_credit: PendingCredit | None) -> None:
+def _wire_ledger(
+    host: Host, settings: Settings, catalog: Catalog, pending_credit: PendingCredit | None
+) -> None:
     database, clock = host.database, host.clock
     database.attach(LowCredit(catalog, host.outbox))
+    database.attach(LockWaiters(settings.database_pool_size))
     balances = Balances(database, clock, pending_credit)
     spends = SpendBatches(database, clock, host.gate.policy.suspended)
     users_own = CreditsRpc(database, catalog, clock, balances)
@@ -115,6 +119,10 @@ def _wire_ledger(host: Host, catalog: Catalog, pending_credit: PendingCredit | N
     host.serve("CreditsService", users_own)
     host.background.repeat("balances", balances.reads.run_batch)
     host.background.repeat("spends", spends.together.run_batch)
+    if settings.retention_days:
+        kept = timedelta(days=settings.retention_days)
+        forget = partial(retention.forget_old_receipts, database, clock, kept)
+        host.background.every(timedelta(days=1), "forget_receipts", forget)
 
 
 async def _wire_payments(

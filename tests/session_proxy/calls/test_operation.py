@@ -10,7 +10,7 @@ from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
-from coinslot.billing_ledger.ledger import store
+from coinslot.billing_ledger.ledger import locks
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.chassis.errors import Unavailable
 from coinslot.chassis.telemetry import tracing
@@ -19,6 +19,7 @@ from coinslot.local.ports import LOOPBACK
 from coinslot.session_proxy.checks import checks
 from tests.clock import eventually
 from tests.fakes.model_servers import KEY
+from tests.locks import open_transaction, waiters
 from tests.session_proxy.calls.app import App
 from tests.stack import ok, refusal
 
@@ -83,8 +84,21 @@ async def test_spans_and_metrics_name_the_call_and_no_prompt(app, servers, metri
 async def test_a_locked_account_holds_up_only_its_own_calls(stack, app):
     other = await App.signed_in(stack, 1000)
     async with stack.hosts["billing-ledger"].database.transaction() as tx:
-        await store.lock(tx, [AccountKey(UUID(app.user.id), "credits")])
+        await locks.lock(tx, [AccountKey(UUID(app.user.id), "credits")])
         waiting = asyncio.create_task(app.chat())
+        ok(await other.chat())
+        assert not waiting.done()
+    ok(await waiting)
+
+
+async def test_allowances_that_wait_for_a_locked_account_hold_up_only_its_calls(stack, app):
+    other = await App.signed_in(stack, 1000)
+    lock = "SELECT FROM billing_ledger.allowance_versions WHERE user_id = $1 FOR UPDATE"
+    async with open_transaction(stack.database_url, lock, app.user.id):
+        outdated = "UPDATE members SET catalog = '', declared = '' WHERE user_id = $1"
+        await stack.sql("entitlement", outdated, app.user.id)
+        waiting = asyncio.create_task(app.chat())
+        await waiters(stack)
         ok(await other.chat())
         assert not waiting.done()
     ok(await waiting)

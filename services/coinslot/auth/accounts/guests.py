@@ -71,7 +71,10 @@ class Guests:
             async with self.database.transaction() as tx:
                 # Asked again under the lock, because a guest may have come back meanwhile.
                 still_idle = self._idle().where(tables.users.c.id.in_(idle))
-                for guest in await fetch_all(tx, User, still_idle.with_for_update()):
+                locked = await fetch_all(tx, User, still_idle.with_for_update(skip_locked=True))
+                if not locked:
+                    return
+                for guest in locked:
                     if guest.id in buyers:
                         kept = tables.guests.update().filter_by(id=guest.id)
                         await tx.execute(kept.values(has_paid=True))

@@ -8,7 +8,8 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
-from coinslot.billing_ledger.ledger import persons, store
+from coinslot.billing_ledger.ledger import locks, persons, store
+from coinslot.billing_ledger.ledger.loading import Needs, load
 from coinslot.billing_ledger.ledger.persons import Person
 from coinslot.billing_ledger.ledger.rules import allowances
 from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Balance
@@ -58,16 +59,26 @@ class Usage:
     allowances: list[tuple[Grant, int]]
 
 
-async def declare(tx: Transaction, now: datetime, wanted: Mapping[UUID, Declaration]) -> None:
-    versions = [declaration.version for declaration in wanted.values()]
-    user_ids = list(await tx.scalars(_ADVANCE, {"user_ids": list(wanted), "versions": versions}))
-    await persons.save(tx, {user_id: wanted[user_id].person for user_id in user_ids})
-    keys = await _accounts_with_allowances(tx, user_ids)
-    keys |= {AccountKey(user_id, unit) for user_id in user_ids for unit in wanted[user_id].by_unit}
-    if keys:
-        async with store.accounts(tx, now, keys) as accounts:
+async def declare(
+    tx: Transaction, now: datetime, wanted: Mapping[UUID, Declaration], *, skip_locked: bool = False
+) -> set[UUID]:
+    """Returns the users who were skipped, because one of their accounts is locked."""
+    # Accounts are locked before versions, so whoever waits for an account holds no version's row.
+    keys, skipped = await _accounts_to_declare(tx, wanted), set[UUID]()
+    if skip_locked:
+        skipped = {key.user_id for key in keys - await locks.lock_or_skip(tx, keys)}
+    else:
+        await locks.lock(tx, keys)
+    versions = {user_id: wanted[user_id].version for user_id in wanted.keys() - skipped}
+    advanced = {"user_ids": list(versions), "versions": list(versions.values())}
+    newer = {user_id: wanted[user_id] for user_id in await tx.scalars(_ADVANCE, advanced)}
+    await persons.save(tx, {user_id: new.person for user_id, new in newer.items()})
+    # Asked again, because another declaration may have added a unit meanwhile.
+    if keys := await _accounts_to_declare(tx, newer):
+        async with store.accounts(tx, now, keys, Needs(adds_credit=True)) as accounts:
             for key, account in accounts.items():
-                allowances.declare(account, wanted[key.user_id].by_unit.get(key.unit, ()))
+                allowances.declare(account, newer[key.user_id].by_unit.get(key.unit, ()))
+    return skipped
 
 
 async def of_user(tx: Transaction, now: datetime, user_id: UUID) -> list[tuple[str, Grant]]:
@@ -75,7 +86,7 @@ async def of_user(tx: Transaction, now: datetime, user_id: UUID) -> list[tuple[s
     keys = await _accounts_with_allowances(tx, [user_id])
     if not keys:
         return []
-    async with store.accounts(tx, now, keys) as accounts:
+    async with store.accounts(tx, now, keys, Needs()) as accounts:
         return [
             (key.unit, grant)
             for key, account in accounts.items()
@@ -129,14 +140,19 @@ async def _continue(
     tx: Transaction, now: datetime, earlier: Mapping[AccountKey, Grant], subscription_id: str
 ) -> None:
     if earlier:
-        async with store.accounts(tx, now, earlier) as accounts:
+        async with store.accounts(tx, now, earlier, Needs(adds_credit=True)) as accounts:
             for key, account in accounts.items():
                 allowances.inherit(account, earlier[key], subscription_id)
 
 
 async def usage(tx: Transaction, now: datetime, keys: Collection[AccountKey]) -> list[Usage]:
-    async with store.accounts(tx, now, keys) as opened:
-        accounts = list(opened.values())
+    """For many users it is a report, which locks nobody's account and writes nothing."""
+    needs = Needs(every_hold=True)
+    if len({key.user_id for key in keys}) > 1:
+        accounts = [account for account, _ in await load(tx, now, keys, needs)]
+    else:
+        async with store.accounts(tx, now, keys, needs) as opened:
+            accounts = list(opened.values())
     periods = {
         "user_ids": [account.key.user_id for account in accounts],
         "units": [account.key.unit for account in accounts],
@@ -146,6 +162,13 @@ async def usage(tx: Transaction, now: datetime, keys: Collection[AccountKey]) ->
     for user_id, unit, used_milli in await tx.execute(_USED_BESIDE_ALLOWANCES, periods):
         beside[AccountKey(user_id, unit)] = max(int(used_milli), 0)
     return [_usage(account, beside[account.key]) for account in accounts]
+
+
+async def _accounts_to_declare(
+    tx: Transaction, wanted: Mapping[UUID, Declaration]
+) -> set[AccountKey]:
+    named = {AccountKey(user_id, unit) for user_id, new in wanted.items() for unit in new.by_unit}
+    return named | await _accounts_with_allowances(tx, list(wanted))
 
 
 async def _accounts_with_allowances(tx: Transaction, user_ids: list[UUID]) -> set[AccountKey]:

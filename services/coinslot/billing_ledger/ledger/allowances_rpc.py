@@ -15,6 +15,7 @@ from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.billing_ledger.ledger.rules.allowances import Allowance, EarlierAmount, Renewal
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database
+from coinslot.chassis.db.user_shares import work_for
 from coinslot.chassis.errors import Invalid
 from coinslot.chassis.rpc.call import Call
 from coinslot.chassis.rpc.wire import moment, timestamp
@@ -31,11 +32,15 @@ class AllowanceRpc:
     ) -> pb.SetAllowancesResponse:
         newest_last = sorted(request.users, key=lambda user: user.version)
         wanted = {UUID(user.user_id): _declaration(user) for user in newest_last}
+        work_for(wanted)
         async with self.database.transaction() as tx:
-            await allowances.declare(tx, self.clock.now(), wanted)
-        return pb.SetAllowancesResponse()
+            skipped = await allowances.declare(
+                tx, self.clock.now(), wanted, skip_locked=request.skip_locked
+            )
+        return pb.SetAllowancesResponse(skipped_user_ids=map(str, skipped))
 
     async def get_usage(self, request: pb.GetUsageRequest, _: Call) -> pb.GetUsageResponse:
+        work_for(set(map(UUID, request.user_ids)))
         # One user's usage is their own view of their balance. Many users' is a report.
         if self.pending_credit and len(request.user_ids) == 1:
             await self.pending_credit.process_pending(UUID(request.user_ids[0]))

@@ -1,10 +1,12 @@
 """Statements that take their rows as arrays, so that one text fits any number of rows."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import ARRAY, Insert, insert
+
+from coinslot.billing_ledger.ledger.rules.account import AccountKey
 
 Parameters = dict[str, Any]
 Query = sa.Select[*tuple[Any, ...]]
@@ -18,6 +20,10 @@ def arrays(names: Iterable[str], rows: Iterable[Sequence[Any]]) -> Parameters:
     """The parameters that carry one or more rows, each with a value for each name."""
     columns = zip(*rows, strict=True)
     return {f"all_{name}": column for name, column in zip(names, columns, strict=True)}
+
+
+def key_arrays(keys: Collection[AccountKey]) -> Parameters:
+    return {"all_user_id": [key.user_id for key in keys], "all_unit": [key.unit for key in keys]}
 
 
 def for_each_key(query: Query, *key: sa.Column[Any], prefix: str = "all") -> Query:

@@ -11,7 +11,7 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
-from coinslot.billing_ledger.ledger import store, tables
+from coinslot.billing_ledger.ledger import locks, tables
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.chassis.db.database import Database, Transaction
 
@@ -239,7 +239,7 @@ async def rebuild(tx: Transaction, user_id: UUID) -> int:
     units = list(await tx.scalars(sa.select(accounts.c.unit).where(accounts.c.user_id == user_id)))
     if not units:
         return 0
-    await store.lock(tx, [AccountKey(user_id, unit) for unit in units])
+    await locks.lock(tx, [AccountKey(user_id, unit) for unit in units])
     corrected = 0
     # Accounts come last, because they are summed from the other two.
     for cache in (_GRANTS, _CHARGES, _ACCOUNTS):

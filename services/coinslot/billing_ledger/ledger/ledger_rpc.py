@@ -24,6 +24,7 @@ from coinslot.billing_ledger.ledger.spends import Capture, Debit, Hold, Release,
 from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database, Transaction
+from coinslot.chassis.db.user_shares import work_for
 from coinslot.chassis.errors import AccountSuspended
 from coinslot.chassis.rpc.call import Call
 from coinslot.chassis.rpc.wire import moment
@@ -110,6 +111,8 @@ class LedgerRpc:
             )
             for reading in request.readings
         ]
+        if not request.skip_locked:
+            work_for({reading.account.user_id for reading in readings})
         async with self.database.transaction() as tx:
             states = await record_all(
                 tx, self.clock.now(), readings, skip_locked=request.skip_locked

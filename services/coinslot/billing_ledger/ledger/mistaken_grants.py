@@ -4,6 +4,7 @@ from datetime import datetime
 from uuid import UUID
 
 from coinslot.billing_ledger.ledger import operations, store
+from coinslot.billing_ledger.ledger.loading import Needs
 from coinslot.billing_ledger.ledger.rules.account import AccountKey, Balance
 from coinslot.chassis.db.database import Transaction
 from coinslot.chassis.errors import Conflict, Invalid
@@ -19,7 +20,7 @@ async def take_back(
     spent_too: bool,
 ) -> tuple[int, Balance]:
     """The mistake was not the user's, so by default what they have spent or held stays theirs."""
-    async with store.account(tx, now, key, grant_ids=[grant_id]) as account:
+    async with store.account(tx, now, key, Needs(grant_ids=[grant_id])) as account:
         grant = account.grants[grant_id]
     if grant.kind.periodic:
         raise Conflict("This grant renews. An allowance goes with the tier that gives it.")
@@ -28,7 +29,7 @@ async def take_back(
         raise Conflict("This credit was bought. Refund the purchase at its store.")
     taken_milli = 0
     if grant.clawback_id:
-        async with store.account(tx, now, key, charge_ids=[grant.clawback_id]) as account:
+        async with store.account(tx, now, key, Needs(charge_ids=[grant.clawback_id])) as account:
             taken_milli = account.charges[grant.clawback_id].net_milli
     most_milli = grant.amount_milli - taken_milli
     if not spent_too:

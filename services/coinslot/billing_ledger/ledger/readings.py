@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from datetime import datetime
 
 from coinslot.api.ledger.v1 import ledger_pb2 as pb
-from coinslot.billing_ledger.ledger import store
+from coinslot.billing_ledger.ledger import locks, store
+from coinslot.billing_ledger.ledger.loading import Needs
 from coinslot.billing_ledger.ledger.rules import spending
 from coinslot.billing_ledger.ledger.rules.account import Account
 from coinslot.billing_ledger.ledger.rules.errors import NoSuch
@@ -22,12 +23,17 @@ async def record_all(
             raise NoSuch("meter", reading.meter_id)
     keys = set(owners.values())
     if skip_locked:
-        keys = await store.lock_or_skip(tx, keys)
+        keys = await locks.lock_or_skip(tx, keys)
     else:
-        await store.lock(tx, keys)
+        await locks.lock(tx, keys, locks.CALL_WAIT_SECONDS)
     if not keys:
         return [_record(None, reading) for reading in readings]
-    async with store.locked(tx, now, keys, charge_ids=owners) as accounts:
+
+    def draw_milli(account: Account) -> int:
+        theirs = (reading for reading in readings if reading.account == account.key)
+        return sum(spending.most_drawn_milli(account, reading) for reading in theirs)
+
+    async with store.locked(tx, now, keys, Needs(owners, draw_milli=draw_milli)) as accounts:
         return [_record(accounts.get(reading.account), reading) for reading in readings]
 
 

@@ -14,12 +14,13 @@ import sqlalchemy as sa
 from google.protobuf.message import Message
 
 from coinslot.billing_ledger import deleted_users
-from coinslot.billing_ledger.ledger import store, tables
+from coinslot.billing_ledger.ledger import locks, store, tables
 from coinslot.billing_ledger.ledger.arrays import for_each_key
 from coinslot.billing_ledger.ledger.idempotency import R, Receipts
-from coinslot.billing_ledger.ledger.rules.account import AccountKey
+from coinslot.billing_ledger.ledger.loading import Needs
+from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey
 from coinslot.billing_ledger.ledger.rules.errors import NoSuch, TotalTooLarge
-from coinslot.billing_ledger.ledger.spends import BarredUsers, Spend, release_key
+from coinslot.billing_ledger.ledger.spends import BarredUsers, Spend, capture_key
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database, Transaction
 from coinslot.chassis.errors import Error
@@ -77,9 +78,9 @@ class SpendBatches:
                 outcomes[spend] = NoSuch("hold", spend.hold_id)
         locked = set(keys.values())
         if wait:
-            await store.lock(tx, locked)
+            await locks.lock(tx, locked)
         else:
-            locked = await store.try_lock(tx, locked)
+            locked = await locks.try_lock(tx, locked)
         if locked:
             ours = {spend: key for spend, key in keys.items() if key in locked}
             outcomes |= await self._apply_locked(tx, ours)
@@ -92,12 +93,19 @@ class SpendBatches:
         now, receipts = self._clock.now(), Receipts()
         await receipts.read(tx, [(spend.user_id, spend.key) for spend in spends])
         repeated = {hold: s.user_id for s in spends if (hold := s.repeated_hold(receipts))}
-        await receipts.read(tx, [(user, release_key(hold)) for hold, user in repeated.items()])
+        await receipts.read(tx, [(user, capture_key(hold)) for hold, user in repeated.items()])
         spenders = {spend.user_id for spend in spends if spend.unit}
         barred = BarredUsers(await deleted_users.among(tx, spenders), self.suspended)
         hold_ids = {*repeated, *(spend.hold_id for spend in spends if spend.hold_id)}
         outcomes = dict[Spend[Any], Outcome]()
-        async with store.locked(tx, now, set(spends.values()), charge_ids=hold_ids) as accounts:
+
+        def draw_milli(account: Account) -> int:
+            return sum(
+                s.most_drawn_milli(account) for s, key in spends.items() if key == account.key
+            )
+
+        needs = Needs(hold_ids, draw_milli=draw_milli)
+        async with store.locked(tx, now, set(spends.values()), needs) as accounts:
             for spend, key in spends.items():
                 try:
                     outcomes[spend] = spend.apply(accounts[key], receipts, barred)

@@ -52,6 +52,10 @@ class Spend(ABC, Generic[R]):
         """The hold that an earlier call with this key placed."""
         return None
 
+    def most_drawn_milli(self, account: Account) -> int:
+        """The most free credit that `apply` takes."""
+        return 0
+
     @abstractmethod
     def apply(self, account: Account, receipts: Receipts, barred: BarredUsers) -> R: ...
 
@@ -70,6 +74,9 @@ class Hold(Spend[pb.PlaceHoldResponse]):
             if first := receipts.replay(self._write, pb.PlaceHoldResponse):
                 return UUID(first.hold_id)
         return None
+
+    def most_drawn_milli(self, account: Account) -> int:
+        return _unless_refused(account, self._request.amount_milli, takes_less=self._lenient)
 
     def apply(
         self, account: Account, receipts: Receipts, barred: BarredUsers
@@ -92,7 +99,9 @@ class Hold(Spend[pb.PlaceHoldResponse]):
     ) -> pb.PlaceHoldResponse:
         """A caller starts work on any success, so a success must mean that the work is paid for."""
         hold = spending.find_hold(account, UUID(first.hold_id))
-        if receipts.has(self.user_id, release_key(hold.id)):
+        # A capture of nothing differs from a release only by its receipt.
+        captured = hold.charged_milli or receipts.has(self.user_id, capture_key(hold.id))
+        if hold.ended and not captured:
             raise HoldReleased(hold.id)
         if spending.has_lapsed(account, hold):
             barred.require_active(self.user_id)
@@ -111,7 +120,11 @@ class Capture(Spend[pb.CaptureHoldResponse]):
 
     def __init__(self, request: pb.CaptureHoldRequest) -> None:
         self.user_id, self.hold_id = UUID(request.user_id), UUID(request.hold_id)
-        self.key, self._request = f"capture:{self.hold_id}", request
+        self.key, self._request = capture_key(self.hold_id), request
+
+    def most_drawn_milli(self, account: Account) -> int:
+        hold = account.charges.get(self.hold_id)
+        return hold.asked_milli if hold and self._request.whole_hold else self._request.amount_milli
 
     def apply(self, account: Account, receipts: Receipts, _: BarredUsers) -> pb.CaptureHoldResponse:
         request, hold = self._request, spending.find_hold(account, self.hold_id)
@@ -138,7 +151,7 @@ class Release(Spend[pb.ReleaseHoldResponse]):
 
     def __init__(self, request: pb.ReleaseHoldRequest) -> None:
         self.user_id, self.hold_id = UUID(request.user_id), UUID(request.hold_id)
-        self.key = release_key(self.hold_id)
+        self.key = f"release:{self.hold_id}"
         self._write = Write.of(self.user_id, self.key, request)
 
     def apply(self, account: Account, receipts: Receipts, _: BarredUsers) -> pb.ReleaseHoldResponse:
@@ -156,6 +169,10 @@ class Debit(Spend[pb.DebitResponse]):
         # As for a hold, the user's terms are no part of the request.
         request.ClearField("lenient")
         self._write = Write.of(self.user_id, self.key, request)
+
+    def most_drawn_milli(self, account: Account) -> int:
+        takes_less = self._lenient or self._request.allow_debt
+        return _unless_refused(account, self._request.amount_milli, takes_less=takes_less)
 
     def apply(self, account: Account, receipts: Receipts, barred: BarredUsers) -> pb.DebitResponse:
         if first := receipts.replay(self._write, pb.DebitResponse):
@@ -177,8 +194,15 @@ class Debit(Spend[pb.DebitResponse]):
         return receipts.keep(self._write, reply)
 
 
-def release_key(hold_id: UUID) -> str:
-    return f"release:{hold_id}"
+def capture_key(hold_id: UUID) -> str:
+    return f"capture:{hold_id}"
+
+
+def _unless_refused(account: Account, amount_milli: int, *, takes_less: bool) -> int:
+    """Held credit counts, because an earlier spend of the batch may release it."""
+    balance = account.balance()
+    may_be_covered = amount_milli <= balance.available_milli + balance.held_milli
+    return amount_milli if may_be_covered or takes_less else 0
 
 
 def _placed(account: Account, hold: Charge) -> pb.PlaceHoldResponse:

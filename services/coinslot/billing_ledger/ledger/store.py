@@ -1,40 +1,29 @@
-"""Locks, loads and saves accounts, in one statement each, however many there are.
+"""Opens accounts for a write, and saves them in one statement, however many there are.
 
 A round trip to the database costs more than several accounts do.
 """
 
-from collections import defaultdict
-from collections.abc import AsyncIterator, Collection, Iterable, Mapping
+from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import asynccontextmanager
-from dataclasses import fields
 from datetime import datetime
 from functools import cache
 from operator import attrgetter
-from typing import Any, TypeVar
-from uuid import UUID
+from typing import Any
 
 import sqlalchemy as sa
 from pydantic_core import to_json
 from sqlalchemy.dialects.postgresql import Insert
 
-from coinslot.billing_ledger.ledger import tables
-from coinslot.billing_ledger.ledger.arrays import (
-    Parameters,
-    for_each_key,
-    insert_arrays,
-    insert_json,
-)
+from coinslot.billing_ledger.ledger import locks, tables
+from coinslot.billing_ledger.ledger.arrays import insert_json
+from coinslot.billing_ledger.ledger.loading import Loaded, Needs, load, snapshot
 from coinslot.billing_ledger.ledger.low_credit import LowCredit
 from coinslot.billing_ledger.ledger.rules.account import Account, AccountKey, Balance
 from coinslot.billing_ledger.ledger.rules.charges import Charge
 from coinslot.billing_ledger.ledger.rules.errors import NoSuch
-from coinslot.billing_ledger.ledger.rules.granting import settle
-from coinslot.billing_ledger.ledger.rules.grants import Grant, Lot
+from coinslot.billing_ledger.ledger.rules.grants import Grant
 from coinslot.billing_ledger.ledger.rules.journal import Entry
 from coinslot.chassis.db.database import Transaction, attached
-
-T = TypeVar("T", Grant, Charge)
-Owned = dict[AccountKey, list[T]]
 
 
 def _upsert(table: sa.Table) -> Insert:
@@ -47,31 +36,6 @@ def _upsert(table: sa.Table) -> Insert:
     )
 
 
-def _select_needed(table: sa.Table, kind: type[T]) -> sa.Subquery:
-    """The rows in play of some accounts, and some more by id."""
-    names = ("position", "user_id", "unit", *(field.name for field in fields(kind)))
-    rows = sa.select(*(table.c[name] for name in names))
-    theirs = for_each_key(rows.where(table.c.in_play), table.c.user_id, table.c.unit)
-    named = for_each_key(rows.where(~table.c.in_play), table.c.id, prefix=table.name)
-    return sa.union_all(theirs, named).subquery()
-
-
-# It makes the rows that are missing, and locks the others without writing to them.
-_LOCK = insert_arrays(tables.accounts, "user_id", "unit").on_conflict_do_update(
-    index_elements=tables.accounts.primary_key,
-    set_={"due_at": tables.accounts.c.due_at},
-    where=sa.false(),
-)
-_KEY_COLUMNS = tables.accounts.c[AccountKey._fields]
-_KEYS = sa.select(*_KEY_COLUMNS)
-_EXISTING = for_each_key(_KEYS, *_KEY_COLUMNS)
-_TRY_LOCK = for_each_key(_KEYS.with_for_update(key_share=True, skip_locked=True), *_KEY_COLUMNS)
-_CHARGES, _GRANTS = _select_needed(tables.charges, Charge), _select_needed(tables.grants, Grant)
-# Each row is a charge or a grant, with nulls for the other. The oldest of each kind comes first.
-_LOAD = sa.select(_CHARGES.join(_GRANTS, sa.false(), full=True)).order_by(
-    _CHARGES.c.position, _GRANTS.c.position
-)
-_CHARGE_COLUMNS, _EARMARKS_COLUMN = len(_CHARGES.c), _CHARGES.c.keys().index("earmarks")
 _WRITES = {
     tables.charges: _upsert(tables.charges),
     tables.grants: _upsert(tables.grants),
@@ -81,72 +45,34 @@ _WRITES = {
 _VALUES = {kind: attrgetter(*kind.__slots__) for kind in (Grant, Charge, Entry, Balance)}
 
 
-async def lock(tx: Transaction, keys: Iterable[AccountKey]) -> None:
-    """Lock accounts until the transaction ends. The one order rules out deadlock."""
-    await tx.execute(_LOCK, _key_arrays(sorted(keys)))
-
-
-async def try_lock(tx: Transaction, keys: Collection[AccountKey]) -> set[AccountKey]:
-    """Lock those of the accounts that exist and that nobody else has locked, and say which."""
-    return {AccountKey(*row) for row in await tx.execute(_TRY_LOCK, _key_arrays(keys))}
-
-
-async def lock_or_skip(tx: Transaction, keys: set[AccountKey]) -> set[AccountKey]:
-    """Like `try_lock`, but it also makes and locks the accounts that are missing."""
-    ours = await try_lock(tx, keys)
-    if rest := keys - ours:
-        busy = {AccountKey(*row) for row in await tx.execute(_EXISTING, _key_arrays(rest))}
-        if missing := rest - busy:
-            await lock(tx, missing)
-            ours |= missing
-    return ours
-
-
 @asynccontextmanager
 async def accounts(
-    tx: Transaction, now: datetime, keys: Collection[AccountKey], **named: Iterable[UUID]
+    tx: Transaction, now: datetime, keys: Collection[AccountKey], needs: Needs
 ) -> AsyncIterator[Mapping[AccountKey, Account]]:
     """Lock accounts, waiting if need be, and open them as `locked` does."""
-    await lock(tx, keys)
-    async with locked(tx, now, keys, **named) as opened:
+    await locks.lock(tx, keys)
+    async with locked(tx, now, keys, needs) as opened:
         yield opened
 
 
 @asynccontextmanager
 async def locked(
-    tx: Transaction,
-    now: datetime,
-    keys: Collection[AccountKey],
-    *,
-    charge_ids: Iterable[UUID] = (),
-    grant_ids: Iterable[UUID] = (),
+    tx: Transaction, now: datetime, keys: Collection[AccountKey], needs: Needs
 ) -> AsyncIterator[Mapping[AccountKey, Account]]:
-    """Accounts that the caller has locked, settled up to `now`, and saved if the block ends well.
-
-    They come with the grants and charges that are in play, and those of theirs that are named.
-    """
-    charge_ids, grant_ids = set(charge_ids), set(grant_ids)
-    charges, grants = await _load(tx, keys, charge_ids, grant_ids)
-    earmarked = {lot.grant_id for key in keys for charge in charges[key] for lot in charge.earmarks}
-    # A grant is out of play while holds have all that is left of it.
-    if not earmarked <= {grant.id for key in keys for grant in grants[key]}:
-        charges, grants = await _load(tx, keys, charge_ids, grant_ids | earmarked)
-    stored = {grant.id: _snapshot(key, grant) for key in keys for grant in grants[key]}
-    stored |= {charge.id: _snapshot(key, charge) for key in keys for charge in charges[key]}
-    opened = {key: Account(key, now, grants[key], charges[key]) for key in keys}
-    for account in opened.values():
-        settle(account, now)
+    """Accounts that the caller has locked, settled up to `now`, and saved if all goes well."""
+    loaded = await load(tx, now, keys, needs)
+    opened = {account.key: account for account, _ in loaded}
     yield opened
-    await _save(tx, now, opened.values(), stored)
+    await _save(tx, now, loaded)
     if low_credit := attached(tx, LowCredit):
         await low_credit.publish(tx, opened.values())
 
 
 @asynccontextmanager
 async def account(
-    tx: Transaction, now: datetime, key: AccountKey, **named: Iterable[UUID]
+    tx: Transaction, now: datetime, key: AccountKey, needs: Needs
 ) -> AsyncIterator[Account]:
-    async with accounts(tx, now, [key], **named) as opened:
+    async with accounts(tx, now, [key], needs) as opened:
         yield opened[key]
 
 
@@ -154,30 +80,8 @@ async def settle_accounts(
     tx: Transaction, now: datetime, keys: Collection[AccountKey]
 ) -> list[Balance]:
     """Lock accounts, and write the resets and expiries that are due to their journal."""
-    async with accounts(tx, now, keys) as opened:
+    async with accounts(tx, now, keys, Needs()) as opened:
         return [account.balance() for account in opened.values()]
-
-
-async def _load(
-    tx: Transaction, keys: Collection[AccountKey], charge_ids: set[UUID], grant_ids: set[UUID]
-) -> tuple[Owned[Charge], Owned[Grant]]:
-    parameters = _key_arrays(keys) | {"charges_id": list(charge_ids), "grants_id": list(grant_ids)}
-    charges: Owned[Charge] = defaultdict(list)
-    grants: Owned[Grant] = defaultdict(list)
-    for row in await tx.execute(_LOAD, parameters):
-        if row[0] is None:
-            _, user_id, unit, *values = row[_CHARGE_COLUMNS:]
-            grants[AccountKey(user_id, unit)].append(Grant(*values))
-        else:
-            _, user_id, unit, *values = row[:_CHARGE_COLUMNS]
-            charge = Charge(*values)
-            charge.earmarks = _earmarks_of(row[_EARMARKS_COLUMN])
-            charges[AccountKey(user_id, unit)].append(charge)
-    return charges, grants
-
-
-def _earmarks_of(stored: Iterable[Mapping[str, Any]]) -> dict[Lot, int]:
-    return {Lot(UUID(item["grant_id"]), item["cycle"]): item["amount_milli"] for item in stored}
 
 
 def _earmarks_json(charge: Charge) -> list[dict[str, object]]:
@@ -187,29 +91,25 @@ def _earmarks_json(charge: Charge) -> list[dict[str, object]]:
     ]
 
 
-def _snapshot(key: AccountKey, part: Grant | Charge) -> object:
-    # A copy, because the rules change earmarks in place.
-    earmarks = dict(part.earmarks) if isinstance(part, Charge) else None
-    return key, _VALUES[type(part)](part), earmarks
-
-
-def _key_arrays(keys: Collection[AccountKey]) -> Parameters:
-    return {"all_user_id": [key.user_id for key in keys], "all_unit": [key.unit for key in keys]}
-
-
 def _row(key: AccountKey, part: Any, **more: object) -> dict[str, object]:
     values = zip(part.__slots__, _VALUES[type(part)](part), strict=True)
     return dict(values, user_id=key.user_id, unit=key.unit) | more
 
 
-async def _save(
-    tx: Transaction, now: datetime, opened: Collection[Account], stored: Mapping[UUID, object]
-) -> None:
-    def changed(owned: Iterable[tuple[AccountKey, T]]) -> list[tuple[AccountKey, T]]:
-        return [(key, part) for key, part in owned if _snapshot(key, part) != stored.get(part.id)]
-
-    charges = changed((a.key, charge) for a in opened for charge in a.charges.values())
-    grants = changed((a.key, grant) for a in opened for grant in a.grants.values())
+async def _save(tx: Transaction, now: datetime, loaded: Collection[Loaded]) -> None:
+    opened = [account for account, _ in loaded]
+    charges = [
+        (account.key, charge)
+        for account, stored in loaded
+        for charge in account.charges.values()
+        if snapshot(charge) != stored.get(charge.id)
+    ]
+    grants = [
+        (account.key, grant)
+        for account, stored in loaded
+        for grant in account.grants.values()
+        if snapshot(grant) != stored.get(grant.id)
+    ]
     rows = {
         tables.charges: [_row(k, c, earmarks=_earmarks_json(c)) for k, c in charges],
         tables.grants: [_row(key, grant) for key, grant in grants],

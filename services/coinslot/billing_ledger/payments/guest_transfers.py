@@ -6,7 +6,8 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
-from coinslot.billing_ledger.ledger import store
+from coinslot.billing_ledger.ledger import locks, store
+from coinslot.billing_ledger.ledger.loading import Needs
 from coinslot.billing_ledger.ledger.rules import transfers
 from coinslot.billing_ledger.ledger.rules.account import AccountKey
 from coinslot.billing_ledger.ledger.tables import accounts
@@ -17,7 +18,7 @@ from coinslot.chassis.db.database import Transaction
 async def lock_both(tx: Transaction, guest_id: UUID, account_id: UUID) -> list[str]:
     """Lock both users' accounts in each unit that the guest has, and return those units."""
     units = list(await tx.scalars(sa.select(accounts.c.unit).filter_by(user_id=guest_id)))
-    await store.lock(tx, _keys(guest_id, account_id, units))
+    await locks.lock(tx, _keys(guest_id, account_id, units))
     return units
 
 
@@ -27,7 +28,8 @@ async def transfer(tx: Transaction, now: datetime, guest_id: UUID, account_id: U
     await tx.execute(accounts.update().filter_by(user_id=guest_id).values(merged=True))
     bought = await tx.scalars(sa.select(purchases.c.id).filter_by(user_id=account_id))
     purchase_ids = set(map(str, bought))
-    async with store.locked(tx, now, _keys(guest_id, account_id, units)) as opened:
+    keys = _keys(guest_id, account_id, units)
+    async with store.locked(tx, now, keys, Needs(everything=True)) as opened:
         for unit in units:
             guest, account = (opened[AccountKey(each, unit)] for each in (guest_id, account_id))
             transfers.transfer(guest, account, purchase_ids)

@@ -5,16 +5,22 @@ whose row is locked would fill the pool, and every other user would wait too.
 """
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager
 from contextvars import ContextVar
 from uuid import UUID
 from weakref import WeakValueDictionary
 
-# The one user whom the current call is about. Background work and batches have none.
+# The one user whom the current call or event is about. Batches and periodic work have none.
 current_user = ContextVar[UUID | None]("current_user", default=None)
 
 _has_connection = ContextVar("has_connection", default=False)
+
+
+def work_for(user_ids: Collection[UUID]) -> None:
+    """For a call that can name many users: if it names only one, it uses that user's share."""
+    if len(user_ids) == 1:
+        current_user.set(*user_ids)
 
 
 class UserShares:

@@ -4,9 +4,11 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Generic, TypeVar
+from uuid import UUID
+from weakref import WeakValueDictionary
 
 import nats.errors
 import sqlalchemy as sa
@@ -19,6 +21,7 @@ from sqlalchemy.dialects.postgresql import insert
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database, Transaction
 from coinslot.chassis.db.tables import handled_events
+from coinslot.chassis.db.user_shares import current_user
 from coinslot.chassis.errors import Transient
 from coinslot.chassis.events import dead_letters
 from coinslot.chassis.events.bus import EVENT_ID, PUBLISHED_AT, RETENTION, STREAM, Bus, subject_of
@@ -35,6 +38,9 @@ _MAX_BACKOFF_SECONDS = 30
 _ACK_WAIT_SECONDS = 6
 _HANDLER_TIMEOUT_SECONDS = 60
 _BATCH = 8
+# A handler that takes longer, as for a user whose row is locked, goes on beside the next batches.
+_BATCH_SECONDS = 0.5
+_MAX_RUNNING = 32
 _FETCH_SECONDS = 5
 # A consumer that NATS has lost looks just like a quiet one, so it is declared again this often.
 _FETCHES_PER_SUBSCRIPTION = 3
@@ -74,9 +80,22 @@ class Consumer(Generic[E]):
     clock: Clock
     first_retry_seconds: float
     in_order: bool = False
+    _running: set[asyncio.Task[None]] = field(default_factory=set)
+    _turns: WeakValueDictionary[UUID | None, asyncio.Lock] = field(
+        default_factory=WeakValueDictionary
+    )
 
     async def run(self) -> None:
         """Handle events until they have been quiet for a while."""
+        try:
+            await self._fetch_until_quiet()
+        except BaseException:
+            for task in self._running:
+                task.cancel()
+            await asyncio.gather(*self._running, return_exceptions=True)
+            raise
+
+    async def _fetch_until_quiet(self) -> None:
         batch = 1 if self.in_order else _BATCH
         with self.bus.outages_as_unavailable():
             jetstream = await self.bus.jetstream()
@@ -91,9 +110,19 @@ class Consumer(Generic[E]):
                     with contextlib.suppress(TimeoutError):
                         while True:
                             messages = await subscription.fetch(batch, timeout=_FETCH_SECONDS)
-                            await asyncio.gather(*map(self._receive, messages))
+                            await self._receive_all(messages)
             finally:
                 await subscription.unsubscribe()
+
+    async def _receive_all(self, messages: list[Msg]) -> None:
+        tasks = [asyncio.create_task(self._receive(message)) for message in messages]
+        for task in tasks:
+            self._running.add(task)
+            task.add_done_callback(self._running.discard)
+        if tasks:
+            await asyncio.wait(tasks, timeout=_BATCH_SECONDS)
+        while len(self._running) >= _MAX_RUNNING:
+            await asyncio.wait(self._running, return_when=asyncio.FIRST_COMPLETED)
 
     async def _receive(self, message: Msg) -> None:
         headers = message.headers or {}
@@ -104,8 +133,10 @@ class Consumer(Generic[E]):
         name = f"consume.{self.event_type.DESCRIPTOR.name}"
         with logging_failure(self.name), tracing.span(name, SpanKind.CONSUMER, parent=headers):
             try:
-                async with _in_progress(message):
-                    await self._handle(self.event_type.FromString(message.data), delivery)
+                event = self.event_type.FromString(message.data)
+                current_user.set(user_id := _user_of(event))
+                async with _in_progress(message), self._turn_of(user_id):
+                    await self._handle(event, delivery)
             except Exception as error:
                 attempt = message.metadata.num_delivered
                 # An outage is not the event's fault, however long it lasts.
@@ -121,6 +152,12 @@ class Consumer(Generic[E]):
                     await dead_letters.keep(tx, self.name, event_id, message, error, delivery.now)
             await message.ack()
 
+    def _turn_of(self, user_id: UUID | None) -> contextlib.AbstractAsyncContextManager[None]:
+        """In order, a slow event may be overtaken by another user's, and not by its own user's."""
+        if not self.in_order:
+            return contextlib.nullcontext()
+        return self._turns.setdefault(user_id, asyncio.Lock())
+
     async def _handle(self, event: E, delivery: Delivery) -> None:
         seen = "SELECT FROM handled_events WHERE consumer = $1 AND event_id = $2"
         if await self.database.fetch(seen, self.name, delivery.event_id):
@@ -130,6 +167,13 @@ class Consumer(Generic[E]):
         if not delivery.recorded:
             async with self.database.transaction() as tx:
                 await delivery.is_first(tx)
+
+
+def _user_of(event: Message) -> UUID | None:
+    try:
+        return UUID(getattr(event, "user_id", ""))
+    except ValueError:
+        return None
 
 
 @contextlib.asynccontextmanager

@@ -7,18 +7,21 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import aclosing, suppress
 from typing import Any
+from uuid import UUID
 
 import grpc
 from google.protobuf.message import DecodeError, Message
 from opentelemetry.trace import Span, SpanKind, StatusCode
 
 from coinslot.chassis.contract import Rpc
+from coinslot.chassis.db.user_shares import current_user
 from coinslot.chassis.errors import Error, Invalid
 from coinslot.chassis.rpc import statuses
 from coinslot.chassis.rpc.audit import Audit
 from coinslot.chassis.rpc.call import REQUEST_ID, Call
 from coinslot.chassis.rpc.gate import LARGE_REQUEST_BYTES, Gate
 from coinslot.chassis.rpc.validation import validate
+from coinslot.chassis.security.access import Caller
 from coinslot.chassis.telemetry import logs, metrics, tracing
 
 log = logging.getLogger(__name__)
@@ -47,6 +50,7 @@ class Endpoint:
         self._audit = audit
         self._request_type = rpc.request_type
         self._has_fields = bool(rpc.method.input_type.fields)
+        self._names_user = "user_id" in rpc.method.input_type.fields_by_name
         self._streams = rpc.method.server_streaming or rpc.method.client_streaming
         self._span_name = rpc.short_name.replace("/", ".")
         self._attributes = {"rpc.system.name": "grpc", "rpc.method": rpc.name}
@@ -102,6 +106,7 @@ class Endpoint:
         self, payload: bytes, call: Call, span: Span, context: Context
     ) -> bytes | None:
         request = self._parse(payload)
+        current_user.set(self._user_of(request, call.caller))
         if span.is_recording():
             span.set_attributes(_ids(request, call))
         if not (call.caller.admin and self._rpc.access.admin):
@@ -109,6 +114,16 @@ class Endpoint:
         async with self._audit.recording(self._rpc, call, request):
             self._gate.check_admin(self._rpc, call)
             return await self._respond(request, call, context)
+
+    def _user_of(self, request: Any, caller: Caller) -> UUID | None:
+        """Whom the call is about. Only a service or an administrator can act for someone else."""
+        if (
+            self._names_user
+            and (caller.service or caller.admin)
+            and _UUID.fullmatch(request.user_id)
+        ):
+            return UUID(request.user_id)
+        return caller.user_id
 
     def _parse(self, payload: bytes) -> Message:
         try:

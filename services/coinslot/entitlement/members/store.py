@@ -40,13 +40,15 @@ async def ensure_exists(tx: Transaction, user_id: UUID) -> None:
     await tx.execute(insert(members).values(user_id=user_id).on_conflict_do_nothing())
 
 
-async def lock_all(tx: Transaction, user_ids: Collection[UUID]) -> dict[UUID, Member]:
+async def lock_all(
+    tx: Transaction, user_ids: Collection[UUID], *, skip_locked: bool = False
+) -> dict[UUID, Member]:
     """Lock the members that exist and are not deleted. Locking in id order rules out deadlock."""
     query = (
         members.select()
         .where(among(members.c.user_id, user_ids), ~members.c.deleted)
         .order_by(members.c.user_id)
-        .with_for_update()
+        .with_for_update(skip_locked=skip_locked)
     )
     return {member.user_id: member for member in await fetch_all(tx, Member, query)}
 

@@ -6,7 +6,7 @@ number of replicas may send the same version.
 """
 
 import hashlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from datetime import datetime
 from typing import Any
 from uuid import UUID
@@ -119,31 +119,38 @@ class Allowances:
             await self._clock.sleep(_CATALOG_POLL_SECONDS)
 
     async def _sync_batch(self, query: str, argument: object) -> bool:
+        """Whether anyone was due. A user with a locked row stays due, and delays nobody else."""
         rows = await self._database.fetch(query, argument, _BATCH)
-        if rows:
-            await self._sync([row["user_id"] for row in rows])
+        if rows and not await self._sync([row["user_id"] for row in rows], skip_locked=True):
+            await self.work.wait(_POLL_SECONDS)
         return bool(rows)
 
-    async def _sync(self, user_ids: Collection[UUID], **options: Any) -> None:
+    async def _sync(
+        self, user_ids: Collection[UUID], *, skip_locked: bool = False, **options: Any
+    ) -> bool:
+        """Whether anyone was synced."""
         async with self._database.transaction() as tx:
-            declarations = await self._declare(tx, user_ids)
+            locked = await members.lock_all(tx, user_ids, skip_locked=skip_locked)
+            declarations = await self._declare(tx, locked)
         users = [user for user, _ in declarations.values()]
-        await self._ledger.SetAllowances(pb.SetAllowancesRequest(users=users), **options)
-        sent = {
-            "user_ids": list(declarations),
-            "versions": [user.version for user in users],
-            "due": [lapses_at for _, lapses_at in declarations.values()],
-            "catalog": self._catalog_digest,
-        }
+        request = pb.SetAllowancesRequest(users=users, skip_locked=skip_locked)
+        for skipped in (await self._ledger.SetAllowances(request, **options)).skipped_user_ids:
+            del declarations[UUID(skipped)]
         async with self._database.transaction() as tx:
-            await members.lock_all(tx, declarations)
+            locked = await members.lock_all(tx, declarations, skip_locked=skip_locked)
+            sent = {
+                "user_ids": list(locked),
+                "versions": [declarations[user_id][0].version for user_id in locked],
+                "due": [declarations[user_id][1] for user_id in locked],
+                "catalog": self._catalog_digest,
+            }
             await tx.execute(_CONFIRM, sent)
+        return bool(locked)
 
     async def _declare(
-        self, tx: Transaction, user_ids: Collection[UUID]
+        self, tx: Transaction, locked: Mapping[UUID, members.Member]
     ) -> dict[UUID, tuple[pb.UserAllowances, datetime | None]]:
         """What to tell the ledger of each user, and until when it will be true."""
-        locked = await members.lock_all(tx, user_ids)
         grants, now = await store.grants_of(tx, locked), self._clock.now()
         resolved = {user_id: resolve(self._catalog, grants[user_id], now) for user_id in locked}
         users = {

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from uuid import UUID
 
 from coinslot.api.entitlement.v1 import terms_pb2 as pb
+from coinslot.chassis.db.user_shares import work_for
 from coinslot.chassis.rpc.call import Call
 from coinslot.entitlement.errors import NoSuchUser
 from coinslot.entitlement.tiers.resolver import Terms
@@ -18,6 +19,12 @@ class TermsRpc:
     async def get_terms(self, request: pb.GetTermsRequest, _: Call) -> pb.GetTermsResponse:
         user_ids = list(map(UUID, request.user_ids))
         found = await self.metering.resolver.terms_of_all(user_ids)
+        if request.skip_sync:
+            unsynced = pb.Terms(unsynced=True)
+            return pb.GetTermsResponse(
+                terms=(self._message(t) if t.synced else unsynced for t in found)
+            )
+        work_for(user_ids)
         deleted: set[UUID] = set()
 
         async def sync(user_id: UUID) -> None:

@@ -28,13 +28,12 @@ from coinslot.chassis.errors import (
     Transient,
     Unavailable,
 )
-from coinslot.chassis.work.background import logging_failure
 from coinslot.media_worker.errors import LimitReached, UnitNotInCatalog
 from coinslot.media_worker.jobs import store
 from coinslot.media_worker.jobs.fingerprint import RequestContent
 from coinslot.media_worker.jobs.kind import JobSpec
 from coinslot.media_worker.jobs.queue import Queue
-from coinslot.media_worker.jobs.settlement import Settlement
+from coinslot.media_worker.jobs.settlement import Settlement, for_each_job
 from coinslot.media_worker.jobs.store import HIDDEN, OPEN, SUMMARY, Job, Status
 from coinslot.media_worker.limits import MAX_OPEN_JOBS
 from coinslot.media_worker.tables import jobs
@@ -149,15 +148,15 @@ class Admission:
             await self.queue.abandon(tx, overdue)
             query = sa.select(*SUMMARY).where(overdue, jobs.c.status == Status.ABANDONED)
             abandoned = await fetch_all(tx, Job, query.limit(_BATCH))
-        for job in abandoned:
-            with logging_failure("clear_abandoned"):
-                for unit in job.costs:
-                    # A hold that still holds credit is replayed, so a refusal means that none does.
-                    # NotFound is a deleted user, whose credit nobody can spend any more.
-                    with contextlib.suppress(*_NOTHING_HELD):
-                        hold = {unit: await self._hold(job, unit)}
-                        await self.settlement.end_holds(job.user_id, hold)
-                await self._forget(job)
+        await for_each_job("clear_abandoned", abandoned, self._clear)
+
+    async def _clear(self, job: Job) -> None:
+        for unit in job.costs:
+            # A hold that still holds credit is replayed, so a refusal means that none does.
+            # NotFound is a deleted user, whose credit nobody can spend any more.
+            with contextlib.suppress(*_NOTHING_HELD):
+                await self.settlement.end_holds(job.user_id, {unit: await self._hold(job, unit)})
+        await self._forget(job)
 
     async def _forget(self, job: Job) -> None:
         async with self.database.transaction() as tx:

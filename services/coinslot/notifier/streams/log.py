@@ -43,13 +43,14 @@ _READ = """
 """
 _HEADS = "SELECT user_id, last_event FROM recipients WHERE user_id = ANY($1)"
 # A user's row is read again once it is locked, so two replicas never both copy an announcement.
+# A user whose row is locked is skipped, and gets it at the next sweep.
 _COPY_ANNOUNCEMENTS = """
     WITH behind AS (
         SELECT user_id, last_event, last_announcement FROM recipients
         WHERE user_id = ANY($1) AND last_announcement < (
             SELECT max(position) FROM notifications WHERE user_id IS NULL AND expires_at > $2
         )
-        ORDER BY user_id FOR NO KEY UPDATE
+        FOR NO KEY UPDATE SKIP LOCKED
     ), owed AS (
         SELECT behind.user_id, position, content,
                last_event + row_number() OVER (PARTITION BY behind.user_id ORDER BY position) AS n

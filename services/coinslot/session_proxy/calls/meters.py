@@ -12,23 +12,20 @@ from uuid import UUID, uuid4, uuid5
 from coinslot.api.ledger.v1 import ledger_pb2 as pb
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.errors import Conflict, Invalid, PaymentRequired, Transient, Unavailable
+from coinslot.chassis.errors import Conflict, Invalid, PaymentRequired, Transient
 from coinslot.chassis.telemetry import metrics
 from coinslot.chassis.work.background import Background, backoff, logging_failure
-from coinslot.chassis.work.batcher import Batcher
 from coinslot.session_proxy.calls.errors import CreditHeld, RepeatedCall
+from coinslot.session_proxy.readings import Readings
 
 HOLD_SECONDS = 25
 RENEW_SECONDS = 8
-TIMEOUT_SECONDS = 4
 LINGER_SECONDS = 0.002
 MAX_KEY_LENGTH = 255
 # How many calls that cost nothing may share one idempotency key.
 MAX_TRIES_OF_A_KEY = 20
 
 _MAX_HOLD_MILLI = 10**15
-# Together about two seconds. Another replica's batch locks an account for a few milliseconds.
-_PAUSES_WHILE_LOCKED = (0.005,) * 20 + (0.05,) * 40
 _UNENFORCED = metrics.counter(
     "coinslot.billing.unenforced", "Work let through without the credit for it."
 )
@@ -56,12 +53,11 @@ class Meter:
 
 class Meters:
     def __init__(self, stub: LedgerServiceStub, background: Background, clock: Clock) -> None:
-        self._stub = stub
         self._background = background
         self._clock = clock
         self._open: set[Meter] = set()
         self._sequence = itertools.count(1)
-        self.readings = Batcher("proxy.readings", self._record_all, LINGER_SECONDS)
+        self.readings = Readings("proxy.readings", stub, LINGER_SECONDS)
         # The charges that the ledger has not yet taken.
         self.unsettled: set[asyncio.Task[None]] = set()
 
@@ -72,7 +68,7 @@ class Meters:
             reading = self._holding(meter)
             reading.opens = True
             reading.least_hold_milli = 0 if meter.lenient else meter.least_milli
-            state = await self._record(reading)
+            state = await self.readings.record(reading)
             match state.outcome:
                 case pb.READING_OUTCOME_RECORDED:
                     return self._opened(meter, state.held_milli)
@@ -90,7 +86,7 @@ class Meters:
         reading = _reading(meter)
         reading.final, reading.used_milli, reading.reason = True, cost_milli, reason
         try:
-            await self._record(reading)
+            await self.readings.record(reading)
         except Transient:
             retries = self._background.spawn("settle_call", self._record_eventually(reading))
             self.unsettled.add(retries)
@@ -108,7 +104,7 @@ class Meters:
 
     async def _renew(self, meter: Meter) -> None:
         # The hold may grow, which lets a timed call use credit that has arrived since it began.
-        state = await self._record(self._holding(meter))
+        state = await self.readings.record(self._holding(meter))
         meter.held_milli = max(meter.held_milli, state.held_milli)
 
     def _holding(self, meter: Meter) -> pb.Reading:
@@ -121,20 +117,8 @@ class Meters:
         for failures in itertools.count(1):
             await self._clock.sleep(backoff(failures, 0.25, 2.0))
             with logging_failure("settle_call"):
-                await self._record(reading)
+                await self.readings.record(reading)
                 return
-
-    async def _record(self, reading: pb.Reading) -> pb.MeterState:
-        for pause in _PAUSES_WHILE_LOCKED:
-            state = await self.readings.do(reading)
-            if state.outcome != pb.READING_OUTCOME_LOCKED:
-                return state
-            await asyncio.sleep(pause)
-        raise Unavailable("The user's account is locked.")
-
-    async def _record_all(self, readings: list[pb.Reading]) -> list[pb.MeterState]:
-        request = pb.RecordReadingsRequest(readings=readings, skip_locked=True)
-        return list((await self._stub.RecordReadings(request, timeout=TIMEOUT_SECONDS)).meters)
 
 
 def _reading(meter: Meter) -> pb.Reading:

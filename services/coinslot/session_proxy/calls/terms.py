@@ -20,6 +20,10 @@ class UserTerms:
 
     async def of(self, user_id: UUID) -> Terms:
         terms = await self.lookups.do(user_id)
+        if terms.unsynced:
+            # The sync may wait for the user's account, so it is kept out of the batch.
+            alone = GetTermsRequest(user_ids=[str(user_id)])
+            [terms] = (await self._stub.GetTerms(alone, timeout=TIMEOUT_SECONDS)).terms
         if not terms.tier:
             raise Unauthenticated("This account has been deleted.")
         return terms
@@ -28,5 +32,5 @@ class UserTerms:
         return feature is not None and not self._features.get(terms.tier, {}).get(feature)
 
     async def _get_all(self, user_ids: list[UUID]) -> list[Terms]:
-        request = GetTermsRequest(user_ids=map(str, user_ids))
+        request = GetTermsRequest(user_ids=map(str, user_ids), skip_sync=True)
         return list((await self._stub.GetTerms(request, timeout=TIMEOUT_SECONDS)).terms)

@@ -7,18 +7,15 @@ from coinslot.api.ledger.v1 import ledger_pb2
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.catalog import GPU_SECONDS
 from coinslot.chassis.errors import Unavailable
-from coinslot.chassis.work.batcher import Batcher
 from coinslot.session_proxy.jam.rules.credit import Reading, ReadingReply
 from coinslot.session_proxy.jam.rules.session import Session
-
-# Short, because a session goes on without the ledger, and the next tick tries again.
-TIMEOUT_SECONDS = 4
+from coinslot.session_proxy.readings import TIMEOUT_SECONDS, Readings
 
 
 class LedgerClient:
     def __init__(self, stub: LedgerServiceStub) -> None:
         self._stub = stub
-        self.readings = Batcher("session.readings", self._record_all)
+        self.readings = Readings("session.readings", stub)
 
     async def available_milli(self, user_id: UUID) -> int:
         return (await self.balance(user_id)).available_milli
@@ -43,13 +40,7 @@ class LedgerClient:
         )
         try:
             async with asyncio.timeout(TIMEOUT_SECONDS):
-                return await self.readings.do(message)
+                meter = await self.readings.record(message)
         except TimeoutError:
             raise Unavailable("The ledger did not answer a reading in time.") from None
-
-    async def _record_all(self, readings: list[ledger_pb2.Reading]) -> list[ReadingReply]:
-        request = ledger_pb2.RecordReadingsRequest(readings=readings)
-        reply = await self._stub.RecordReadings(request, timeout=TIMEOUT_SECONDS)
-        return [
-            ReadingReply(m.charged_milli, m.held_milli, m.available_milli) for m in reply.meters
-        ]
+        return ReadingReply(meter.charged_milli, meter.held_milli, meter.available_milli)

@@ -26,7 +26,7 @@ from coinslot.api.buf.validate import validate_pb2 as buf_dot_validate_dot_valid
 from coinslot.api.options.v1 import options_pb2 as coinslot_dot_api_dot_options_dot_v1_dot_options__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\'coinslot/api/entitlement/v1/terms.proto\x12\x1b\x63oinslot.api.entitlement.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\"5\n\x0fGetTermsRequest\x12\"\n\x08user_ids\x18\x01 \x03(\tB\x10\xbaH\r\x92\x01\n\x10\xe8\x07\"\x05r\x03\xb0\x01\x01\"E\n\x10GetTermsResponse\x12\x31\n\x05terms\x18\x01 \x03(\x0b\x32\".coinslot.api.entitlement.v1.Terms\">\n\x05Terms\x12\x0c\n\x04tier\x18\x01 \x01(\t\x12\x10\n\x08priority\x18\x02 \x01(\r\x12\x15\n\rlenient_units\x18\x03 \x03(\t2\x9d\x01\n\x0cTermsService\x12|\n\x08GetTerms\x12,.coinslot.api.entitlement.v1.GetTermsRequest\x1a-.coinslot.api.entitlement.v1.GetTermsResponse\"\x13\xc2\xf3\x18\x0f\"\rsession-proxy\x1a\x0f\xc2\xf3\x18\x0b\x65ntitlementb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\'coinslot/api/entitlement/v1/terms.proto\x12\x1b\x63oinslot.api.entitlement.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\"H\n\x0fGetTermsRequest\x12\"\n\x08user_ids\x18\x01 \x03(\tB\x10\xbaH\r\x92\x01\n\x10\xe8\x07\"\x05r\x03\xb0\x01\x01\x12\x11\n\tskip_sync\x18\x02 \x01(\x08\"E\n\x10GetTermsResponse\x12\x31\n\x05terms\x18\x01 \x03(\x0b\x32\".coinslot.api.entitlement.v1.Terms\"P\n\x05Terms\x12\x0c\n\x04tier\x18\x01 \x01(\t\x12\x10\n\x08priority\x18\x02 \x01(\r\x12\x15\n\rlenient_units\x18\x03 \x03(\t\x12\x10\n\x08unsynced\x18\x04 \x01(\x08\x32\x9d\x01\n\x0cTermsService\x12|\n\x08GetTerms\x12,.coinslot.api.entitlement.v1.GetTermsRequest\x1a-.coinslot.api.entitlement.v1.GetTermsResponse\"\x13\xc2\xf3\x18\x0f\"\rsession-proxy\x1a\x0f\xc2\xf3\x18\x0b\x65ntitlementb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -40,11 +40,11 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_TERMSSERVICE'].methods_by_name['GetTerms']._loaded_options = None
   _globals['_TERMSSERVICE'].methods_by_name['GetTerms']._serialized_options = b'\302\363\030\017\"\rsession-proxy'
   _globals['_GETTERMSREQUEST']._serialized_start=140
-  _globals['_GETTERMSREQUEST']._serialized_end=193
-  _globals['_GETTERMSRESPONSE']._serialized_start=195
-  _globals['_GETTERMSRESPONSE']._serialized_end=264
-  _globals['_TERMS']._serialized_start=266
-  _globals['_TERMS']._serialized_end=328
-  _globals['_TERMSSERVICE']._serialized_start=331
-  _globals['_TERMSSERVICE']._serialized_end=488
+  _globals['_GETTERMSREQUEST']._serialized_end=212
+  _globals['_GETTERMSRESPONSE']._serialized_start=214
+  _globals['_GETTERMSRESPONSE']._serialized_end=283
+  _globals['_TERMS']._serialized_start=285
+  _globals['_TERMS']._serialized_end=365
+  _globals['_TERMSSERVICE']._serialized_start=368
+  _globals['_TERMSSERVICE']._serialized_end=525
 # @@protoc_insertion_point(module_scope)

@@ -25,6 +25,9 @@ class GetTermsRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     USER_IDS_FIELD_NUMBER: _builtins.int
+    SKIP_SYNC_FIELD_NUMBER: _builtins.int
+    skip_sync: _builtins.bool
+    """Don't wait for the ledger to take a user's new allowances: say so in `unsynced` instead."""
     @_builtins.property
     def user_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The users."""
@@ -33,10 +36,11 @@ class GetTermsRequest(_message.Message):
         self,
         *,
         user_ids: _abc.Iterable[_builtins.str] | None = ...,
+        skip_sync: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["user_ids", b"user_ids"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["skip_sync", b"skip_sync", "user_ids", b"user_ids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -75,10 +79,13 @@ class Terms(_message.Message):
     TIER_FIELD_NUMBER: _builtins.int
     PRIORITY_FIELD_NUMBER: _builtins.int
     LENIENT_UNITS_FIELD_NUMBER: _builtins.int
+    UNSYNCED_FIELD_NUMBER: _builtins.int
     tier: _builtins.str
     """The tier's name in the catalog. It is empty if the user is deleted."""
     priority: _builtins.int
     """From 0 to 3. In a queue, the higher goes first."""
+    unsynced: _builtins.bool
+    """With `skip_sync`: the ledger lacks this user's allowances, and no other field is set."""
     @_builtins.property
     def lenient_units(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The units in which work may go beyond credit: the user's allowance is unlimited, or billing is
@@ -91,10 +98,11 @@ class Terms(_message.Message):
         tier: _builtins.str = ...,
         priority: _builtins.int = ...,
         lenient_units: _abc.Iterable[_builtins.str] | None = ...,
+        unsynced: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["lenient_units", b"lenient_units", "priority", b"priority", "tier", b"tier"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["lenient_units", b"lenient_units", "priority", b"priority", "tier", b"tier", "unsynced", b"unsynced"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -28,7 +28,7 @@ from coinslot.api.options.v1 import options_pb2 as coinslot_dot_api_dot_options_
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\'coinslot/api/ledger/v1/allowances.proto\x12\x16\x63oinslot.api.ledger.v1\x1a\x1b\x62uf/validate/validate.proto\x1a#coinslot/api/ledger/v1/ledger.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"X\n\x14SetAllowancesRequest\x12@\n\x05users\x18\x01 \x03(\x0b\x32&.coinslot.api.ledger.v1.UserAllowancesB\t\xbaH\x06\x92\x01\x03\x10\xf4\x03\"\xa5\x01\n\x0eUserAllowances\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x0f\n\x07version\x18\x02 \x01(\x03\x12?\n\nallowances\x18\x03 \x03(\x0b\x32!.coinslot.api.ledger.v1.AllowanceB\x08\xbaH\x05\x92\x01\x02\x10\x64\x12\x13\n\x0bperson_keys\x18\x04 \x03(\t\x12\x11\n\thad_trial\x18\x05 \x01(\x08\"\x99\x03\n\tAllowance\x12\x17\n\x04name\x18\x01 \x01(\tB\t\xbaH\x06r\x04\x10\x01\x18@\x12\x15\n\x04unit\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18@\x12&\n\x0c\x61mount_milli\x18\x03 \x01(\x03\x42\x10\xbaH\r\"\x0b\x18\x80\x80\x9a\xa6\xea\xaf\xe3\x01 \x00\x12;\n\x06period\x18\x04 \x01(\x0e\x32\x1e.coinslot.api.ledger.v1.PeriodB\x0b\xbaH\x08\x82\x01\x02\x10\x01\xc8\x01\x01\x12\x14\n\x0c\x64rains_first\x18\x05 \x01(\x08\x12!\n\x0fsubscription_id\x18\x06 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12.\n\nrenewed_at\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x30\n\x0cpaid_through\x18\x08 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x12\n\ncuts_short\x18\t \x01(\x08\x12H\n\x0f\x65\x61rlier_amounts\x18\n \x03(\x0b\x32%.coinslot.api.ledger.v1.EarlierAmountB\x08\xbaH\x05\x92\x01\x02\x10\x64\"j\n\rEarlierAmount\x12&\n\x0c\x61mount_milli\x18\x01 \x01(\x03\x42\x10\xbaH\r\"\x0b\x18\x80\x80\x9a\xa6\xea\xaf\xe3\x01(\x00\x12\x31\n\x05until\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\"\x17\n\x15SetAllowancesResponse\"R\n\x0fGetUsageRequest\x12$\n\x08user_ids\x18\x01 \x03(\tB\x12\xbaH\x0f\x92\x01\x0c\x08\x01\x10\xf4\x03\"\x05r\x03\xb0\x01\x01\x12\x19\n\x05units\x18\x02 \x03(\tB\n\xbaH\x07\x92\x01\x04\x08\x01\x10\x32\"J\n\x10GetUsageResponse\x12\x36\n\x08\x61\x63\x63ounts\x18\x01 \x03(\x0b\x32$.coinslot.api.ledger.v1.AccountUsage\"\xa1\x01\n\x0c\x41\x63\x63ountUsage\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x30\n\x07\x62\x61lance\x18\x02 \x01(\x0b\x32\x1f.coinslot.api.ledger.v1.Balance\x12\x12\n\nused_milli\x18\x03 \x01(\x03\x12:\n\nallowances\x18\x04 \x03(\x0b\x32&.coinslot.api.ledger.v1.AllowanceUsage\"\x90\x01\n\x0e\x41llowanceUsage\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x14\n\x0c\x61mount_milli\x18\x02 \x01(\x03\x12\x12\n\nused_milli\x18\x03 \x01(\x03\x12\x17\n\x0fremaining_milli\x18\x04 \x01(\x03\x12-\n\tresets_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp2\x99\x02\n\x10\x41llowanceService\x12\x7f\n\rSetAllowances\x12,.coinslot.api.ledger.v1.SetAllowancesRequest\x1a-.coinslot.api.ledger.v1.SetAllowancesResponse\"\x11\xc2\xf3\x18\r\"\x0b\x65ntitlement\x12p\n\x08GetUsage\x12\'.coinslot.api.ledger.v1.GetUsageRequest\x1a(.coinslot.api.ledger.v1.GetUsageResponse\"\x11\xc2\xf3\x18\r\"\x0b\x65ntitlement\x1a\x12\xc2\xf3\x18\x0e\x62illing-ledgerb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\'coinslot/api/ledger/v1/allowances.proto\x12\x16\x63oinslot.api.ledger.v1\x1a\x1b\x62uf/validate/validate.proto\x1a#coinslot/api/ledger/v1/ledger.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"m\n\x14SetAllowancesRequest\x12@\n\x05users\x18\x01 \x03(\x0b\x32&.coinslot.api.ledger.v1.UserAllowancesB\t\xbaH\x06\x92\x01\x03\x10\xf4\x03\x12\x13\n\x0bskip_locked\x18\x02 \x01(\x08\"\xa5\x01\n\x0eUserAllowances\x12\x19\n\x07user_id\x18\x01 \x01(\tB\x08\xbaH\x05r\x03\xb0\x01\x01\x12\x0f\n\x07version\x18\x02 \x01(\x03\x12?\n\nallowances\x18\x03 \x03(\x0b\x32!.coinslot.api.ledger.v1.AllowanceB\x08\xbaH\x05\x92\x01\x02\x10\x64\x12\x13\n\x0bperson_keys\x18\x04 \x03(\t\x12\x11\n\thad_trial\x18\x05 \x01(\x08\"\x99\x03\n\tAllowance\x12\x17\n\x04name\x18\x01 \x01(\tB\t\xbaH\x06r\x04\x10\x01\x18@\x12\x15\n\x04unit\x18\x02 \x01(\tB\x07\xbaH\x04r\x02\x18@\x12&\n\x0c\x61mount_milli\x18\x03 \x01(\x03\x42\x10\xbaH\r\"\x0b\x18\x80\x80\x9a\xa6\xea\xaf\xe3\x01 \x00\x12;\n\x06period\x18\x04 \x01(\x0e\x32\x1e.coinslot.api.ledger.v1.PeriodB\x0b\xbaH\x08\x82\x01\x02\x10\x01\xc8\x01\x01\x12\x14\n\x0c\x64rains_first\x18\x05 \x01(\x08\x12!\n\x0fsubscription_id\x18\x06 \x01(\tB\x08\xbaH\x05r\x03\x18\xc8\x01\x12.\n\nrenewed_at\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x30\n\x0cpaid_through\x18\x08 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x12\n\ncuts_short\x18\t \x01(\x08\x12H\n\x0f\x65\x61rlier_amounts\x18\n \x03(\x0b\x32%.coinslot.api.ledger.v1.EarlierAmountB\x08\xbaH\x05\x92\x01\x02\x10\x64\"j\n\rEarlierAmount\x12&\n\x0c\x61mount_milli\x18\x01 \x01(\x03\x42\x10\xbaH\r\"\x0b\x18\x80\x80\x9a\xa6\xea\xaf\xe3\x01(\x00\x12\x31\n\x05until\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.TimestampB\x06\xbaH\x03\xc8\x01\x01\"1\n\x15SetAllowancesResponse\x12\x18\n\x10skipped_user_ids\x18\x01 \x03(\t\"R\n\x0fGetUsageRequest\x12$\n\x08user_ids\x18\x01 \x03(\tB\x12\xbaH\x0f\x92\x01\x0c\x08\x01\x10\xf4\x03\"\x05r\x03\xb0\x01\x01\x12\x19\n\x05units\x18\x02 \x03(\tB\n\xbaH\x07\x92\x01\x04\x08\x01\x10\x32\"J\n\x10GetUsageResponse\x12\x36\n\x08\x61\x63\x63ounts\x18\x01 \x03(\x0b\x32$.coinslot.api.ledger.v1.AccountUsage\"\xa1\x01\n\x0c\x41\x63\x63ountUsage\x12\x0f\n\x07user_id\x18\x01 \x01(\t\x12\x30\n\x07\x62\x61lance\x18\x02 \x01(\x0b\x32\x1f.coinslot.api.ledger.v1.Balance\x12\x12\n\nused_milli\x18\x03 \x01(\x03\x12:\n\nallowances\x18\x04 \x03(\x0b\x32&.coinslot.api.ledger.v1.AllowanceUsage\"\x90\x01\n\x0e\x41llowanceUsage\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x14\n\x0c\x61mount_milli\x18\x02 \x01(\x03\x12\x12\n\nused_milli\x18\x03 \x01(\x03\x12\x17\n\x0fremaining_milli\x18\x04 \x01(\x03\x12-\n\tresets_at\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp2\x99\x02\n\x10\x41llowanceService\x12\x7f\n\rSetAllowances\x12,.coinslot.api.ledger.v1.SetAllowancesRequest\x1a-.coinslot.api.ledger.v1.SetAllowancesResponse\"\x11\xc2\xf3\x18\r\"\x0b\x65ntitlement\x12p\n\x08GetUsage\x12\'.coinslot.api.ledger.v1.GetUsageRequest\x1a(.coinslot.api.ledger.v1.GetUsageResponse\"\x11\xc2\xf3\x18\r\"\x0b\x65ntitlement\x1a\x12\xc2\xf3\x18\x0e\x62illing-ledgerb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -68,23 +68,23 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ALLOWANCESERVICE'].methods_by_name['GetUsage']._loaded_options = None
   _globals['_ALLOWANCESERVICE'].methods_by_name['GetUsage']._serialized_options = b'\302\363\030\r\"\013entitlement'
   _globals['_SETALLOWANCESREQUEST']._serialized_start=205
-  _globals['_SETALLOWANCESREQUEST']._serialized_end=293
-  _globals['_USERALLOWANCES']._serialized_start=296
-  _globals['_USERALLOWANCES']._serialized_end=461
-  _globals['_ALLOWANCE']._serialized_start=464
-  _globals['_ALLOWANCE']._serialized_end=873
-  _globals['_EARLIERAMOUNT']._serialized_start=875
-  _globals['_EARLIERAMOUNT']._serialized_end=981
-  _globals['_SETALLOWANCESRESPONSE']._serialized_start=983
-  _globals['_SETALLOWANCESRESPONSE']._serialized_end=1006
-  _globals['_GETUSAGEREQUEST']._serialized_start=1008
-  _globals['_GETUSAGEREQUEST']._serialized_end=1090
-  _globals['_GETUSAGERESPONSE']._serialized_start=1092
-  _globals['_GETUSAGERESPONSE']._serialized_end=1166
-  _globals['_ACCOUNTUSAGE']._serialized_start=1169
-  _globals['_ACCOUNTUSAGE']._serialized_end=1330
-  _globals['_ALLOWANCEUSAGE']._serialized_start=1333
-  _globals['_ALLOWANCEUSAGE']._serialized_end=1477
-  _globals['_ALLOWANCESERVICE']._serialized_start=1480
-  _globals['_ALLOWANCESERVICE']._serialized_end=1761
+  _globals['_SETALLOWANCESREQUEST']._serialized_end=314
+  _globals['_USERALLOWANCES']._serialized_start=317
+  _globals['_USERALLOWANCES']._serialized_end=482
+  _globals['_ALLOWANCE']._serialized_start=485
+  _globals['_ALLOWANCE']._serialized_end=894
+  _globals['_EARLIERAMOUNT']._serialized_start=896
+  _globals['_EARLIERAMOUNT']._serialized_end=1002
+  _globals['_SETALLOWANCESRESPONSE']._serialized_start=1004
+  _globals['_SETALLOWANCESRESPONSE']._serialized_end=1053
+  _globals['_GETUSAGEREQUEST']._serialized_start=1055
+  _globals['_GETUSAGEREQUEST']._serialized_end=1137
+  _globals['_GETUSAGERESPONSE']._serialized_start=1139
+  _globals['_GETUSAGERESPONSE']._serialized_end=1213
+  _globals['_ACCOUNTUSAGE']._serialized_start=1216
+  _globals['_ACCOUNTUSAGE']._serialized_end=1377
+  _globals['_ALLOWANCEUSAGE']._serialized_start=1380
+  _globals['_ALLOWANCEUSAGE']._serialized_end=1524
+  _globals['_ALLOWANCESERVICE']._serialized_start=1527
+  _globals['_ALLOWANCESERVICE']._serialized_end=1808
 # @@protoc_insertion_point(module_scope)

@@ -27,6 +27,9 @@ class SetAllowancesRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     USERS_FIELD_NUMBER: _builtins.int
+    SKIP_LOCKED_FIELD_NUMBER: _builtins.int
+    skip_locked: _builtins.bool
+    """Wait for no account that another transaction has locked, and leave its user out."""
     @_builtins.property
     def users(self) -> _containers.RepeatedCompositeFieldContainer[Global___UserAllowances]:
         """Up to 500."""
@@ -35,10 +38,11 @@ class SetAllowancesRequest(_message.Message):
         self,
         *,
         users: _abc.Iterable[Global___UserAllowances] | None = ...,
+        skip_locked: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["users", b"users"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["skip_locked", b"skip_locked", "users", b"users"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -192,12 +196,19 @@ class SetAllowancesResponse(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    SKIPPED_USER_IDS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def skipped_user_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """With `skip_locked`: the users who were left out."""
+
     def __init__(
         self,
+        *,
+        skipped_user_ids: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["skipped_user_ids", b"skipped_user_ids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -11,6 +11,7 @@ from coinslot.billing_ledger.ledger.rules.errors import TotalTooLarge
 from coinslot.billing_ledger.ledger.rules.grants import Grant, Lot
 from coinslot.billing_ledger.ledger.rules.journal import Book, Entry, EntryKind
 from coinslot.billing_ledger.ledger.rules.limits import MAX_TOTAL_MILLI
+from coinslot.billing_ledger.ledger.rules.unloaded import NOTHING, Unloaded
 
 
 class AccountKey(NamedTuple):
@@ -31,7 +32,7 @@ class Balance:
 
 
 class Account:
-    """It needs only the grants and charges that are still in play, the oldest first."""
+    """It takes the grants and charges that are in play, the oldest first, or their totals."""
 
     def __init__(
         self,
@@ -39,11 +40,13 @@ class Account:
         now: datetime,
         grants: Iterable[Grant] = (),
         charges: Iterable[Charge] = (),
+        unloaded: Unloaded = NOTHING,
     ) -> None:
         self.key = key
         self.now = now
         self.grants = {grant.id: grant for grant in grants}
         self.charges = {charge.id: charge for charge in charges}
+        self.unloaded = unloaded
         self.entries: list[Entry] = []
         # Set on a merged guest's account as it is emptied, which is no reason to warn anyone.
         self.closed = False
@@ -51,11 +54,11 @@ class Account:
 
     @property
     def available_milli(self) -> int:
-        return sum(grant.free_milli for grant in self.grants.values())
+        return self.unloaded.free_milli + sum(grant.free_milli for grant in self.grants.values())
 
     @property
     def debt_milli(self) -> int:
-        return sum(charge.owed_milli for charge in self._debts.values())
+        return self.unloaded.debt_milli + sum(charge.owed_milli for charge in self._debts.values())
 
     @property
     def holds(self) -> list[Charge]:
@@ -65,14 +68,15 @@ class Account:
         grants, holds = self.grants.values(), self.holds
         resets_at = _earliest(grant.renews_at for grant in grants if grant.amount_milli)
         expires_at = _earliest(grant.expires_at for grant in grants if grant.free_milli)
+        lapses_at = [self.unloaded.holds_expire_at, *(hold.expires_at for hold in holds)]
         return Balance(
             unit=self.key.unit,
             available_milli=self.available_milli,
-            held_milli=sum(hold.held_milli for hold in holds),
+            held_milli=self.unloaded.held_milli + sum(hold.held_milli for hold in holds),
             debt_milli=self.debt_milli,
             resets_at=resets_at,
             expires_at=expires_at,
-            due_at=_earliest([resets_at, expires_at, *(hold.expires_at for hold in holds)]),
+            due_at=_earliest([resets_at, expires_at, *lapses_at]),
         )
 
     def open(self, charge: Charge) -> Charge:
@@ -124,6 +128,8 @@ class Account:
         # The sort is stable, so the oldest goes first on a tie.
         for grant in sorted(self.grants.values(), key=lambda grant: grant.draining_rank):
             if part_milli := min(grant.free_milli, wanted_milli):
+                if part_milli == grant.free_milli and grant.id == self.unloaded.after_grant_id:
+                    raise RuntimeError("The write draws more credit than was loaded for it.")
                 parts.append((grant.lot, part_milli))
                 wanted_milli -= part_milli
         return parts
@@ -166,6 +172,8 @@ class Account:
 
     def repay(self) -> None:
         """Pay debt from free credit, the oldest charge first. An account never keeps both."""
+        if self.unloaded.debt_milli and self.available_milli:
+            raise RuntimeError("The write frees credit, and the debts were not loaded for it.")
         for charge in self._debts.values():
             if not self.available_milli:
                 return

@@ -96,8 +96,8 @@ def _check_terms(grant: Grant, now: datetime) -> None:
 
 
 def _check_room(account: Account, new: Grant) -> None:
-    live = [grant for grant in account.grants.values() if grant.free_milli or grant.renews_at]
-    if len(live) >= limits.MAX_LIVE_GRANTS:
+    live = [grant for grant in account.grants.values() if grant.in_play]
+    if len(live) + account.unloaded.grants >= limits.MAX_LIVE_GRANTS:
         raise LimitReached(limits.MAX_LIVE_GRANTS, "unspent grants")
     if new.period and sum(bool(grant.renews_at) for grant in live) >= limits.MAX_PERIODIC_GRANTS:
         raise LimitReached(limits.MAX_PERIODIC_GRANTS, "grants with periods")

@@ -73,6 +73,10 @@ class Grant:
         return Lot(self.id, self.cycle)
 
     @property
+    def in_play(self) -> bool:
+        return bool(self.free_milli or self.renews_at)
+
+    @property
     def draining_rank(self) -> tuple[int, bool, datetime]:
         soonest = self.expires_at if self.kind is GrantKind.EXPIRING else None
         return _RANKS[self.kind], not self.drains_first, soonest or _NEVER

@@ -83,7 +83,7 @@ def fill_hold(
     """Set credit aside for a new hold, or for one that has lapsed."""
     if not lenient:
         require(account.balance(), amount_milli)
-    if len(account.holds) >= MAX_OPEN_HOLDS:
+    if len(account.holds) + account.unloaded.holds >= MAX_OPEN_HOLDS:
         raise LimitReached(MAX_OPEN_HOLDS, "open holds")
     hold.asked_milli, hold.lenient, hold.expires_at = amount_milli, lenient, account.now + ttl
     account.set_aside(hold, amount_milli)
@@ -143,6 +143,16 @@ def record(account: Account, reading: Reading) -> Charge:
         account.set_aside(meter, reading.hold_milli - meter.held_milli)
     account.repay()
     return meter
+
+
+def most_drawn_milli(account: Account, reading: Reading) -> int:
+    """The most free credit that `record` takes for this reading."""
+    meter = account.charges.get(reading.meter_id)
+    if meter is None:
+        return reading.used_milli + reading.hold_milli
+    return (
+        max(max(meter.used_milli, reading.used_milli) - meter.charged_milli, 0) + reading.hold_milli
+    )
 
 
 def _finish(account: Account, charge: Charge, cost_milli: int) -> None:
