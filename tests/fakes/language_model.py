@@ -10,6 +10,21 @@ from tests.fakes import websites
 
 API_KEY = "key-of-the-test-model"
 INPUT_TOKENS, OUTPUT_TOKENS = 700, 34
+_REFUSALS = {
+    # As Mistral does.
+    "max_completion_tokens": lambda: web.json_response(
+        {"detail": [{"type": "extra_forbidden", "loc": ["body", "max_completion_tokens"]}]},
+        status=422,
+    ),
+    # As OpenAI's reasoning models do.
+    "max_tokens": lambda: web.json_response(
+        {"error": {"code": "unsupported_parameter", "param": "max_tokens"}}, status=400
+    ),
+}
+
+
+class CutShort(str):
+    """An answer that reached the limit on its length."""
 
 
 class LanguageModel:
@@ -20,6 +35,8 @@ class LanguageModel:
         self.open = asyncio.Event()
         self.open.set()
         self.told = []
+        # The name for the limit on an answer that it does not take, and each that it was sent.
+        self.refuses, self.limits = "", []
 
     def settings(self, provider="openai"):
         url = f"{self.origin}/v1" if provider == "openai" else self.origin
@@ -28,6 +45,9 @@ class LanguageModel:
     async def _reply(self, key, body, schema, wrap):
         if key != API_KEY:
             return web.json_response({"error": {"message": f"Wrong key: {key}"}}, status=401)
+        self.limits.append({name: body[name] for name in body if name.startswith("max_")})
+        if self.refuses in body:
+            return _REFUSALS[self.refuses]()
         assert (body["model"], list(schema["properties"])) == ("editor-1", ["edits"])
         self.told.append(told := json.loads(body["messages"][-1]["content"]))
         await self.open.wait()
@@ -40,10 +60,11 @@ class LanguageModel:
     async def completions(self, request):
         def wrap(text):
             message = {"role": "assistant", "content": text}
+            reason = "length" if isinstance(text, CutShort) else "stop"
             return {
                 "object": "chat.completion",
                 "created": 1,
-                "choices": [{"index": 0, "finish_reason": "stop", "message": message}],
+                "choices": [{"index": 0, "finish_reason": reason, "message": message}],
                 "usage": {
                     "prompt_tokens": INPUT_TOKENS,
                     "completion_tokens": OUTPUT_TOKENS,
@@ -60,7 +81,7 @@ class LanguageModel:
                 "type": "message",
                 "role": "assistant",
                 "content": [{"type": "text", "text": text}],
-                "stop_reason": "end_turn",
+                "stop_reason": "max_tokens" if isinstance(text, CutShort) else "end_turn",
                 "usage": {"input_tokens": INPUT_TOKENS, "output_tokens": OUTPUT_TOKENS},
             }
 

@@ -1,5 +1,6 @@
 """The AI director and its models, with the real client library and a fake of each API."""
 
+import contextlib
 import json
 from uuid import uuid4
 
@@ -14,7 +15,7 @@ from coinslot.media_worker.editor.director.script import Direction, Part, Prop
 from coinslot.media_worker.editor.editing.captions import Caption
 from coinslot.media_worker.editor.editing.placements import Material
 from tests.fakes import language_model, websites
-from tests.fakes.language_model import API_KEY, INPUT_TOKENS, OUTPUT_TOKENS
+from tests.fakes.language_model import API_KEY, INPUT_TOKENS, OUTPUT_TOKENS, CutShort
 from tests.media_worker.asset_client import added
 from tests.media_worker.editor import Project, charges, credit
 from tests.media_worker.test_jobs import spend
@@ -75,6 +76,17 @@ def test_each_proposal_is_judged_by_itself_as_a_users_edit_is():
     for answer in ("", "No.", '{"edits": 3}', '{"edits": [{"kind": "cut"}'):
         with pytest.raises(ValueError, match="validation error"):
             script.read(answer, part, direction, 2000)
+
+
+def test_an_answer_that_is_cut_anywhere_gives_only_whole_proposals():
+    edits = [{"kind": "cut", "start_ms": 100 * n, "end_ms": 100 * n + 50} for n in (1, 2, 30)]
+    answer, counts = f"```json\n{json.dumps({'edits': edits})}", set()
+    for length in range(len(answer)):
+        with contextlib.suppress(ValueError):
+            kept = json.loads(script.finished_part(answer[:length]))["edits"]
+            assert kept == edits[: len(kept)]
+            counts.add(len(kept))
+    assert counts == {1, 2}
 
 
 async def test_global_models_are_an_administrators_and_no_key_is_ever_shown(stack, project, model):
@@ -185,6 +197,35 @@ async def test_a_model_that_fails_part_way_leaves_the_other_results(
     reasons = sorted(edit["reason"] for edit in await directed.listed("edits"))
     assert reasons == ["censored"] * 3 + ["director"] * 2
     assert await tokens_charged(directed.user) == [2 * ONE_CALL]
+
+
+@pytest.mark.parametrize(
+    ("refuses", "sent"),
+    [
+        ("max_completion_tokens", ["max_tokens"] * 2),
+        ("max_tokens", ["max_tokens", *["max_completion_tokens"] * 2]),
+    ],
+)
+@pytest.mark.settings(director_part_characters=50)
+@pytest.mark.long
+async def test_each_host_gets_a_limit_that_it_takes_and_an_answer_that_reaches_it_is_reported(
+    directed, model, clip, start_worker, refuses, sent
+):
+    ok(await directed.upload(clip))
+    ok(await directed.post("/models", **model.settings()), 201)
+    begun = '{"edits": [{"kind": "cut", "start_ms": 0, "end_ms": 50}, {"kind": "cut", "start_ms": 1'
+    # The second is from a model that spent all of its tokens on reasoning.
+    answers = [CutShort(f'{begun}00, "end_ms": 190'), CutShort("")]
+    model.refuses, model.answer = refuses, lambda _: answers.pop(0)
+    await start_worker()
+    job = await directed.start("/analysis", director_notes="Cut")
+    report = (await job.reaches("completed"))["director"]
+    assert model.limits == [{name: 4096} for name in sent]
+    assert (report["status"], report["accepted"]) == ("partial", 1)
+    assert "answers reached the length limit" in report["detail"]
+    assert "part 2 of 2: its model reached its length limit before" in report["detail"]
+    assert [(e["start_ms"], e["end_ms"]) for e in await directed.listed("edits")] == [(0, 50)]
+    assert await tokens_charged(directed.user) == [ONE_CALL]
 
 
 @pytest.mark.long

@@ -41,17 +41,29 @@ class Outcome:
     rejected: int = 0
     # Counted only for answers that could be read. The others cost the user nothing.
     tokens: int = 0
+    # Answers that reached the length limit, of which the whole proposals were kept.
+    cut_short: int = 0
     # What the model did instead of answering.
     failure: str = ""
 
     def report(self) -> dict[str, object]:
         """The `director` field of the job's result."""
-        stopped = "partial" if self.answered else "failed"
-        where = f" at part {self.answered + 1} of {self.parts}" if self.answered else ""
-        detail = f"The AI director failed{where}: its model {self.failure}. The rest is kept."
+        status, details = "completed", []
+        if self.cut_short:
+            status = "partial"
+            details.append(
+                f"{self.cut_short} of the AI director's answers reached the length limit, so some "
+                "of its edits are missing."
+            )
+        if self.failure:
+            status = "partial" if self.answered else "failed"
+            where = f" at part {self.answered + 1} of {self.parts}" if self.answered else ""
+            details.append(
+                f"The AI director failed{where}: its model {self.failure}. The rest is kept."
+            )
         return {
-            "status": stopped if self.failure else "completed",
-            "detail": detail if self.failure else "",
+            "status": status,
+            "detail": " ".join(details),
             "accepted": len(self.edits),
             "rejected": self.rejected,
         }
@@ -113,15 +125,19 @@ async def _consult(
     with tracing.client_span("ext.model.complete", {}):
         child.stdin.write(pickle.dumps(script.prompt(direction, part, duration_ms)))
         line = await child.stdout.readline()
+    cut = False
     try:
         answer: dict[str, Any] = json.loads(line) if line else {"failed": "could not be asked"}
         if "failed" in answer:
             outcome.failure = answer["failed"]
             return
-        judged = script.read(answer["text"], part, direction, duration_ms)
+        text = script.finished_part(answer["text"]) if (cut := answer["cut"]) else answer["text"]
+        judged = script.read(text, part, direction, duration_ms)
     except ValueError:
-        outcome.failure = "gave an answer that could not be read"
+        unreadable = "gave an answer that could not be read"
+        outcome.failure = "reached its length limit before it gave an edit" if cut else unreadable
         return
+    outcome.cut_short += cut
     outcome.answered += 1
     outcome.tokens += answer["tokens"]
     outcome.edits += filter(None, judged)

@@ -8,6 +8,7 @@ import asyncio
 import json
 import pickle
 import sys
+from dataclasses import dataclass
 from typing import Any
 
 from coinslot.media_worker.editor.director import script
@@ -23,29 +24,56 @@ _FORMAT = {
 }
 
 
-async def _answer(client: Any, call: ModelCall, prompt: str) -> dict[str, object]:
-    async with asyncio.timeout(call.timeout_seconds):
-        reply = await client.acompletion(
-            model=call.model,
+@dataclass
+class _Conversation:
+    client: Any
+    call: ModelCall
+    # Mistral refuses `max_completion_tokens` and Ollama ignores it, so the older name goes first.
+    # OpenAI's reasoning models refuse that one, and name it in their error.
+    needs_newer_limit: bool = False
+
+    async def answer(self, prompt: str) -> dict[str, object]:
+        async with asyncio.timeout(self.call.timeout_seconds):
+            try:
+                reply = await self._complete(prompt)
+            except Exception as error:
+                named = "max_tokens" in str(_of_reply(error, "body"))
+                if self.needs_newer_limit or not named:
+                    raise
+                self.needs_newer_limit = True
+                reply = await self._complete(prompt)
+        text = reply.choices[0].message.content or ""
+        if len(json.dumps(text)) > _MAX_ANSWER_BYTES:
+            return {"failed": "gave too long an answer"}
+        tokens = script.tokens_in(script.INSTRUCTIONS, prompt, text)
+        if reply.usage:
+            spent = (reply.usage.prompt_tokens, reply.usage.completion_tokens)
+            tokens = sum(max(int(count), 0) for count in spent)
+        return {"text": text, "tokens": tokens, "cut": reply.choices[0].finish_reason == "length"}
+
+    async def _complete(self, prompt: str) -> Any:
+        limit: dict[str, Any] = {"max_tokens": script.MAX_ANSWER_TOKENS}
+        if self.call.provider == "openai" and not self.needs_newer_limit:
+            # any-llm would rename it to `max_completion_tokens`.
+            limit = {"extra_body": limit}
+        return await self.client.acompletion(
+            model=self.call.model,
             messages=[
                 {"role": "system", "content": script.INSTRUCTIONS},
                 {"role": "user", "content": prompt},
             ],
             response_format=_FORMAT,
-            max_tokens=script.MAX_ANSWER_TOKENS,
+            **limit,
         )
-    text = reply.choices[0].message.content or ""
-    if len(json.dumps(text)) > _MAX_ANSWER_BYTES:
-        return {"failed": "gave too long an answer"}
-    if not reply.usage:
-        return {"text": text, "tokens": script.tokens_in(script.INSTRUCTIONS, prompt, text)}
-    spent = (reply.usage.prompt_tokens, reply.usage.completion_tokens)
-    return {"text": text, "tokens": sum(max(int(count), 0) for count in spent)}
+
+
+def _of_reply(error: Exception, name: str) -> object:
+    """An attribute of the SDK's error, which any-llm may have wrapped."""
+    return getattr(getattr(error, "original_exception", None) or error, name, None)
 
 
 def _cause(error: Exception) -> str:
-    status = getattr(getattr(error, "original_exception", None) or error, "status_code", None)
-    if isinstance(status, int):
+    if isinstance(status := _of_reply(error, "status_code"), int):
         return f"answered with HTTP status {status}"
     return "took too long" if isinstance(error, TimeoutError) else "gave no answer"
 
@@ -63,9 +91,10 @@ async def main(call: ModelCall) -> None:
         max_retries=_RETRIES,
         timeout=call.timeout_seconds,
     )
+    conversation = _Conversation(client, call)
     while prompt := pickle.load(sys.stdin.buffer):  # noqa: S301
         try:
-            answer = await _answer(client, call, prompt)
+            answer = await conversation.answer(prompt)
         except Exception as error:
             blocked = f"has a base_url that {guard.refusals[-1]}" if guard.refusals else ""
             answer = {"failed": blocked or _cause(error)}

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from uuid import UUID
 
 from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic_core import from_json
 
 from coinslot.chassis.errors import Error
 from coinslot.media_worker.editor.editing import placements
@@ -142,6 +143,18 @@ class _Proposal(BaseModel):
 
 class _Answer(BaseModel):
     edits: list[Any]
+
+
+def finished_part(answer: str) -> str:
+    """An answer that was cut for length, as one that has only its whole proposals.
+
+    It raises ValueError if there are none.
+    """
+    document = from_json(answer[answer.find("{") :], allow_partial=True)
+    # The last may look sound, though it lacks a digit or a field.
+    if not (whole := _Answer.model_validate(document).edits[:-1]):
+        raise ValueError("No proposal is whole.")
+    return json.dumps({"edits": whole})
 
 
 def read(answer: str, part: Part, direction: Direction, duration_ms: int) -> list[Edit | None]:
