@@ -33,7 +33,7 @@ SCRIPT = (
 BARE_WHISPER = f"""
 import sys, faster_whisper
 model = faster_whisper.WhisperModel(sys.argv[1], "cpu", compute_type="int8", cpu_threads={THREADS})
-list(model.transcribe(sys.argv[2], "en", **{WHISPER_OPTIONS})[0])
+list(model.transcribe(sys.argv[2], "en", vad_filter=True, **{WHISPER_OPTIONS})[0])
 """
 
 

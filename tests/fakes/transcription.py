@@ -32,6 +32,8 @@ class Transcriber:
         await self.open.wait()
         if self.failing:
             return web.json_response({"error": {"type": "server_error"}}, status=500)
+        if form["model"].startswith("gpt-") and form["response_format"] == "verbose_json":
+            return web.json_response({"error": {"param": "response_format"}}, status=400)
         reply = {
             "task": "transcribe",
             "language": "english",
@@ -44,14 +46,14 @@ class Transcriber:
 
 
 @asynccontextmanager
-async def serving():
+async def serving(tls=None):
     transcriber = Transcriber()
     app = web.Application(client_max_size=25 * 1024**2)
     app.router.add_post("/v1/audio/transcriptions", transcriber.transcribe)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.01)
     await runner.setup()
-    await web.TCPSite(runner, LOOPBACK, 0).start()
-    transcriber.url = f"http://{LOOPBACK}:{runner.addresses[0][1]}/v1"
+    await web.TCPSite(runner, LOOPBACK, 0, ssl_context=tls).start()
+    transcriber.url = f"http{'s' if tls else ''}://{LOOPBACK}:{runner.addresses[0][1]}/v1"
     try:
         yield transcriber
     finally:

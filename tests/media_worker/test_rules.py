@@ -52,6 +52,7 @@ def left_of(text, sensitivity):
         ({"language": "en"}, Mode.CAPTIONS_ONLY, 1500),
         ({"language": "en", "pacing_level": 1}, Mode.AI_EDIT, 3000),
         ({"false_start_sensitivity": 1}, Mode.AI_EDIT, 3000),
+        ({"cut_filler_words": True}, Mode.AI_EDIT, 3000),
         ({"censor_words": ("darn",)}, Mode.AI_EDIT, 3000),
         ({"director_notes": "Be brisk"}, Mode.AI_EDIT, 3000),
     ],
@@ -126,9 +127,9 @@ def test_censoring_finds_whole_words_and_phrases_in_any_case():
 
 
 def test_caption_lines_end_at_sentences_pauses_takes_and_the_width_of_a_screen():
-    words = said("Hi there. one two | three three four " + "wordy " * 8)
-    lines = [line.text for line in captions.lines(words, [(2200, 2500)])]
-    assert lines[:3] == ["Hi there.", "one two", "three"]
+    words = said("Hi there, everyone. One two three | three three four " + "wordy " * 8)
+    lines = [line.text for line in captions.lines(words, 9000, [(2800, 3100)])]
+    assert lines[:3] == ["Hi there, everyone.", "One two three", "three"]
     assert " ".join(lines[3:]) == "three four" + " wordy" * 8
     assert max(map(len, lines)) <= captions.MAX_LINE_COLUMNS
 

@@ -70,3 +70,5 @@ async def test_keys_with_the_first_release_s_fingerprints_still_replay(stack, pr
         await stack.sql("media-worker", update, stored, job.id)
         assert (await project.start(route, key=route, **body)).id == job.id
         refusal(await project.post(route, key=route), 409, "IDEMPOTENCY_KEY_REUSED")
+    more = {"pacing_level": 50, "censor_words": ["darn"], "cut_filler_words": True}
+    refusal(await project.post("/analysis", key="/analysis", **more), 409, "IDEMPOTENCY_KEY_REUSED")

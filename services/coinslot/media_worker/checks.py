@@ -13,6 +13,7 @@ from coinslot.chassis.checks import Check
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.egress import try_connection
 from coinslot.chassis.errors import SetupError
+from coinslot.media_worker.editor.speech import endpoint
 from coinslot.media_worker.remote.checks import task_checks
 from coinslot.media_worker.settings import Settings
 from coinslot.media_worker.storage.files import objects_for
@@ -24,7 +25,10 @@ def checks(settings: Settings) -> Iterator[Check]:
         yield Check("FFmpeg and Whisper", _installed)
         if url := settings.transcription_url:
             advice = "Check COINSLOT_TRANSCRIPTION_URL."
-            yield Check("transcription", partial(try_connection, url), advice)
+            yield Check(
+                "transcription", partial(try_connection, endpoint.proxy_for(url) or url), advice
+            )
+            yield Check("transcription model", partial(_model, url, settings.transcription_model))
     advice = "Check COINSLOT_STORAGE_DIR, or the COINSLOT_S3_* settings and the bucket's rights."
     yield Check("storage", partial(_storage, settings), advice)
     yield from task_checks(catalog.tasks, settings)
@@ -34,6 +38,12 @@ async def _installed() -> str:
     if not all(map(importlib.util.find_spec, ("av", "faster_whisper", "imageio_ffmpeg"))):
         raise SetupError('Use the media image, or pip install "coinslot[media]".')
     return "are installed"
+
+
+async def _model(url: str, model: str) -> str:
+    if fault := endpoint.model_fault(model):
+        raise SetupError(fault)
+    return endpoint.model_ending(url, model) or "is not one that is known to lack word times"
 
 
 async def _storage(settings: Settings) -> str:

@@ -11,7 +11,7 @@ from coinslot.chassis.db.database import Transaction
 from coinslot.media_worker.assets.inputs import Input, sandbox_with
 from coinslot.media_worker.editor.director.directing import Director, Outcome
 from coinslot.media_worker.editor.director.script import Direction
-from coinslot.media_worker.editor.editing import captions, placements, proposals
+from coinslot.media_worker.editor.editing import placements, proposals
 from coinslot.media_worker.editor.editing.captions import Caption
 from coinslot.media_worker.editor.editing.modes import AnalysisSettings, Mode
 from coinslot.media_worker.editor.editing.proposals import Speech
@@ -52,9 +52,16 @@ class Analysis(JobKind):
         return str(result.get("director", {}).get("detail", ""))
 
     async def _analyse(self, attempt: Attempt) -> tuple[dict[UUID, Findings], Outcome | None]:
-        recogniser, language = recogniser_of(attempt.settings), self.settings.language
+        recogniser = recogniser_of(attempt.settings)
         async with sandbox_with(attempt, self.inputs) as (sandbox, sources):
-            speeches = await transcribe(sandbox, sources, recogniser, language, attempt.progress)
+            speeches = await transcribe(
+                sandbox,
+                sources,
+                recogniser,
+                self.settings.language,
+                attempt.progress,
+                with_fillers=self.settings.cut_filler_words,
+            )
             found = {
                 clip.id: await asyncio.to_thread(self._findings, speech, clip.footage.duration_ms)
                 for clip, speech in zip(self.inputs, speeches, strict=True)
@@ -66,9 +73,8 @@ class Analysis(JobKind):
 
     def _findings(self, speech: Speech, duration_ms: int) -> Findings:
         edits = proposals.propose(speech, duration_ms, self.settings)
-        takes = [(e.start_ms, e.end_ms) for e in edits if e.reason in proposals.RETAKES]
-        lines = captions.lines(proposals.masked(speech.words, self.settings.censor_words), takes)
-        return Findings(speech.language if speech.words else "", speech.words, edits, list(lines))
+        lines = proposals.caption_lines(speech, duration_ms, self.settings, edits)
+        return Findings(speech.language if speech.words else "", speech.words, edits, lines)
 
     async def _direct(
         self,

@@ -37,6 +37,7 @@ def analysis_settings(fields: Saved) -> AnalysisSettings:
         censor_with=choice(read, "censor_with", (EditKind.BLEEP, EditKind.MUTE)) or EditKind.BLEEP,
         director_notes=read.director_notes.strip(),
         model_id=read.model_id.lower(),
+        cut_filler_words=read.cut_filler_words,
     )
 
 

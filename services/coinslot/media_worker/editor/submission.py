@@ -79,6 +79,9 @@ class EditorJobs:
         defaults = vars(AnalysisSettings())
         fields = {name: value for name, value in vars(settings).items() if value != defaults[name]}
         released = f"({mode!r}, {_RELEASED_SETTINGS.format_map(vars(settings))})"
+        if settings.cut_filler_words:
+            # That release had no such setting, so none of its jobs can be the same request.
+            released = ""
         content = RequestContent(Analysis.kind, fields | {"mode": mode}, released)
         return await self.admission.submit(submission, content, tier.priority, plan)
 

@@ -1,11 +1,13 @@
 """The worker role's wiring. It serves nothing but its health."""
 
 import asyncio
+import logging
 
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
 from coinslot.api.media.v1.events_pb2 import JobQueued
 from coinslot.catalog import Module, load
 from coinslot.chassis.host import Host, Service
+from coinslot.media_worker.editor.speech import endpoint
 from coinslot.media_worker.jobs.kind import Attempt
 from coinslot.media_worker.jobs.queue import Queue
 from coinslot.media_worker.jobs.settlement import POLL_SECONDS, Settlement
@@ -18,6 +20,8 @@ from coinslot.media_worker.storage.files import Files, objects_for
 from coinslot.media_worker.worker.job_signals import JobSignals
 from coinslot.media_worker.worker.runner import Runner
 from coinslot.media_worker.worker.tasks import run_tasks
+
+log = logging.getLogger(__name__)
 
 
 async def wire(host: Host, settings: Settings) -> None:
@@ -37,6 +41,9 @@ async def wire(host: Host, settings: Settings) -> None:
         await queue.unsettled.wait(POLL_SECONDS)
 
     if Module.EDITOR in catalog.modules:
+        url, model = settings.transcription_url, settings.transcription_model
+        if url and (advice := endpoint.model_fault(model) or endpoint.model_ending(url, model)):
+            log.warning(advice)
         signals = JobSignals(host.bus, clock, JobQueued)
         runner = Runner(
             database, queue, LOCAL_KINDS, new_attempt, signals, host.background, settings.job_slots

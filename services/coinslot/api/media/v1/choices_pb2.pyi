@@ -65,6 +65,7 @@ class AnalysisSettings(_message.Message):
     CENSOR_WITH_FIELD_NUMBER: _builtins.int
     DIRECTOR_NOTES_FIELD_NUMBER: _builtins.int
     MODEL_ID_FIELD_NUMBER: _builtins.int
+    CUT_FILLER_WORDS_FIELD_NUMBER: _builtins.int
     language: _builtins.str
     """The spoken language, or `auto`."""
     pacing_level: _builtins.int
@@ -77,6 +78,8 @@ class AnalysisSettings(_message.Message):
     """Instructions for the AI director."""
     model_id: _builtins.str
     """The director's model."""
+    cut_filler_words: _builtins.bool
+    """Whether hesitations such as "um" are cut."""
     @_builtins.property
     def censor_words(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Words and phrases to hide."""
@@ -91,10 +94,11 @@ class AnalysisSettings(_message.Message):
         censor_with: _builtins.str = ...,
         director_notes: _builtins.str = ...,
         model_id: _builtins.str = ...,
+        cut_filler_words: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["censor_with", b"censor_with", "censor_words", b"censor_words", "director_notes", b"director_notes", "false_start_sensitivity", b"false_start_sensitivity", "language", b"language", "model_id", b"model_id", "pacing_level", b"pacing_level"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["censor_with", b"censor_with", "censor_words", b"censor_words", "cut_filler_words", b"cut_filler_words", "director_notes", b"director_notes", "false_start_sensitivity", b"false_start_sensitivity", "language", b"language", "model_id", b"model_id", "pacing_level", b"pacing_level"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -52,6 +52,7 @@ class Job(_message.Message):
     OUTPUT_FIELD_NUMBER: _builtins.int
     FILES_FIELD_NUMBER: _builtins.int
     OUTPUT_EXPIRES_AT_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Its UUID."""
     project_id: _builtins.str
@@ -118,6 +119,12 @@ class Job(_message.Message):
     def output_expires_at(self) -> _timestamp_pb2.Timestamp:
         """When those files are deleted."""
 
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What a completed job could not do in full, such as characters that no font has. Each is safe
+        to show to the user.
+        """
+
     def __init__(
         self,
         *,
@@ -146,10 +153,11 @@ class Job(_message.Message):
         output: _struct_pb2.Value | None = ...,
         files: _abc.Iterable[Global___OutputFile] | None = ...,
         output_expires_at: _timestamp_pb2.Timestamp | None = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["created_at", b"created_at", "director", b"director", "export", b"export", "output", b"output", "output_expires_at", b"output_expires_at", "updated_at", b"updated_at"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ai_minutes", b"ai_minutes", "asset_id", b"asset_id", "attempts", b"attempts", "clip_id", b"clip_id", "correlation_id", b"correlation_id", "cost", b"cost", "created_at", b"created_at", "director", b"director", "error_code", b"error_code", "export", b"export", "files", b"files", "id", b"id", "kind", b"kind", "last_error", b"last_error", "mode", b"mode", "output", b"output", "output_expires_at", b"output_expires_at", "priority", b"priority", "progress", b"progress", "project_id", b"project_id", "status", b"status", "task", b"task", "tokens", b"tokens", "unit", b"unit", "updated_at", b"updated_at"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ai_minutes", b"ai_minutes", "asset_id", b"asset_id", "attempts", b"attempts", "clip_id", b"clip_id", "correlation_id", b"correlation_id", "cost", b"cost", "created_at", b"created_at", "director", b"director", "error_code", b"error_code", "export", b"export", "files", b"files", "id", b"id", "kind", b"kind", "last_error", b"last_error", "mode", b"mode", "output", b"output", "output_expires_at", b"output_expires_at", "priority", b"priority", "progress", b"progress", "project_id", b"project_id", "status", b"status", "task", b"task", "tokens", b"tokens", "unit", b"unit", "updated_at", b"updated_at", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -196,7 +204,9 @@ class DirectorReport(_message.Message):
     ACCEPTED_FIELD_NUMBER: _builtins.int
     REJECTED_FIELD_NUMBER: _builtins.int
     status: _builtins.str
-    """`completed`, `failed`, or `partial` if it failed part of the way through the transcript."""
+    """`completed`, `failed`, or `partial` if it failed part of the way through the transcript or an
+    answer was cut for length.
+    """
     detail: _builtins.str
     """What went wrong. It is safe to show to the user."""
     accepted: _builtins.int
@@ -283,6 +293,7 @@ class AnalysisRequest(_message.Message):
     DIRECTOR_NOTES_FIELD_NUMBER: _builtins.int
     MODEL_ID_FIELD_NUMBER: _builtins.int
     PRESET_ID_FIELD_NUMBER: _builtins.int
+    CUT_FILLER_WORDS_FIELD_NUMBER: _builtins.int
     project_id: _builtins.str
     """The project."""
     mode: _builtins.str
@@ -295,7 +306,7 @@ class AnalysisRequest(_message.Message):
     """Cuts silences: at 1 those of 2 seconds, at 100 those of 0.3. Unset cuts none."""
     false_start_sensitivity: _builtins.int
     """Cuts what is said again: at 1 four words or more exactly, at 100 a single word or a near match.
-    Unset cuts none.
+    Below 90, two finished sentences that differ in meaning both stay. Unset cuts none.
     """
     censor_with: _builtins.str
     """`bleep` or `mute`. Unset is `bleep`."""
@@ -307,6 +318,8 @@ class AnalysisRequest(_message.Message):
     """The director's model. Unset is the first that the project lists."""
     preset_id: _builtins.str
     """An analysis preset, for the settings that this request leaves out."""
+    cut_filler_words: _builtins.bool
+    """Cuts hesitations such as "um" and "uh", and leaves them out of the captions. Unset cuts none."""
     @_builtins.property
     def censor_words(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Words and phrases to hide, in sound and in captions."""
@@ -324,17 +337,22 @@ class AnalysisRequest(_message.Message):
         director_notes: _builtins.str | None = ...,
         model_id: _builtins.str = ...,
         preset_id: _builtins.str = ...,
+        cut_filler_words: _builtins.bool | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_director_notes", b"_director_notes", "_false_start_sensitivity", b"_false_start_sensitivity", "_pacing_level", b"_pacing_level", "director_notes", b"director_notes", "false_start_sensitivity", b"false_start_sensitivity", "pacing_level", b"pacing_level"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cut_filler_words", b"_cut_filler_words", "_director_notes", b"_director_notes", "_false_start_sensitivity", b"_false_start_sensitivity", "_pacing_level", b"_pacing_level", "cut_filler_words", b"cut_filler_words", "director_notes", b"director_notes", "false_start_sensitivity", b"false_start_sensitivity", "pacing_level", b"pacing_level"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_director_notes", b"_director_notes", "_false_start_sensitivity", b"_false_start_sensitivity", "_pacing_level", b"_pacing_level", "censor_with", b"censor_with", "censor_words", b"censor_words", "director_notes", b"director_notes", "false_start_sensitivity", b"false_start_sensitivity", "language", b"language", "mode", b"mode", "model_id", b"model_id", "pacing_level", b"pacing_level", "preset_id", b"preset_id", "project_id", b"project_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cut_filler_words", b"_cut_filler_words", "_director_notes", b"_director_notes", "_false_start_sensitivity", b"_false_start_sensitivity", "_pacing_level", b"_pacing_level", "censor_with", b"censor_with", "censor_words", b"censor_words", "cut_filler_words", b"cut_filler_words", "director_notes", b"director_notes", "false_start_sensitivity", b"false_start_sensitivity", "language", b"language", "mode", b"mode", "model_id", b"model_id", "pacing_level", b"pacing_level", "preset_id", b"preset_id", "project_id", b"project_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__cut_filler_words: _TypeAlias = _typing.Literal["cut_filler_words"]  # noqa: Y015
+    _WhichOneofArgType__cut_filler_words: _TypeAlias = _typing.Literal["_cut_filler_words", b"_cut_filler_words"]  # noqa: Y015
     _WhichOneofReturnType__director_notes: _TypeAlias = _typing.Literal["director_notes"]  # noqa: Y015
     _WhichOneofArgType__director_notes: _TypeAlias = _typing.Literal["_director_notes", b"_director_notes"]  # noqa: Y015
     _WhichOneofReturnType__false_start_sensitivity: _TypeAlias = _typing.Literal["false_start_sensitivity"]  # noqa: Y015
     _WhichOneofArgType__false_start_sensitivity: _TypeAlias = _typing.Literal["_false_start_sensitivity", b"_false_start_sensitivity"]  # noqa: Y015
     _WhichOneofReturnType__pacing_level: _TypeAlias = _typing.Literal["pacing_level"]  # noqa: Y015
     _WhichOneofArgType__pacing_level: _TypeAlias = _typing.Literal["_pacing_level", b"_pacing_level"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__cut_filler_words) -> _WhichOneofReturnType__cut_filler_words | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__director_notes) -> _WhichOneofReturnType__director_notes | None: ...
     @_typing.overload

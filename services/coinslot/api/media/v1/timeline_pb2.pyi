@@ -46,7 +46,7 @@ class Edit(_message.Message):
     enabled: _builtins.bool
     """Whether exports apply it."""
     reason: _builtins.str
-    """`manual`, `silence`, `false_start`, `repeated_take`, `censored` or `director`."""
+    """`manual`, `silence`, `false_start`, `repeated_take`, `filler`, `censored` or `director`."""
     asset_id: _builtins.str
     """The asset that it places, if any."""
     asset_offset_ms: _builtins.int

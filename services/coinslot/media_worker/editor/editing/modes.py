@@ -26,7 +26,14 @@ class Mode(StrEnum):
 
 # In thousandths of an AI minute, for each minute of footage.
 RATES_MILLI = {Mode.AI_EDIT: 1000, Mode.CAPTIONS_ONLY: 500, Mode.MANUAL: 0}
-_EDITING = ("pacing_level", "false_start_sensitivity", "censor_words", "director_notes", "model_id")
+_EDITING = (
+    "pacing_level",
+    "false_start_sensitivity",
+    "cut_filler_words",
+    "censor_words",
+    "director_notes",
+    "model_id",
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,7 @@ class AnalysisSettings:
     censor_with: EditKind = EditKind.BLEEP
     director_notes: str = ""
     model_id: str = ""
+    cut_filler_words: bool = False
 
 
 def language_named(tag: str) -> str:

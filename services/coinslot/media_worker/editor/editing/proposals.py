@@ -1,13 +1,14 @@
 """The edits that an analysis proposes for one clip."""
 
-import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from difflib import SequenceMatcher
 
-from coinslot.media_worker.editor.editing.captions import ends_sentence
+from coinslot.media_worker.editor.editing import captions, fillers
+from coinslot.media_worker.editor.editing.captions import Caption
 from coinslot.media_worker.editor.editing.modes import AnalysisSettings
+from coinslot.media_worker.editor.editing.retakes import Retakes
+from coinslot.media_worker.editor.editing.sentences import ends_sentence, key
 from coinslot.media_worker.editor.editing.timeline import (
     Edit,
     EditKind,
@@ -15,13 +16,14 @@ from coinslot.media_worker.editor.editing.timeline import (
     Word,
     between,
     merged,
+    within,
 )
 
-RETAKES = ("false_start", "repeated_take")
-
-_TAKE_PAUSE_MS = 400
-_MAX_RETAKE_WAIT_MS = 10_000
-_MAX_TAKE_WORDS = 40
+_RETAKES = ("false_start", "repeated_take")
+# A cut of words stays this far from the words beside it, where the pause allows.
+_WORD_MARGIN_MS = 100
+# The most of the pause after a filler that goes with it. Longer pauses are left to the pacing.
+_FILLER_PAUSE_MS = 500
 # A word's times can be off by hundredths of a second, so censoring covers a little more.
 _CENSOR_MARGIN_MS = 60
 
@@ -32,7 +34,8 @@ class Speech:
 
     language: str
     words: list[Word]
-    quiet: list[Span]
+    # Where there is neither a voice nor any other sound that stands out from the background.
+    pauses: list[Span]
 
 
 def propose(speech: Speech, duration_ms: int, settings: AnalysisSettings) -> list[Edit]:
@@ -40,20 +43,41 @@ def propose(speech: Speech, duration_ms: int, settings: AnalysisSettings) -> lis
         [
             *silences(speech, duration_ms, settings.pacing_level),
             *false_starts(speech.words, settings.false_start_sensitivity),
+            *(filler_words(speech) if settings.cut_filler_words else ()),
             *censored(speech.words, duration_ms, settings.censor_words, settings.censor_with),
         ]
     )
 
 
+def caption_lines(
+    speech: Speech, duration_ms: int, settings: AnalysisSettings, edits: Sequence[Edit]
+) -> list[Caption]:
+    """Lines for the words that the edits leave, and lines of its own for each take that is cut."""
+    takes, cuts = list[Span](), list[Span]()
+    for start, end, kind, reason, *_ in edits:
+        if reason in _RETAKES and end - start >= captions.MIN_LINE_MS:
+            takes.append((start, end))
+        elif kind is EditKind.CUT:
+            cuts.append((start, end))
+    cuts = merged(cuts)
+    # A filler or a short stumble would be gone before it could be read.
+    words = [
+        word
+        for word in masked(speech.words, settings.censor_words)
+        if within(cuts, word.start_ms, word.end_ms) != [(word.start_ms, word.end_ms)]
+    ]
+    return list(captions.lines(words, duration_ms, takes, cuts))
+
+
 def silences(speech: Speech, duration_ms: int, pacing_level: int) -> Iterator[Edit]:
-    """Cut only quiet spans without words. A clip with no speech at all is left whole."""
+    """Cut only pauses without words. A clip with no speech at all is left whole."""
     if not pacing_level or not speech.words:
         return
-    shortest_ms = _by_level(pacing_level, 2000, 300)
-    breath_ms = round(_by_level(pacing_level, 400, 100))
+    shortest_ms = _by_level(pacing_level, 2000, 300, curve=2)
+    breath_ms = round(_by_level(pacing_level, 400, 100, curve=3))
     spoken = merged((word.start_ms, word.end_ms) for word in speech.words)
-    for quiet in speech.quiet:
-        for start, end in between(spoken, *quiet):
+    for pause in speech.pauses:
+        for start, end in between(spoken, *pause):
             if end - start >= shortest_ms:
                 first = start + breath_ms if start > 0 else 0
                 last = end - breath_ms if end < duration_ms else duration_ms
@@ -62,54 +86,25 @@ def silences(speech: Speech, duration_ms: int, pacing_level: int) -> Iterator[Ed
 
 def false_starts(words: Sequence[Word], sensitivity: int) -> Iterator[Edit]:
     """Words that are said again at once. The last take is the one that stays."""
-    if not sensitivity:
-        return
-    keys = [_key(word.text) for word in words]
-    fewest_words = round(_by_level(sensitivity, 4, 1))
-    likeness = _by_level(sensitivity, 1, 0.7)
-    start = 0
-    while start < len(words):
-        again = _retake(words, keys, start, fewest_words, likeness)
-        if again is None:
-            start += 1
-            continue
-        reason = "repeated_take" if ends_sentence(words[again - 1].text) else "false_start"
-        # Each edge is a little way into the pause beside it, clear of the words that stay.
-        before_ms = words[start - 1].end_ms if start else 0
-        first = max((before_ms + words[start].start_ms) // 2, words[start].start_ms - 100)
-        last = max((words[again - 1].end_ms + words[again].start_ms) // 2, first + 1)
-        yield Edit(first, max(last, words[again].start_ms - 100), EditKind.CUT, reason)
-        start = again
+    for start, again in Retakes(words, sensitivity) if sensitivity else ():
+        reason = "repeated_take" if ends_sentence(words, again - 1) else "false_start"
+        yield Edit(*_span_of(words, start, again), EditKind.CUT, reason)
 
 
-def _retake(
-    words: Sequence[Word], keys: Sequence[str], start: int, fewest_words: int, likeness: float
-) -> int | None:
-    """Where the speaker begins again what they began at `start`."""
-    for again in range(start + fewest_words, min(start + _MAX_TAKE_WORDS + 1, len(words))):
-        if keys[again] != keys[start] or not keys[start]:
-            continue
-        if words[again].start_ms - words[again - 1].end_ms > _MAX_RETAKE_WAIT_MS:
-            return None
-        take, retake = keys[start:again], keys[again : 2 * again - start]
-        # "Do it. Do it well" restarts; in "I like it. It works" two sentences merely meet.
-        if ends_sentence(words[again - 1].text) and not _opens_phrase(words, start):
-            continue
-        if take == retake:
-            return again
-        # Inside a phrase, a near match is rhetoric: "of the people, by the people".
-        whole_phrase = _opens_phrase(words, start) and _opens_phrase(words, again)
-        if whole_phrase and SequenceMatcher(None, take, retake).ratio() >= likeness:
-            return again
-    return None
+def filler_words(speech: Speech) -> Iterator[Edit]:
+    for index in fillers.among(speech.words, speech.language):
+        start_ms, end_ms = _span_of(speech.words, index, index + 1)
+        end_ms = min(end_ms, speech.words[index].end_ms + _FILLER_PAUSE_MS)
+        yield Edit(start_ms, end_ms, EditKind.CUT, "filler")
 
 
-def _opens_phrase(words: Sequence[Word], index: int) -> bool:
-    return (
-        index == 0
-        or ends_sentence(words[index - 1].text)
-        or words[index].start_ms - words[index - 1].end_ms >= _TAKE_PAUSE_MS
-    )
+def _span_of(words: Sequence[Word], first: int, end: int) -> Span:
+    """Some words and the pause after them. Each edge is clear of the words that stay."""
+    start_ms, end_ms = words[first].start_ms, words[end - 1].end_ms
+    before_ms = words[first - 1].end_ms if first else 0
+    after_ms = words[end].start_ms if end < len(words) else end_ms
+    start_ms = max((before_ms + start_ms) // 2, start_ms - _WORD_MARGIN_MS)
+    return start_ms, max((end_ms + after_ms) // 2, after_ms - _WORD_MARGIN_MS, start_ms + 1)
 
 
 def censored(
@@ -134,12 +129,12 @@ def masked(words: Sequence[Word], phrases: Sequence[str]) -> list[Word]:
 def _matches(words: Sequence[Word], phrases: Sequence[str]) -> list[Span]:
     """Find runs of whole words that spell a phrase, however the recogniser divided it."""
     wanted = defaultdict[str, set[str]](set)
-    for phrase in filter(None, map(_key, phrases)):
+    for phrase in filter(None, map(key, phrases)):
         wanted[phrase[0]].add(phrase)
-    keys = [_key(word.text) for word in words]
+    keys = [key(word.text) for word in words]
     found = []
-    for first, key in enumerate(keys):
-        candidates, spelled, end = wanted[key[:1]], "", first
+    for first, opening in enumerate(keys):
+        candidates, spelled, end = wanted[opening[:1]], "", first
         while candidates and end < len(keys):
             spelled, end = spelled + keys[end], end + 1
             if spelled in candidates:
@@ -148,11 +143,6 @@ def _matches(words: Sequence[Word], phrases: Sequence[str]) -> list[Span]:
     return merged(found)
 
 
-def _key(text: str) -> str:
-    """Letters, their marks and digits, in one case."""
-    folded = unicodedata.normalize("NFKC", text).casefold()
-    return "".join(c for c in folded if unicodedata.category(c)[0] in "LMN")
-
-
-def _by_level(level: int, at_1: float, at_100: float) -> float:
-    return at_1 + (at_100 - at_1) * (level - 1) / 99
+def _by_level(level: int, at_1: float, at_100: float, curve: int) -> float:
+    """The higher the `curve`, the sooner it nears `at_100`."""
+    return at_100 + (at_1 - at_100) * ((100 - level) / 99) ** curve

@@ -1,1 +1,1 @@
-"""Transcription. `transcription` runs in the worker, and the other modules in its child."""
+"""Transcription. `transcription` and `endpoint` run in the worker, and the rest in a child."""

@@ -5,26 +5,58 @@ import io
 import unicodedata
 import wave
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
-from coinslot.media_worker.editor.editing.timeline import Word
+from coinslot.media_worker.editor.editing.sentences import is_unspaced
+from coinslot.media_worker.editor.editing.timeline import Span, Word, merged
+from coinslot.media_worker.editor.speech.endpoint import proxy_for
 from coinslot.media_worker.editor.speech.loudness import RATE, Samples
 from coinslot.media_worker.editor.speech.request import Endpoint, Model
 
 # If Whisper is conditioned on its earlier text, one misheard passage repeats in all later ones.
-WHISPER_OPTIONS = {"word_timestamps": True, "vad_filter": True, "condition_on_previous_text": False}
+WHISPER_OPTIONS = {"word_timestamps": True, "condition_on_previous_text": False}
+# Whisper imagines words in a long silence, so it hears only the two ends of one.
+_LONG_SILENCE_MS, _HEARD_SILENCE_MS = 2000, 400
+# A mean log probability. Below it, Whisper is making a sentence out of a mumble.
+_SURE = -0.85
 _MAX_REPLY_BYTES = 32 * 1024 * 1024
 _ENDPOINT_TIMEOUT_SECONDS = 300
-_UNSPACED_SCRIPTS = ("CJK", "HIRAGANA", "KATAKANA", "THAI", "LAO", "MYANMAR", "KHMER")
+# OpenAI answers with a name, which it would not take back as a code. These have fillers listed.
+_LANGUAGE_CODES = {
+    "chinese": "zh",
+    "dutch": "nl",
+    "english": "en",
+    "french": "fr",
+    "german": "de",
+    "italian": "it",
+    "japanese": "ja",
+    "portuguese": "pt",
+    "russian": "ru",
+    "spanish": "es",
+}
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    samples: Samples
+    # Where there is a voice, in milliseconds from the first sample.
+    voiced: list[Span]
+    # Empty to detect it.
+    language: str
+    # Text whose style the transcript should follow.
+    prompt: str = ""
+    # Leave out what is only a guess, where the recogniser can tell.
+    only_if_sure: bool = False
 
 
 class Recogniser(Protocol):
     def recognise(
-        self, samples: Samples, language: str, reached: Callable[[float], object]
+        self, excerpt: Excerpt, reached: Callable[[float], object]
     ) -> tuple[str, list[Word]]:
-        """The language and the words. An empty `language` is detected. `reached` takes seconds."""
+        """The language and the words. `reached` takes seconds."""
 
 
 class Whisper:
@@ -39,15 +71,42 @@ class Whisper:
         )
 
     def recognise(
-        self, samples: Samples, language: str, reached: Callable[[float], object]
+        self, excerpt: Excerpt, reached: Callable[[float], object]
     ) -> tuple[str, list[Word]]:
-        audio = samples.astype(np.float32) / 32768
-        segments, about = self._model.transcribe(audio, language or None, **WHISPER_OPTIONS)
+        from faster_whisper import transcribe
+
+        # faster-whisper's own `vad_filter` does the same, but would run the detector again.
+        if not (chunks := _chunks(excerpt)):
+            return excerpt.language, []
+        audio = np.concatenate([excerpt.samples[c["start"] : c["end"]] for c in chunks])
+        segments, about = self._model.transcribe(
+            audio.astype(np.float32) / 32768,
+            excerpt.language or None,
+            # An `initial_prompt` would hold for the first 30 seconds only.
+            hotwords=excerpt.prompt or None,
+            # At higher temperatures it tries again, with wilder guesses.
+            **WHISPER_OPTIONS | ({"temperature": 0} if excerpt.only_if_sure else {}),
+        )
         words = []
-        for segment in segments:
-            words += [_word(word.start, word.end, word.word) for word in segment.words]
+        for segment in transcribe.restore_speech_timestamps(segments, chunks, RATE):
+            if segment.avg_logprob >= _SURE or not excerpt.only_if_sure:
+                words += [_word(word.start, word.end, word.word) for word in segment.words]
             reached(segment.end)
         return about.language, words
+
+
+def _chunks(excerpt: Excerpt) -> list[dict[str, int]]:
+    """The ranges of samples that are left without the long silences."""
+    joined = merged((start, end + _LONG_SILENCE_MS) for start, end in excerpt.voiced)
+    return [
+        {
+            "start": max(start - _HEARD_SILENCE_MS, 0) * RATE // 1000,
+            "end": min(
+                (end - _LONG_SILENCE_MS + _HEARD_SILENCE_MS) * RATE // 1000, len(excerpt.samples)
+            ),
+        }
+        for start, end in joined
+    ]
 
 
 class Remote:
@@ -57,9 +116,9 @@ class Remote:
         self._endpoint = endpoint
 
     def recognise(
-        self, samples: Samples, language: str, reached: Callable[[float], object]
+        self, excerpt: Excerpt, reached: Callable[[float], object]
     ) -> tuple[str, list[Word]]:
-        reply = asyncio.run(self._post(samples, language))
+        reply = asyncio.run(self._post(excerpt))
         found = reply.get("words") or [
             word for segment in reply.get("segments") or () for word in segment.get("words") or ()
         ]
@@ -67,11 +126,11 @@ class Remote:
             raise ValueError("The endpoint gave no word times.")
         texts = _punctuated([word["word"].strip() for word in found], reply["text"])
         words = [_word(w["start"], w["end"], text) for w, text in zip(found, texts, strict=True)]
-        # OpenAI answers with a name, such as "english", which it would not take back as a code.
-        detected = reply.get("language") or ""
-        return language or (detected if len(detected) <= 3 else ""), words
+        detected = (reply.get("language") or "").lower()
+        code = detected if len(detected) <= 3 else _LANGUAGE_CODES.get(detected, "")
+        return excerpt.language or code, words
 
-    async def _post(self, samples: Samples, language: str) -> Any:
+    async def _post(self, excerpt: Excerpt) -> Any:
         import aiohttp
 
         from coinslot.chassis.http import HttpClient
@@ -79,22 +138,25 @@ class Remote:
         sound = io.BytesIO()
         with wave.open(sound, "wb") as file:
             file.setparams((1, 2, RATE, 0, "NONE", ""))
-            file.writeframes(samples.tobytes())
+            file.writeframes(excerpt.samples.tobytes())
         sound.seek(0)
         form = aiohttp.FormData({"model": self._endpoint.model, "response_format": "verbose_json"})
         form.add_field("timestamp_granularities[]", "word")
-        if language:
-            form.add_field("language", language)
+        for name, value in (("language", excerpt.language), ("prompt", excerpt.prompt)):
+            if value:
+                form.add_field(name, value)
         form.add_field("file", sound, filename="speech.wav", content_type="audio/wav")
-        key = self._endpoint.api_key
+        key, url = self._endpoint.api_key, f"{self._endpoint.url.rstrip('/')}/audio/transcriptions"
         async with HttpClient(
             "The transcription endpoint",
             _ENDPOINT_TIMEOUT_SECONDS,
-            headers={"Authorization": f"Bearer {key}"} if key else {},
             max_reply_bytes=_MAX_REPLY_BYTES,
         ) as http:
-            url = f"{self._endpoint.url.rstrip('/')}/audio/transcriptions"
-            reply = await http.request("POST", url, data=form, allow_redirects=True)
+            # Not among the client's own headers, which aiohttp shows to a proxy too.
+            headers = {"Authorization": f"Bearer {key}"} if key else {}
+            reply = await http.request(
+                "POST", url, data=form, headers=headers, proxy=proxy_for(url), allow_redirects=True
+            )
         if reply.status >= 400 or (transcript := reply.json()) is None:
             raise ValueError(f"The endpoint answered {reply.status}, with no transcript.")
         return transcript
@@ -106,8 +168,7 @@ def _punctuated(words: list[str], text: str) -> list[str]:
     for word in words:
         start = text.find(word, position, position + len(word) + 20)
         if start < 0 or not word:
-            unspaced = unicodedata.name(word[:1] or " ", "").startswith(_UNSPACED_SCRIPTS)
-            result.append(word if unspaced else f" {word}")
+            result.append(word if is_unspaced(word[:1]) else f" {word}")
             continue
         end = start + len(word)
         while end < len(text) and unicodedata.category(text[end]).startswith("P"):

@@ -34,3 +34,5 @@ class TranscriptionRequest:
     # Empty to detect it.
     language: str
     recordings: list[Recording]
+    # Whether to ask for hesitations such as "um", which Whisper otherwise leaves out.
+    with_fillers: bool

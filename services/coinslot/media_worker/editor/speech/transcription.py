@@ -48,6 +48,8 @@ async def transcribe(
     recogniser: Model | Endpoint,
     language: str,
     progress: Progress,
+    *,
+    with_fillers: bool = False,
 ) -> list[Speech]:
     recordings = []
     for number, source in enumerate(sources):
@@ -57,7 +59,7 @@ async def transcribe(
             await ffmpeg.run(sandbox, [*ffmpeg.pcm(source, 16_000, 1), recordings[-1].file])
 
     request = TranscriptionRequest(
-        recogniser, "" if language == ANY_LANGUAGE else language, recordings
+        recogniser, "" if language == ANY_LANGUAGE else language, recordings, with_fillers
     )
     total_ms = sum(recording.duration_ms for recording in recordings)
     env = {n: value for n, value in os.environ.items() if n.upper().startswith(_PASSED_ON)}
