@@ -39,7 +39,7 @@ test-short: setup $(TEST_PROGRAMS) ## Run every test but the long ones (ARGS="-k
 	$(PYTEST) -m "not long" $(ARGS)
 
 # A file's long tests share processes that are slow to start, so each file stays on one worker.
-test-long: setup $(TEST_PROGRAMS) $(NODE_MODULES) ## Run the long tests: real processes, chaos, fuzzing, installs
+test-long: setup $(TEST_PROGRAMS) $(BIN)/faketime $(NODE_MODULES) ## Run the long tests: real processes, chaos, fuzzing, installs
 	$(PYTEST) --dist loadfile --no-loadscope-reorder -m long $(ARGS)
 
 lint: setup $(NODE_MODULES) ## Run ruff, mypy, import-linter, buf, Biome and tsc
@@ -70,7 +70,7 @@ bench: setup $(BIN)/espeak-ng ## Measure the speed ratios of docs/performance.md
 interop: setup ## Test against other makers' real programs, which it installs (needs micromamba)
 	$(BIN)/pytest --override-ini timeout_func_only=true tests/interop $(ARGS)
 
-chaos: setup ## Audit the stack under 500 faults (SEED=7 ARGS="--faults 100")
+chaos: setup $(BIN)/faketime ## Audit the stack under 500 faults (SEED=7 ARGS="--faults 100")
 	$(BIN)/python -m tests.faults.chaos --seed $(SEED) $(ARGS)
 
 fuzz: setup ## Run schemathesis at length (SEED=7)
@@ -103,3 +103,6 @@ $(BIN)/promtool: | $(INSTALLED)
 
 $(BIN)/espeak-ng: | $(INSTALLED)
 	@scripts/fetch-program $@ espeak-ng || echo "Without espeak-ng, the tests of speech are skipped."
+
+$(BIN)/faketime: | $(INSTALLED)
+	@scripts/fetch-program $@ faketime || echo "Without libfaketime, no test steps a process's clock."

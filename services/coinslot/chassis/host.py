@@ -18,6 +18,7 @@ from coinslot.api.auth.v1.auth_pb2_grpc import AuthServiceStub
 from coinslot.chassis import contract, registry
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db import schema
+from coinslot.chassis.db.clock import DatabaseClock
 from coinslot.chassis.db.database import Database
 from coinslot.chassis.events.bus import Bus
 from coinslot.chassis.events.consumer import Consumer, E, Handler, forget_old_events
@@ -203,11 +204,15 @@ async def serve_until_signalled(service: Service[S], settings: S) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     url = settings.database_url.get_secret_value()
-    async with (
-        Database(url, service.name, pool_size=settings.database_pool_size) as database,
-        running(service, settings, Clock(), database),
-    ):
-        # What start-up made lives for good, and the collector need not look at it again.
-        gc.freeze()
-        gc.set_threshold(20_000)
-        await stop.wait()
+    async with Database(url, service.name, pool_size=settings.database_pool_size) as database:
+        # This comes before the clock's first query, because it explains what may be wrong.
+        await schema.require_current(database, service.name)
+        clock = DatabaseClock(database)
+        await clock.synchronize()
+        async with running(service, settings, clock, database) as host:
+            host.background.repeat("clock", clock.follow)
+            host.watch("clock", clock.find_fault)
+            # What start-up made lives for good, and the collector need not look at it again.
+            gc.freeze()
+            gc.set_threshold(20_000)
+            await stop.wait()
