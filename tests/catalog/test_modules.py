@@ -19,7 +19,7 @@ from tests.catalog.photo_app import PHOTO_APP
 from tests.stack import ok, refusal
 
 OWN_PATHS = {
-    "jam": r"/jam/|/credits/(balance|add|set)",
+    "jam": r"/api/v1/admin/sessions|/jam/|/credits/(balance|add|set)",
     "editor": r"/api/v1/(projects|presets|(admin/)?models|assets/(imports|.*/edits))",
     "reserved_slots": r"/api/v1/(admin/)?(resource|invoic|customers)",
 }

@@ -18,6 +18,7 @@ LEFT_OUT = {
     "apple_tokens",
     "allowance_versions",
     "persons",
+    "use_by_user",
     "receipts",
     "deleted_users",
     "files",

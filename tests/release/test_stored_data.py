@@ -65,6 +65,32 @@ async def check_replies(deployment, release):
     assert not found, "\n".join(found)
 
 
+async def check_report(deployment):
+    admin = await deployment.replica.sign_in_admin()
+
+    async def report(**query):
+        return ok(await admin.get("/api/v1/admin/report", params=query))["report"]
+
+    async def trial_counted():
+        deployment.clock.advance(10)
+        return (found := await report())["trials"]["started"] == 1 and found
+
+    [invoice] = ok(await admin.get("/api/v1/admin/invoices"))["invoices"]
+    ok(await admin.post(f"/api/v1/admin/invoices/{invoice['id']}/mark-paid", json={}))
+    found = await eventually(trial_counted)
+    assert [(p["product"], p["store"], p["net"]) for p in found["revenue"]["products"]] == [
+        ("reserved_slots", "invoice", 300),
+        ("gpu_10_minutes", "apple", 1.99),
+        ("hobby_monthly", "apple", 1.99),
+    ]
+    assert found["subscribers"]["at_end"] == 1
+    [gpu] = [unit for unit in found["units"] if unit["unit"] == "gpu_seconds"]
+    assert [user["used"] for user in gpu["heaviest_users"][:2]] == [500, 500]
+    assert gpu["outstanding"]["bought"] == 600
+    # The release kept nothing of a Stripe trial that had ended.
+    assert (await report(last_day="2020-01-01"))["trials"]["incomplete"]
+
+
 async def check_open_work(deployment, facts):
     # The unsent event brings 600 s of welcome credit, and the pending payment a Hobby plan.
     await reaches(deployment, "latecomer", 600)
@@ -133,6 +159,7 @@ async def test_a_dump_gives_the_same_replies_and_its_open_work_is_finished(
         await check_replies(deployment, release)
         await check_open_work(deployment, facts)
         await check_credentials(deployment, facts)
+        await check_report(deployment)
         await check_renewals(deployment, facts)
         await snapshot.run_on_database(deployment, "ledger", "verify")
 

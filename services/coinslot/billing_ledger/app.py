@@ -26,6 +26,7 @@ from coinslot.billing_ledger.ledger.credits_rpc import CreditsRpc
 from coinslot.billing_ledger.ledger.ledger_rpc import LedgerRpc
 from coinslot.billing_ledger.ledger.locks import LockWaiters
 from coinslot.billing_ledger.ledger.low_credit import LowCredit
+from coinslot.billing_ledger.ledger.reversible_rpc import ReversibleRpc
 from coinslot.billing_ledger.ledger.spend_batches import SpendBatches
 from coinslot.billing_ledger.payments.admin_rpc import PaymentsAdminRpc
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
@@ -40,6 +41,7 @@ from coinslot.billing_ledger.providers.interface import Connection
 from coinslot.billing_ledger.providers.lightning.node import Node
 from coinslot.billing_ledger.providers.lightning.payments import Lightning
 from coinslot.billing_ledger.providers.lightning.rates import Rates
+from coinslot.billing_ledger.reports.wiring import wire_reports
 from coinslot.billing_ledger.resources.rentals import Rentals
 from coinslot.billing_ledger.resources.rpc import ResourceRpc
 from coinslot.catalog import Catalog, Module, load
@@ -64,6 +66,7 @@ async def wire(host: Host, settings: Settings) -> None:
     cards = next((one.cards for one in connections.values() if one.cards), None)
     _wire_ledger(host, settings, catalog, deps.inbox if connections else None)
     await _wire_payments(host, settings, deps, connections)
+    wire_reports(host, catalog)
     # Even without the module, a deleted user's rentals from earlier days must be forgotten.
     rentals = Rentals(host.database, host.outbox, host.clock, catalog.reserved_slots)
     approvals = CustomerApprovals(host.database, host.clock, rentals)
@@ -116,6 +119,7 @@ def _wire_ledger(
     host.serve("LedgerService", LedgerRpc(database, catalog, clock, balances, spends))
     host.serve("AllowanceService", AllowanceRpc(database, clock, pending_credit))
     host.serve("CreditsAdminService", CreditsAdminRpc(database, catalog, clock, users_own))
+    host.serve("ReversibleService", ReversibleRpc(database, clock))
     host.serve("CreditsService", users_own)
     host.background.repeat("balances", balances.reads.run_batch)
     host.background.repeat("spends", spends.together.run_batch)

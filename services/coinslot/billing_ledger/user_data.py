@@ -4,6 +4,7 @@ from coinslot.billing_ledger.invoices import tables as invoices
 from coinslot.billing_ledger.ledger import tables as ledger
 from coinslot.billing_ledger.payments import tables as payments
 from coinslot.billing_ledger.payments.sales import tables as sales
+from coinslot.billing_ledger.payments.trials import trials
 from coinslot.billing_ledger.providers.app_store import tables as app_store
 from coinslot.billing_ledger.providers.play import store as play
 from coinslot.billing_ledger.providers.revenuecat import tables as revenuecat
@@ -33,6 +34,7 @@ SECTIONS = {
         "provider key subscription product tier standing renewed_at period_end"
         " cancel_at_period_end paid_through next_product",
     ),
+    "trials": Section(trials, "provider started_at ends_at"),
     "sandbox_credit": Section(payments.sandbox_credit, "provider key credits"),
     "payment_reports": Section(payments.inbox, "kind type status received_at"),
     "stripe_customers": Section(stripe.customers, "id current"),

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from coinslot.catalog.backends import MAX_BACKENDS, Backend
 from coinslot.catalog.features import FeatureDefaults, FeatureValue
 from coinslot.catalog.modules import Module, Modules, missing_units, module_warnings
-from coinslot.catalog.products import Product, repeated_store_ids, store_id_warnings
+from coinslot.catalog.products import Currency, Product, repeated_store_ids, store_id_warnings
 from coinslot.catalog.reserved_slots import ReservedSlots
 from coinslot.catalog.tables import Amount, Cost, Document, Mistake, Name, Table, TierName, UnitName
 from coinslot.catalog.tasks import MAX_TASKS, TaskEntry, task_warnings, with_default_storage
@@ -40,6 +40,8 @@ class Catalog(Table):
     default_tier: TierName
     # How much of a higher tier's allowance an upgrade gives for the rest of the period.
     upgrade_allowance: Literal["full", "prorated"] = "full"
+    # The currency of every `cost`. Unset is that of the products' prices, if they all have one.
+    cost_currency: Currency | None = None
     units: dict[Name, Unit] = Field(max_length=MAX_UNITS)
     welcome_credit: dict[UnitName, Amount] = {}
     guest_credit: dict[UnitName, Amount] = {}

@@ -1,6 +1,7 @@
 """Wires the entitlement service."""
 
 from datetime import timedelta
+from functools import partial
 from uuid import UUID
 
 from coinslot.api.auth.v1.events_pb2 import ImportClaimed, UserDeleted, UserIdentified
@@ -27,6 +28,7 @@ from coinslot.entitlement.tiers.billing import Billing
 from coinslot.entitlement.tiers.granting import Granting
 from coinslot.entitlement.tiers.resolver import Resolver
 from coinslot.entitlement.tiers.rpc import TierRpc
+from coinslot.entitlement.tiers.trial_events import announce_trials
 from coinslot.entitlement.usage.ledger_batches import LedgerBatches
 from coinslot.entitlement.usage.metering import Metering
 from coinslot.entitlement.usage.rpc import UsageRpc
@@ -76,6 +78,9 @@ async def wire(host: Host, settings: Settings) -> None:
     host.background.repeat("sync_due", allowances.sync_due)
     host.background.repeat("sync_catalog", allowances.sync_catalog)
     host.background.every(timedelta(hours=1), "forget_invitations", beta.forget_old_invitations)
+    host.background.every(
+        timedelta(minutes=1), "trials", partial(announce_trials, database, outbox)
+    )
     host.serve("UserDataService", UserDataRpc(host.database, user_data.SECTIONS))
 
 

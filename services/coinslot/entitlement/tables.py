@@ -59,6 +59,8 @@ tier_grants = sa.Table(
     sa.Column("standing", sa.Text),
     sa.Column("created_at", Timestamp),
     sa.Column("expires_at", Timestamp),
+    # For the catalog's trial: whether `TrialStarted` has been published.
+    sa.Column("announced", sa.Boolean, server_default=sa.FetchedValue()),
     # The rest are for what was bought at a store.
     sa.Column("version", sa.BigInteger),
     sa.Column("provider", sa.Text),

@@ -1,6 +1,6 @@
 """TestPurchaseService: a store that takes no money. It exists only in development mode."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from uuid import uuid4
 
 from dateutil.relativedelta import relativedelta
@@ -8,10 +8,17 @@ from dateutil.relativedelta import relativedelta
 from coinslot.api.payments.v1 import test_purchases_pb2 as pb
 from coinslot.billing_ledger.payments import messages
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
-from coinslot.billing_ledger.payments.records import Goods, PaidTier, Provider, Purchase, Standing
+from coinslot.billing_ledger.payments.records import (
+    Goods,
+    PaidTier,
+    Provider,
+    Purchase,
+    Reversal,
+    Standing,
+)
 from coinslot.catalog.products import Product
 from coinslot.chassis.db.database import Transaction, advisory_lock
-from coinslot.chassis.errors import Invalid, KeyReused
+from coinslot.chassis.errors import Invalid, KeyReused, NotFound
 from coinslot.chassis.rpc.call import Call
 
 # A user has one test subscription, under this key.
@@ -61,6 +68,22 @@ class TestPurchaseRpc:
             purchase=messages.purchase(purchase),
             subscription=messages.subscription(subscription, now) if product.interval else None,
         )
+
+    async def refund_test_purchase(
+        self, request: pb.RefundTestPurchaseRequest, call: Call
+    ) -> pb.RefundTestPurchaseResponse:
+        deps, user_id, product = self.deps, call.user_id, request.product.strip().lower()
+        async with deps.database.transaction() as tx:
+            await advisory_lock(tx, f"test_purchases:{user_id}")
+            purchase = await deps.purchases.latest(tx, user_id, Provider.TEST, product)
+            if purchase is None:
+                raise NotFound("You have made no test purchase of this product.", field="product")
+            purchase = replace(purchase, reversal=Reversal(1, 1))
+            await deps.purchases.record(tx, purchase)
+            tier = await deps.tiers.find(tx, Provider.TEST, _SUBSCRIPTION, user_id)
+            if tier and tier.product == product:
+                await deps.tiers.record(tx, replace(tier, standing=Standing.ENDED))
+        return pb.RefundTestPurchaseResponse(purchase=messages.purchase(purchase))
 
     def _on_sale(self, typed: str) -> tuple[str, Product]:
         products = {name: one for name, one in self.deps.catalog.products.items() if one.on_sale}

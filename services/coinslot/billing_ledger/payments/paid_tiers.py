@@ -9,7 +9,7 @@ from sqlalchemy.dialects.postgresql import insert
 from coinslot.api.payments.v1 import events_pb2
 from coinslot.billing_ledger import deleted_users
 from coinslot.billing_ledger.ledger import allowances, guests
-from coinslot.billing_ledger.payments import notices
+from coinslot.billing_ledger.payments import notices, trials
 from coinslot.billing_ledger.payments.records import PaidTier, Provider, Standing
 from coinslot.billing_ledger.payments.tables import paid_tiers
 from coinslot.chassis.db.database import Transaction
@@ -32,6 +32,8 @@ class PaidTiers:
         if updated == was or not updated.product:
             return
         await self._save(tx, updated)
+        if updated.standing is Standing.TRIALING and (ends_at := updated.period_end):
+            await trials.record(tx, updated.user_id, updated.provider, updated.renewed_at, ends_at)
 
     async def move(
         self,

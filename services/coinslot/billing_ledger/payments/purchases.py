@@ -27,7 +27,7 @@ from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Transaction, advisory_lock
 from coinslot.chassis.db.paging import Page
-from coinslot.chassis.db.records import Columns, fetch_all
+from coinslot.chassis.db.records import Columns, fetch_all, fetch_first
 from coinslot.chassis.events.outbox import Outbox
 
 
@@ -68,14 +68,20 @@ class Purchases:
         self, tx: Transaction, provider: Provider, keys: Collection[str]
     ) -> dict[str, Purchase]:
         named = (purchases.c.provider == provider) & purchases.c.key.in_(keys)
-        found = await fetch_all(tx, _purchase, purchases.select().where(named))
+        found = await fetch_all(tx, purchase_of, purchases.select().where(named))
         return {purchase.key: purchase for purchase in found}
+
+    async def latest(
+        self, tx: Transaction, user_id: UUID, provider: Provider, product: str
+    ) -> Purchase | None:
+        query = purchases.select().filter_by(user_id=user_id, provider=provider, product=product)
+        return await fetch_first(tx, purchase_of, query.order_by(purchases.c.position.desc()))
 
     async def history(
         self, tx: Transaction, user_id: UUID, page: Page
     ) -> tuple[Sequence[Purchase], str]:
         query = purchases.select().filter_by(user_id=user_id)
-        return await page.fetch(tx, _purchase, query, purchases.c.position)
+        return await page.fetch(tx, purchase_of, query, purchases.c.position)
 
     async def _deliver(
         self, tx: Transaction, delivered: Purchase | None, purchase: Purchase
@@ -137,7 +143,7 @@ def _row(purchase: Purchase) -> dict[str, Any]:
     return own | vars(purchase.goods) | reversal
 
 
-def _purchase(row: Columns) -> Purchase:
+def purchase_of(row: Columns) -> Purchase:
     return Purchase(
         Provider(row["provider"]),
         row["key"],

@@ -19,6 +19,7 @@ from coinslot.cli.admin import (
     payments,
     plan_requests,
     rate_limits,
+    report,
     signing_keys,
     support,
     tiers,
@@ -29,6 +30,7 @@ from coinslot.cli.admin import (
 app = typer.Typer(help="Administer a running deployment.", no_args_is_help=True)
 app.add_typer(administrators.app)
 app.add_typer(audit.app)
+app.add_typer(report.app)
 app.add_typer(users.app, name="users")
 app.add_typer(credit.app, name="credit")
 app.add_typer(credentials.app, name="credentials")

@@ -20,6 +20,9 @@ def audit(
     user: OnlyUser = None,
     action: Annotated[str, typer.Option(help="Part of its name, such as suspend.")] = "",
     outcome: Annotated[str, typer.Option(help="OK, or an error's code.")] = "",
+    changes_only: Annotated[
+        bool, typer.Option("--changes-only", help="Leave out calls that only read.")
+    ] = False,
     since: Time = None,
     until: Time = None,
     limit: Limit = 50,
@@ -36,6 +39,7 @@ def audit(
         user_id=optional_user_id(client, user),
         action=action,
         outcome=outcome,
+        changes_only=changes_only,
         since=since,
         until=until,
         limit=limit,

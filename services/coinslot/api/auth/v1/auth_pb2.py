@@ -27,7 +27,7 @@ from coinslot.api.options.v1 import options_pb2 as coinslot_dot_api_dot_options_
 from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1f\x63oinslot/api/auth/v1/auth.proto\x12\x14\x63oinslot.api.auth.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\"]\n\x06SignIn\x12\x12\n\x05token\x18\x01 \x01(\tB\x03\x80\x01\x01\x12\x0f\n\x07user_id\x18\x02 \x01(\t\x12\x12\n\nexpires_in\x18\x03 \x01(\r\x12\x1a\n\rrefresh_token\x18\x04 \x01(\tB\x03\x80\x01\x01\"\xad\x01\n\x10MockLoginRequest\x12U\n\x0ctest_user_id\x18\x01 \x01(\tB?\xbaH<r\x03\x18\xc8\x01\xba\x01\x31\n\tnot_blank\x12\x11must not be blank\x1a\x11this.trim() != \'\'\xc8\x01\x01\x12 \n\x0b\x62\x65ta_invite\x18\x02 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\x12 \n\x0bguest_token\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xd0\x0f\"\x14\n\x12\x43reateGuestRequest\"7\n\x0eRefreshRequest\x12%\n\rrefresh_token\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc8\x01\xc8\x01\x01\"3\n\rLogoutRequest\x12\"\n\rrefresh_token\x18\x01 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\"\x10\n\x0eLogoutResponse\"\x19\n\x17LogoutEverywhereRequest\"\x1a\n\x18LogoutEverywhereResponse\"\x10\n\x0eGetKeysRequest\"@\n\x0fGetKeysResponse\x12-\n\x04keys\x18\x01 \x03(\x0b\x32\x1f.coinslot.api.auth.v1.PublicKey\"b\n\tPublicKey\x12\x0b\n\x03kid\x18\x01 \x01(\t\x12\x0b\n\x03kty\x18\x02 \x01(\t\x12\x0b\n\x03\x63rv\x18\x03 \x01(\t\x12\x0b\n\x03\x61lg\x18\x04 \x01(\t\x12\x0b\n\x03use\x18\x05 \x01(\t\x12\t\n\x01x\x18\x06 \x01(\t\x12\t\n\x01y\x18\x07 \x01(\t2\xa8\x06\n\x0b\x41uthService\x12~\n\tMockLogin\x12&.coinslot.api.auth.v1.MockLoginRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"+\xc2\xf3\x18\x04\x08\x01(\x01\xca\xf3\x18\x04\x18\xe0\xd4\x03\x82\xd3\xe4\x93\x02\x15\"\x10/auth/mock-login:\x01*\x12y\n\x0b\x43reateGuest\x12(.coinslot.api.auth.v1.CreateGuestRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"\"\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02\x10\"\x0b/auth/guest:\x01*\x12t\n\x07Refresh\x12$.coinslot.api.auth.v1.RefreshRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"%\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xb8\x17\x82\xd3\xe4\x93\x02\x12\"\r/auth/refresh:\x01*\x12y\n\x06Logout\x12#.coinslot.api.auth.v1.LogoutRequest\x1a$.coinslot.api.auth.v1.LogoutResponse\"$\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x11\"\x0c/auth/logout:\x01*\x12\x9b\x01\n\x10LogoutEverywhere\x12-.coinslot.api.auth.v1.LogoutEverywhereRequest\x1a..coinslot.api.auth.v1.LogoutEverywhereResponse\"(\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1c\"\x17/auth/logout-everywhere:\x01*\x12\x84\x01\n\x07GetKeys\x12$.coinslot.api.auth.v1.GetKeysRequest\x1a%.coinslot.api.auth.v1.GetKeysResponse\",\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x04\x18\xe0\xd4\x03\x82\xd3\xe4\x93\x02\x18\x12\x16/.well-known/jwks.json\x1a\x08\xc2\xf3\x18\x04\x61uthb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1f\x63oinslot/api/auth/v1/auth.proto\x12\x14\x63oinslot.api.auth.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\x1cgoogle/api/annotations.proto\"]\n\x06SignIn\x12\x12\n\x05token\x18\x01 \x01(\tB\x03\x80\x01\x01\x12\x0f\n\x07user_id\x18\x02 \x01(\t\x12\x12\n\nexpires_in\x18\x03 \x01(\r\x12\x1a\n\rrefresh_token\x18\x04 \x01(\tB\x03\x80\x01\x01\"\xee\x01\n\x10MockLoginRequest\x12U\n\x0ctest_user_id\x18\x01 \x01(\tB?\xbaH<r\x03\x18\xc8\x01\xba\x01\x31\n\tnot_blank\x12\x11must not be blank\x1a\x11this.trim() != \'\'\xc8\x01\x01\x12 \n\x0b\x62\x65ta_invite\x18\x02 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\x12 \n\x0bguest_token\x18\x03 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xd0\x0f\x12?\n\x05\x65mail\x18\x04 \x01(\tB0\x80\x01\x01\xbaH*r(2&^([A-Za-z0-9_-]{1,64}@example[.]com)?$\"\x14\n\x12\x43reateGuestRequest\"7\n\x0eRefreshRequest\x12%\n\rrefresh_token\x18\x01 \x01(\tB\x0e\x80\x01\x01\xbaH\x08r\x03\x18\xc8\x01\xc8\x01\x01\"3\n\rLogoutRequest\x12\"\n\rrefresh_token\x18\x01 \x01(\tB\x0b\x80\x01\x01\xbaH\x05r\x03\x18\xc8\x01\"\x10\n\x0eLogoutResponse\"\x19\n\x17LogoutEverywhereRequest\"\x1a\n\x18LogoutEverywhereResponse\"\x10\n\x0eGetKeysRequest\"@\n\x0fGetKeysResponse\x12-\n\x04keys\x18\x01 \x03(\x0b\x32\x1f.coinslot.api.auth.v1.PublicKey\"b\n\tPublicKey\x12\x0b\n\x03kid\x18\x01 \x01(\t\x12\x0b\n\x03kty\x18\x02 \x01(\t\x12\x0b\n\x03\x63rv\x18\x03 \x01(\t\x12\x0b\n\x03\x61lg\x18\x04 \x01(\t\x12\x0b\n\x03use\x18\x05 \x01(\t\x12\t\n\x01x\x18\x06 \x01(\t\x12\t\n\x01y\x18\x07 \x01(\t2\xa8\x06\n\x0b\x41uthService\x12~\n\tMockLogin\x12&.coinslot.api.auth.v1.MockLoginRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"+\xc2\xf3\x18\x04\x08\x01(\x01\xca\xf3\x18\x04\x18\xe0\xd4\x03\x82\xd3\xe4\x93\x02\x15\"\x10/auth/mock-login:\x01*\x12y\n\x0b\x43reateGuest\x12(.coinslot.api.auth.v1.CreateGuestRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"\"\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x02\x18<\x82\xd3\xe4\x93\x02\x10\"\x0b/auth/guest:\x01*\x12t\n\x07Refresh\x12$.coinslot.api.auth.v1.RefreshRequest\x1a\x1c.coinslot.api.auth.v1.SignIn\"%\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xb8\x17\x82\xd3\xe4\x93\x02\x12\"\r/auth/refresh:\x01*\x12y\n\x06Logout\x12#.coinslot.api.auth.v1.LogoutRequest\x1a$.coinslot.api.auth.v1.LogoutResponse\"$\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x03\x18\xd8\x04\x82\xd3\xe4\x93\x02\x11\"\x0c/auth/logout:\x01*\x12\x9b\x01\n\x10LogoutEverywhere\x12-.coinslot.api.auth.v1.LogoutEverywhereRequest\x1a..coinslot.api.auth.v1.LogoutEverywhereResponse\"(\xc2\xf3\x18\x02\x10\x01\x82\xd3\xe4\x93\x02\x1c\"\x17/auth/logout-everywhere:\x01*\x12\x84\x01\n\x07GetKeys\x12$.coinslot.api.auth.v1.GetKeysRequest\x1a%.coinslot.api.auth.v1.GetKeysResponse\",\xc2\xf3\x18\x02\x08\x01\xca\xf3\x18\x04\x18\xe0\xd4\x03\x82\xd3\xe4\x93\x02\x18\x12\x16/.well-known/jwks.json\x1a\x08\xc2\xf3\x18\x04\x61uthb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -44,6 +44,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_MOCKLOGINREQUEST'].fields_by_name['beta_invite']._serialized_options = b'\200\001\001\272H\005r\003\030\310\001'
   _globals['_MOCKLOGINREQUEST'].fields_by_name['guest_token']._loaded_options = None
   _globals['_MOCKLOGINREQUEST'].fields_by_name['guest_token']._serialized_options = b'\200\001\001\272H\005r\003\030\320\017'
+  _globals['_MOCKLOGINREQUEST'].fields_by_name['email']._loaded_options = None
+  _globals['_MOCKLOGINREQUEST'].fields_by_name['email']._serialized_options = b'\200\001\001\272H*r(2&^([A-Za-z0-9_-]{1,64}@example[.]com)?$'
   _globals['_REFRESHREQUEST'].fields_by_name['refresh_token']._loaded_options = None
   _globals['_REFRESHREQUEST'].fields_by_name['refresh_token']._serialized_options = b'\200\001\001\272H\010r\003\030\310\001\310\001\001'
   _globals['_LOGOUTREQUEST'].fields_by_name['refresh_token']._loaded_options = None
@@ -65,25 +67,25 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SIGNIN']._serialized_start=155
   _globals['_SIGNIN']._serialized_end=248
   _globals['_MOCKLOGINREQUEST']._serialized_start=251
-  _globals['_MOCKLOGINREQUEST']._serialized_end=424
-  _globals['_CREATEGUESTREQUEST']._serialized_start=426
-  _globals['_CREATEGUESTREQUEST']._serialized_end=446
-  _globals['_REFRESHREQUEST']._serialized_start=448
-  _globals['_REFRESHREQUEST']._serialized_end=503
-  _globals['_LOGOUTREQUEST']._serialized_start=505
-  _globals['_LOGOUTREQUEST']._serialized_end=556
-  _globals['_LOGOUTRESPONSE']._serialized_start=558
-  _globals['_LOGOUTRESPONSE']._serialized_end=574
-  _globals['_LOGOUTEVERYWHEREREQUEST']._serialized_start=576
-  _globals['_LOGOUTEVERYWHEREREQUEST']._serialized_end=601
-  _globals['_LOGOUTEVERYWHERERESPONSE']._serialized_start=603
-  _globals['_LOGOUTEVERYWHERERESPONSE']._serialized_end=629
-  _globals['_GETKEYSREQUEST']._serialized_start=631
-  _globals['_GETKEYSREQUEST']._serialized_end=647
-  _globals['_GETKEYSRESPONSE']._serialized_start=649
-  _globals['_GETKEYSRESPONSE']._serialized_end=713
-  _globals['_PUBLICKEY']._serialized_start=715
-  _globals['_PUBLICKEY']._serialized_end=813
-  _globals['_AUTHSERVICE']._serialized_start=816
-  _globals['_AUTHSERVICE']._serialized_end=1624
+  _globals['_MOCKLOGINREQUEST']._serialized_end=489
+  _globals['_CREATEGUESTREQUEST']._serialized_start=491
+  _globals['_CREATEGUESTREQUEST']._serialized_end=511
+  _globals['_REFRESHREQUEST']._serialized_start=513
+  _globals['_REFRESHREQUEST']._serialized_end=568
+  _globals['_LOGOUTREQUEST']._serialized_start=570
+  _globals['_LOGOUTREQUEST']._serialized_end=621
+  _globals['_LOGOUTRESPONSE']._serialized_start=623
+  _globals['_LOGOUTRESPONSE']._serialized_end=639
+  _globals['_LOGOUTEVERYWHEREREQUEST']._serialized_start=641
+  _globals['_LOGOUTEVERYWHEREREQUEST']._serialized_end=666
+  _globals['_LOGOUTEVERYWHERERESPONSE']._serialized_start=668
+  _globals['_LOGOUTEVERYWHERERESPONSE']._serialized_end=694
+  _globals['_GETKEYSREQUEST']._serialized_start=696
+  _globals['_GETKEYSREQUEST']._serialized_end=712
+  _globals['_GETKEYSRESPONSE']._serialized_start=714
+  _globals['_GETKEYSRESPONSE']._serialized_end=778
+  _globals['_PUBLICKEY']._serialized_start=780
+  _globals['_PUBLICKEY']._serialized_end=878
+  _globals['_AUTHSERVICE']._serialized_start=881
+  _globals['_AUTHSERVICE']._serialized_end=1689
 # @@protoc_insertion_point(module_scope)

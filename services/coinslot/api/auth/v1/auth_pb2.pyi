@@ -61,22 +61,26 @@ class MockLoginRequest(_message.Message):
     TEST_USER_ID_FIELD_NUMBER: _builtins.int
     BETA_INVITE_FIELD_NUMBER: _builtins.int
     GUEST_TOKEN_FIELD_NUMBER: _builtins.int
+    EMAIL_FIELD_NUMBER: _builtins.int
     test_user_id: _builtins.str
     """Any name. The same name is the same user; spaces around it are ignored."""
     beta_invite: _builtins.str
     """A code that lets the user into the beta."""
     guest_token: _builtins.str
     """A guest's `refresh_token` or `token`. The account then has what the guest bought."""
+    email: _builtins.str
+    """An address at example.com to show for the user. It counts as unproved."""
     def __init__(
         self,
         *,
         test_user_id: _builtins.str = ...,
         beta_invite: _builtins.str = ...,
         guest_token: _builtins.str = ...,
+        email: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta_invite", b"beta_invite", "guest_token", b"guest_token", "test_user_id", b"test_user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["beta_invite", b"beta_invite", "email", b"email", "guest_token", b"guest_token", "test_user_id", b"test_user_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

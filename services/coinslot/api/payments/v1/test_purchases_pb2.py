@@ -28,7 +28,7 @@ from coinslot.api.payments.v1 import payments_pb2 as coinslot_dot_api_dot_paymen
 from google.api import annotations_pb2 as google_dot_api_dot_annotations__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n-coinslot/api/payments/v1/test_purchases.proto\x12\x18\x63oinslot.api.payments.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\'coinslot/api/payments/v1/payments.proto\x1a\x1cgoogle/api/annotations.proto\"6\n\x17MakeTestPurchaseRequest\x12\x1b\n\x07product\x18\x01 \x01(\tB\n\xbaH\x07r\x02\x18\x64\xc8\x01\x01\"\x96\x01\n\x18MakeTestPurchaseResponse\x12<\n\x08purchase\x18\x01 \x01(\x0b\x32\".coinslot.api.payments.v1.PurchaseB\x06\xbaH\x03\xc8\x01\x01\x12<\n\x0csubscription\x18\x02 \x01(\x0b\x32&.coinslot.api.payments.v1.Subscription2\xd0\x01\n\x13TestPurchaseService\x12\xa4\x01\n\x10MakeTestPurchase\x12\x31.coinslot.api.payments.v1.MakeTestPurchaseRequest\x1a\x32.coinslot.api.payments.v1.MakeTestPurchaseResponse\")\xc2\xf3\x18\x04\x10\x01(\x01\x82\xd3\xe4\x93\x02\x1b\"\x16/api/v1/test-purchases:\x01*\x1a\x12\xc2\xf3\x18\x0e\x62illing-ledgerb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n-coinslot/api/payments/v1/test_purchases.proto\x12\x18\x63oinslot.api.payments.v1\x1a\x1b\x62uf/validate/validate.proto\x1a%coinslot/api/options/v1/options.proto\x1a\'coinslot/api/payments/v1/payments.proto\x1a\x1cgoogle/api/annotations.proto\"6\n\x17MakeTestPurchaseRequest\x12\x1b\n\x07product\x18\x01 \x01(\tB\n\xbaH\x07r\x02\x18\x64\xc8\x01\x01\"\x96\x01\n\x18MakeTestPurchaseResponse\x12<\n\x08purchase\x18\x01 \x01(\x0b\x32\".coinslot.api.payments.v1.PurchaseB\x06\xbaH\x03\xc8\x01\x01\x12<\n\x0csubscription\x18\x02 \x01(\x0b\x32&.coinslot.api.payments.v1.Subscription\"8\n\x19RefundTestPurchaseRequest\x12\x1b\n\x07product\x18\x01 \x01(\tB\n\xbaH\x07r\x02\x18\x64\xc8\x01\x01\"R\n\x1aRefundTestPurchaseResponse\x12\x34\n\x08purchase\x18\x01 \x01(\x0b\x32\".coinslot.api.payments.v1.Purchase2\x84\x03\n\x13TestPurchaseService\x12\xa4\x01\n\x10MakeTestPurchase\x12\x31.coinslot.api.payments.v1.MakeTestPurchaseRequest\x1a\x32.coinslot.api.payments.v1.MakeTestPurchaseResponse\")\xc2\xf3\x18\x04\x10\x01(\x01\x82\xd3\xe4\x93\x02\x1b\"\x16/api/v1/test-purchases:\x01*\x12\xb1\x01\n\x12RefundTestPurchase\x12\x33.coinslot.api.payments.v1.RefundTestPurchaseRequest\x1a\x34.coinslot.api.payments.v1.RefundTestPurchaseResponse\"0\xc2\xf3\x18\x04\x10\x01(\x01\x82\xd3\xe4\x93\x02\"\"\x1d/api/v1/test-purchases/refund:\x01*\x1a\x12\xc2\xf3\x18\x0e\x62illing-ledgerb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -39,14 +39,22 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_MAKETESTPURCHASEREQUEST'].fields_by_name['product']._serialized_options = b'\272H\007r\002\030d\310\001\001'
   _globals['_MAKETESTPURCHASERESPONSE'].fields_by_name['purchase']._loaded_options = None
   _globals['_MAKETESTPURCHASERESPONSE'].fields_by_name['purchase']._serialized_options = b'\272H\003\310\001\001'
+  _globals['_REFUNDTESTPURCHASEREQUEST'].fields_by_name['product']._loaded_options = None
+  _globals['_REFUNDTESTPURCHASEREQUEST'].fields_by_name['product']._serialized_options = b'\272H\007r\002\030d\310\001\001'
   _globals['_TESTPURCHASESERVICE']._loaded_options = None
   _globals['_TESTPURCHASESERVICE']._serialized_options = b'\302\363\030\016billing-ledger'
   _globals['_TESTPURCHASESERVICE'].methods_by_name['MakeTestPurchase']._loaded_options = None
   _globals['_TESTPURCHASESERVICE'].methods_by_name['MakeTestPurchase']._serialized_options = b'\302\363\030\004\020\001(\001\202\323\344\223\002\033\"\026/api/v1/test-purchases:\001*'
+  _globals['_TESTPURCHASESERVICE'].methods_by_name['RefundTestPurchase']._loaded_options = None
+  _globals['_TESTPURCHASESERVICE'].methods_by_name['RefundTestPurchase']._serialized_options = b'\302\363\030\004\020\001(\001\202\323\344\223\002\"\"\035/api/v1/test-purchases/refund:\001*'
   _globals['_MAKETESTPURCHASEREQUEST']._serialized_start=214
   _globals['_MAKETESTPURCHASEREQUEST']._serialized_end=268
   _globals['_MAKETESTPURCHASERESPONSE']._serialized_start=271
   _globals['_MAKETESTPURCHASERESPONSE']._serialized_end=421
-  _globals['_TESTPURCHASESERVICE']._serialized_start=424
-  _globals['_TESTPURCHASESERVICE']._serialized_end=632
+  _globals['_REFUNDTESTPURCHASEREQUEST']._serialized_start=423
+  _globals['_REFUNDTESTPURCHASEREQUEST']._serialized_end=479
+  _globals['_REFUNDTESTPURCHASERESPONSE']._serialized_start=481
+  _globals['_REFUNDTESTPURCHASERESPONSE']._serialized_end=563
+  _globals['_TESTPURCHASESERVICE']._serialized_start=566
+  _globals['_TESTPURCHASESERVICE']._serialized_end=954
 # @@protoc_insertion_point(module_scope)

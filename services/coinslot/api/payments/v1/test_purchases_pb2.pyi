@@ -68,3 +68,49 @@ class MakeTestPurchaseResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___MakeTestPurchaseResponse: _TypeAlias = MakeTestPurchaseResponse  # noqa: Y015
+
+@_typing.final
+class RefundTestPurchaseRequest(_message.Message):
+    """What to refund."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PRODUCT_FIELD_NUMBER: _builtins.int
+    product: _builtins.str
+    """The product's name in the catalog."""
+    def __init__(
+        self,
+        *,
+        product: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["product", b"product"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RefundTestPurchaseRequest: _TypeAlias = RefundTestPurchaseRequest  # noqa: Y015
+
+@_typing.final
+class RefundTestPurchaseResponse(_message.Message):
+    """What was refunded."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PURCHASE_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def purchase(self) -> _payments_pb2.Purchase:
+        """The purchase."""
+
+    def __init__(
+        self,
+        *,
+        purchase: _payments_pb2.Purchase | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["purchase", b"purchase"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["purchase", b"purchase"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RefundTestPurchaseResponse: _TypeAlias = RefundTestPurchaseResponse  # noqa: Y015

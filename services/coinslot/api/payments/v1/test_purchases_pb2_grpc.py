@@ -40,6 +40,11 @@ class TestPurchaseServiceStub:
                 request_serializer=coinslot_dot_api_dot_payments_dot_v1_dot_test__purchases__pb2.MakeTestPurchaseRequest.SerializeToString,
                 response_deserializer=coinslot_dot_api_dot_payments_dot_v1_dot_test__purchases__pb2.MakeTestPurchaseResponse.FromString,
                 _registered_method=True)
+        self.RefundTestPurchase = channel.unary_unary(
+                '/coinslot.api.payments.v1.TestPurchaseService/RefundTestPurchase',
+                request_serializer=coinslot_dot_api_dot_payments_dot_v1_dot_test__purchases__pb2.RefundTestPurchaseRequest.SerializeToString,
+                response_deserializer=coinslot_dot_api_dot_payments_dot_v1_dot_test__purchases__pb2.RefundTestPurchaseResponse.FromString,
+                _registered_method=True)
 
 
 class TestPurchaseServiceServicer:
@@ -54,6 +59,14 @@ class TestPurchaseServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def RefundTestPurchase(self, request, context):
+        """Refunds the user's latest test purchase of a product, as a store would: its credit is taken
+        back, and its tier ends. A repeat changes nothing.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_TestPurchaseServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -61,6 +74,11 @@ def add_TestPurchaseServiceServicer_to_server(servicer, server):
                     servicer.MakeTestPurchase,
                     request_deserializer=coinslot_dot_api_dot_payments_dot_v1_dot_test__purchases__pb2.MakeTestPurchaseRequest.FromString,
                     response_serializer=coinslot_dot_api_dot_payments_dot_v1_dot_test__purchases__pb2.MakeTestPurchaseResponse.SerializeToString,
+            ),
+            'RefundTestPurchase': grpc.unary_unary_rpc_method_handler(
+                    servicer.RefundTestPurchase,
+                    request_deserializer=coinslot_dot_api_dot_payments_dot_v1_dot_test__purchases__pb2.RefundTestPurchaseRequest.FromString,
+                    response_serializer=coinslot_dot_api_dot_payments_dot_v1_dot_test__purchases__pb2.RefundTestPurchaseResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -91,6 +109,33 @@ class TestPurchaseService:
             '/coinslot.api.payments.v1.TestPurchaseService/MakeTestPurchase',
             coinslot_dot_api_dot_payments_dot_v1_dot_test__purchases__pb2.MakeTestPurchaseRequest.SerializeToString,
             coinslot_dot_api_dot_payments_dot_v1_dot_test__purchases__pb2.MakeTestPurchaseResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RefundTestPurchase(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/coinslot.api.payments.v1.TestPurchaseService/RefundTestPurchase',
+            coinslot_dot_api_dot_payments_dot_v1_dot_test__purchases__pb2.RefundTestPurchaseRequest.SerializeToString,
+            coinslot_dot_api_dot_payments_dot_v1_dot_test__purchases__pb2.RefundTestPurchaseResponse.FromString,
             options,
             channel_credentials,
             insecure,

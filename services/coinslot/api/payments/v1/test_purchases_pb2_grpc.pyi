@@ -20,6 +20,10 @@ class TestPurchaseServiceStub:
     """Gives the user a product as if they had paid. A subscription runs for one period, and replaces
     their last test subscription. An `Idempotency-Key` makes a repeat harmless.
     """
+    RefundTestPurchase: _aio.UnaryUnaryMultiCallable[_test_purchases_pb2.RefundTestPurchaseRequest, _test_purchases_pb2.RefundTestPurchaseResponse]
+    """Refunds the user's latest test purchase of a product, as a store would: its credit is taken
+    back, and its tier ends. A repeat changes nothing.
+    """
 
 class TestPurchaseServiceServicer(metaclass=_abc_1.ABCMeta):
     """Buying with no store and no money, to build an app's shop before you have a store account."""
@@ -32,6 +36,16 @@ class TestPurchaseServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _abc.Awaitable[_test_purchases_pb2.MakeTestPurchaseResponse]:
         """Gives the user a product as if they had paid. A subscription runs for one period, and replaces
         their last test subscription. An `Idempotency-Key` makes a repeat harmless.
+        """
+
+    @_abc_1.abstractmethod
+    def RefundTestPurchase(
+        self,
+        request: _test_purchases_pb2.RefundTestPurchaseRequest,
+        context: _aio.ServicerContext[_test_purchases_pb2.RefundTestPurchaseRequest, _abc.Awaitable[_test_purchases_pb2.RefundTestPurchaseResponse]],
+    ) -> _abc.Awaitable[_test_purchases_pb2.RefundTestPurchaseResponse]:
+        """Refunds the user's latest test purchase of a product, as a store would: its credit is taken
+        back, and its tier ends. A repeat changes nothing.
         """
 
 def add_TestPurchaseServiceServicer_to_server(servicer: TestPurchaseServiceServicer, server: _aio.Server) -> None: ...

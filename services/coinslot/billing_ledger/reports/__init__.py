@@ -1,0 +1,1 @@
+"""Reports: what was earned, used and is still owed. docs/reports.md defines each figure."""
