@@ -16,6 +16,7 @@ from coinslot.media_worker.assets.assets import Assets
 from coinslot.media_worker.assets.rpc import AssetRpc
 from coinslot.media_worker.cleanup import Cleanup
 from coinslot.media_worker.editor.app import serve_editor
+from coinslot.media_worker.jobs.admin_rpc import JobAdminRpc
 from coinslot.media_worker.jobs.admission import Admission
 from coinslot.media_worker.jobs.jobs import Jobs
 from coinslot.media_worker.jobs.messages import JobMessages
@@ -54,6 +55,7 @@ async def wire(host: Host, settings: Settings) -> None:
     else:
         host.serve("JobService", job_rpc)
     serve_tasks(host, settings, catalog.tasks, tiers, scratch, admission, job_messages)
+    host.serve("JobAdminService", JobAdminRpc(database, jobs, clock))
     host.serve("AssetService", AssetRpc(assets, files, job_messages))
     host.serve("FileService", FileRpc(files.objects))
 

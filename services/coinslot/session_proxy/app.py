@@ -14,6 +14,7 @@ from coinslot.chassis.work.wakeup import Wakeup
 from coinslot.session_proxy import user_data
 from coinslot.session_proxy.calls.wiring import wire_proxy
 from coinslot.session_proxy.jam import malloc_tuning
+from coinslot.session_proxy.jam.admin_rpc import SessionAdminRpc
 from coinslot.session_proxy.jam.backend import GpuBackend
 from coinslot.session_proxy.jam.gauges import GAUGES
 from coinslot.session_proxy.jam.ledger import LedgerClient
@@ -62,6 +63,9 @@ async def wire_jam(host: Host, settings: Settings) -> None:
 
     host.serve("JamService", JamRpc(lifecycle, relay))
     host.serve("SessionService", SessionRpc(lifecycle, store))
+    host.serve(
+        "SessionAdminService", SessionAdminRpc(host.database, lifecycle, settings.gpu_max_sessions)
+    )
     host.consume(ResourceChanged, lambda change, _: slots.apply_reservation(change))
     host.consume(UserSuspended, lambda event, _: lifecycle.close_session_of(UUID(event.user_id)))
     host.consume(UserDeleted, lambda event, _: lifecycle.close_session_of(UUID(event.user_id)))

@@ -22,6 +22,7 @@ from coinslot.session_proxy.calls.exchanges.interface import Ending, Exchange, J
 from coinslot.session_proxy.calls.exchanges.raw import content_type_of
 from coinslot.session_proxy.calls.interruption import Interrupt, interruptible
 from coinslot.session_proxy.calls.meters import Meter, Meters
+from coinslot.session_proxy.calls.statistics import BackendStatistics
 from coinslot.session_proxy.calls.terms import UserTerms
 
 log = logging.getLogger(__name__)
@@ -45,8 +46,10 @@ class ProxiedCall:
     reply: AppReply
     user_terms: UserTerms
     meters: Meters
+    statistics: BackendStatistics
     clock: Clock
     _sent_at: datetime | None = None
+    _first_byte_seconds: float | None = None
 
     async def run(self) -> None:
         try:
@@ -113,7 +116,8 @@ class ProxiedCall:
                 }
                 request = exchange.request(meter.budget_milli)
                 async with backend.send(request, headers, silence_seconds) as response:
-                    telemetry.FIRST_BYTE.record(self._seconds(), {"backend": backend.name})
+                    self._first_byte_seconds = self._seconds()
+                    telemetry.FIRST_BYTE.record(self._first_byte_seconds, {"backend": backend.name})
                     await exchange.relay(response, self.reply)
         finally:
             if timer:
@@ -142,6 +146,7 @@ class ProxiedCall:
         note = " (out of credit)" if ending is Ending.OUT_OF_CREDIT else note
         await self.meters.close(meter, cost_milli, meter.reason + note)
         telemetry.count(self.backend.name, exchange.name, ending, cost_milli)
+        self.statistics.count(self.backend.name, ending, self._first_byte_seconds)
         if isinstance(failure, Transient):
             log.warning(
                 "call failed", extra={"backend": self.backend.name, "cause": failure.detail}

@@ -16,6 +16,7 @@ from coinslot.session_proxy.calls.app_request import AppRequest, RoomFor
 from coinslot.session_proxy.calls.backend import BackendClient
 from coinslot.session_proxy.calls.call import ProxiedCall
 from coinslot.session_proxy.calls.meters import Meters
+from coinslot.session_proxy.calls.statistics import BackendStatistics
 from coinslot.session_proxy.calls.terms import UserTerms
 
 
@@ -24,6 +25,7 @@ class ProxyRpc:
     backends: Mapping[str, BackendClient]
     user_terms: UserTerms
     meters: Meters
+    statistics: BackendStatistics
     room_for: RoomFor
     clock: Clock
     running: set[asyncio.Task[None]] = field(default_factory=set)
@@ -37,7 +39,9 @@ class ProxyRpc:
             raise NotFound("There is no such backend. GET /api/v1/prices lists what there is.")
         request = AppRequest(method, call, first, requests, backend.table.max_body, self.room_for)
         reply = AppReply(call)
-        proxied = ProxiedCall(backend, request, reply, self.user_terms, self.meters, self.clock)
+        proxied = ProxiedCall(
+            backend, request, reply, self.user_terms, self.meters, self.statistics, self.clock
+        )
         task = asyncio.create_task(proxied.run())
         self.running.add(task)
         task.add_done_callback(self.running.discard)

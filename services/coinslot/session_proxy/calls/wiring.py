@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from datetime import timedelta
 
 from coinslot.api.entitlement.v1.terms_pb2_grpc import TermsServiceStub
 from coinslot.api.ledger.v1.ledger_pb2_grpc import LedgerServiceStub
@@ -14,6 +15,7 @@ from coinslot.session_proxy.calls.backend import BackendClient
 from coinslot.session_proxy.calls.meters import Meters
 from coinslot.session_proxy.calls.prices import PriceRpc
 from coinslot.session_proxy.calls.rpc import ProxyRpc
+from coinslot.session_proxy.calls.statistics import BackendStatistics
 from coinslot.session_proxy.calls.terms import UserTerms
 
 log = logging.getLogger(__name__)
@@ -31,7 +33,8 @@ async def wire_proxy(host: Host, catalog: Catalog) -> None:
     background = Background(host.database, host.clock)
     user_terms = UserTerms(host.peers.stub(TermsServiceStub), catalog)
     meters = Meters(host.peers.stub(LedgerServiceStub), background, host.clock)
-    proxy = ProxyRpc(backends, user_terms, meters, host.gate.room_for, host.clock)
+    statistics = BackendStatistics(host.database, catalog.backends, host.clock)
+    proxy = ProxyRpc(backends, user_terms, meters, statistics, host.gate.room_for, host.clock)
 
     async def measure() -> None:
         telemetry.measure({name: backend.capacity for name, backend in backends.items()})
@@ -49,8 +52,12 @@ async def wire_proxy(host: Host, catalog: Catalog) -> None:
     host.resources.push_async_callback(stop)
     host.serve("ProxyService", proxy)
     host.serve("PriceService", PriceRpc(catalog, user_terms))
+    host.serve("BackendAdminService", statistics)
     background.repeat("terms", user_terms.lookups.run_batch)
     background.repeat("call_readings", meters.readings.run_batch)
     background.repeat("renew_holds", meters.renew_holds)
+    if backends:
+        background.repeat("save_statistics", statistics.keep_saving)
+        background.every(timedelta(hours=1), "forget_statistics", statistics.forget_old)
     if metrics.exporting():
         background.repeat("measure_backends", measure)
