@@ -24,7 +24,8 @@ class AuthRpc:
     guests: Guests
 
     async def mock_login(self, request: pb.MockLoginRequest, _: Call) -> pb.SignIn:
-        identity = Identity("mock", request.test_user_id.strip(), is_person=True)
+        name, email = request.test_user_id.strip(), request.email.lower() or None
+        identity = Identity("mock", name, email, is_person=True)
         guest_id = await self.linking.enrolment.guests.guest_of(request.guest_token)
         return await self.linking.sign_in(identity, invite_digest(request.beta_invite), guest_id)
 

@@ -17,6 +17,7 @@ from coinslot.chassis.errors import SetupError
 
 # A real warm-up takes minutes, and a transfer as long as it takes.
 _TIMEOUT = aiohttp.ClientTimeout(connect=10, sock_read=620)
+_MOCK_LOGIN = "/auth/mock-login"
 
 
 class Reply(dict[str, Any]):
@@ -38,30 +39,42 @@ class Refused(SetupError):
 
 
 class App:
-    def __init__(self, http: aiohttp.ClientSession, url: str) -> None:
+    def __init__(
+        self, http: aiohttp.ClientSession, url: str, route: str = _MOCK_LOGIN, /, **proof: str
+    ) -> None:
         self._http = http
         self._url = url
-        self._user = f"demo-{uuid4().hex[:8]}"
-        self._token = ""
+        self._route = route
+        self._proof = proof or {"test_user_id": f"demo-{uuid4().hex[:8]}"}
+        self._token = self.user_id = ""
+
+    def signing_in_with(self, route: str = _MOCK_LOGIN, **proof: str) -> "App":
+        """Somebody else, on the same connections."""
+        return App(self._http, self._url, route, **proof)
 
     async def sign_in(self) -> str:
+        """Returns a test user's name."""
         self._token = ""
         try:
-            login = await self._once("POST", "/auth/mock-login", json={"test_user_id": self._user})
+            login = await self._once("POST", self._route, json=self._proof)
         except Refused as refusal:
-            if refusal.status not in (401, 404):
+            if self._route != _MOCK_LOGIN or refusal.status not in (401, 404):
                 raise
             raise SetupError(
                 f"{self._url} has no test login: the demo needs Coinslot in development mode."
             ) from refusal
-        self._token = login["token"]
-        return self._user
+        self._token, self.user_id = login["token"], login.get("user_id", "")
+        return self._proof.get("test_user_id", "")
 
     async def get(self, path: str, **query: str) -> Reply:
         return await self.call("GET", path, params=query)
 
     async def post(self, path: str, **fields: str) -> Reply:
         return await self.call("POST", path, data=fields or None)
+
+    async def send(self, path: str, /, **fields: object) -> Reply:
+        """A POST of JSON."""
+        return await self.call("POST", path, json=fields)
 
     async def call(self, method: str, path: str, **options: Any) -> Reply:
         try:

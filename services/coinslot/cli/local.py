@@ -77,12 +77,22 @@ def demo(
     throwaway: Annotated[
         bool, typer.Option("--throwaway", help="Start a stack for the demo, and delete it after.")
     ] = False,
+    seed: Annotated[
+        bool,
+        typer.Option("--seed", help="Add made-up customers, who call your backends and tasks."),
+    ] = False,
+    data_dir: Annotated[
+        Path, typer.Option(help="With --seed: the stack's folder, to make an administrator.")
+    ] = DEFAULT_DATA_DIR,
 ) -> None:
     """Act as the app: sign in, jam with a live meter or edit a video, and show the cost."""
     from coinslot.cli import demo_video
     from coinslot.cli.demo import play
+    from coinslot.cli.demo_seed import fill
 
     result = out or Path("edited.mp4" if video else "jam.wav")
+    if seed and (video or loop or throwaway):
+        raise SetupError("--seed can't be used with --video, --loop or --throwaway.")
     if video and loop:
         raise SetupError("Choose one of --video and --loop.")
     if video:
@@ -91,7 +101,9 @@ def demo(
     async def run() -> None:
         async with contextlib.AsyncExitStack() as resources:
             target = await _throwaway_stack(resources) if throwaway else url.strip()
-            if video:
+            if seed:
+                await fill(target, data_dir)
+            elif video:
                 await demo_video.edit(target, video, result)
             else:
                 await play(target, loop=loop, out=result, chunks=chunks, bpm=bpm)

@@ -33,12 +33,12 @@ def create(
     email = valid_email(email).lower()
     password = prompts.password("New password", twice=True)
     with database_url(data_dir) as url:
-        admin_id = asyncio.run(_create(url, email, password, replace))
+        admin_id = asyncio.run(create_administrator(url, email, password, replace))
     sentence = f"{email} is an administrator. Next: coinslot admin login {email}"
     output.done({"id": str(admin_id), "email": email}, sentence, as_json)
 
 
-async def _create(url: str, email: str, password: str, replace: bool) -> UUID:
+async def create_administrator(url: str, email: str, password: str, replace: bool) -> UUID:
     from coinslot.auth.administration import administrators
     from coinslot.chassis.clock import Clock
     from coinslot.chassis.db import schema
