@@ -50,6 +50,7 @@ def test_a_refusal_of_us_or_an_unclear_one_keeps_the_mail(reply):
         "RCPT 556 5.1.10 The domain takes no mail",
         "RCPT 550 5.2.1 The account is disabled",
         "RCPT 552 5.2.2 Over quota",
+        "RCPT 550 5.1.0 Requested action not taken: mailbox unavailable",
         "RCPT 550 5.0.0 Unknown user",
         f"RCPT 550 <{TO.lower()}> is unknown",
         "RCPT 501 Invalid RCPT TO address provided",

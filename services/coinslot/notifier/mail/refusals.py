@@ -14,8 +14,8 @@ _ENHANCED_CODE = re.compile(r"#?5\.(\d+\.\d+)\b")
 _BAD_RECIPIENT = re.compile(r"1\.([1-46]|10)|2\.[12]|6\.7")
 # Too large, or in a form that the server can't take.
 _BAD_CONTENT = re.compile(r"2\.3|3\.4|6\.\d+")
-# An "other" code says no more than the plain one.
-_UNDEFINED = "0.0"
+# "Other" codes, which don't say whose fault it is. 5.1.0 is used for senders and recipients alike.
+_UNDEFINED = ("0.0", "1.0")
 
 _ABOUT_US = re.compile(
     r"sender|\bfrom\b|relay|auth|verif|log ?in|denied|block|listed|spam|polic|limit|quota|suspend"
@@ -30,7 +30,7 @@ def is_final(refusal: SMTPResponseException, recipient: str) -> bool:
     if refusal.code < 500 or not (at_recipient or isinstance(refusal, SMTPDataError)):
         return False
     text = refusal.message.lower()
-    if (enhanced := _ENHANCED_CODE.match(text)) and enhanced[1] != _UNDEFINED:
+    if (enhanced := _ENHANCED_CODE.match(text)) and enhanced[1] not in _UNDEFINED:
         # After DATA, a "full mailbox" can be the sender's own.
         about_recipient = at_recipient or enhanced[1].startswith("1.")
         return bool(
