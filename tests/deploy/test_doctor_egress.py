@@ -8,7 +8,7 @@ import pytest
 
 from coinslot.billing_ledger import checks as billing
 from coinslot.billing_ledger.providers.registry import ProviderSettings
-from coinslot.chassis import egress
+from coinslot.chassis import checks, egress
 from coinslot.chassis.security import credentials
 from coinslot.local.ports import LOOPBACK, free_port
 from coinslot.media_worker import checks as media
@@ -21,17 +21,17 @@ from tests.notifier.webhooks.receiver import WEBHOOKS
 from tests.stack import ok
 
 
-def by_subject(checks):
-    return {check.subject: check for check in checks}
+def by_subject(listed):
+    return {check.subject: check for check in listed}
 
 
-async def passes_only_while_open(port, *checks):
-    for check in checks:
+async def passes_only_while_open(port, *tried):
+    for check in tried:
         with pytest.raises(ConnectionError, match=rf"Port {port} .*networkPolicy") as raised:
             await check.run()
         assert "hunter2" not in str(raised.value)
     async with await asyncio.start_server(lambda _, writer: writer.close(), LOOPBACK, port):
-        for check in checks:
+        for check in tried:
             await check.run()
 
 
@@ -54,13 +54,15 @@ async def test_billing_tries_apples_certificate_check_lnd_and_the_rate_source(
 
 
 @pytest.mark.services(*SIGN_IN, "notifier")
-async def test_the_transcription_server_and_each_webhook_endpoint_are_tried(stack):
+async def test_the_collector_transcription_webhook_endpoints_and_smtp_are_tried(stack, monkeypatch):
     port = free_port()
     url, admin = f"http://{LOOPBACK}:{port}/hunter2", await stack.sign_in_admin()
     ok(await admin.post(WEBHOOKS, json={"url": url}))
     given = stack.settings | {"service_key": credentials.generate(), "transcription_url": url}
+    monkeypatch.setenv("OTEL_EXPORTER_OTLP_ENDPOINT", f"{LOOPBACK}:{port}")
     await passes_only_while_open(
         port,
+        by_subject(checks.common("notifier", NotifierSettings(**given)))["collector"],
         by_subject(media.checks(MediaSettings(**given)))["transcription"],
         by_subject(notifier.checks(NotifierSettings(**given)))["webhook endpoints"],
     )

@@ -16,6 +16,7 @@ from nats.js.errors import NotFoundError
 from coinslot.chassis import contract, registry
 from coinslot.chassis.db import schema
 from coinslot.chassis.db.database import READ_ONLY, STATEMENT_TIMEOUT_SECONDS, Database
+from coinslot.chassis.egress import try_connection
 from coinslot.chassis.errors import SetupError
 from coinslot.chassis.events import bus
 from coinslot.chassis.rpc.client import open_channel
@@ -23,6 +24,7 @@ from coinslot.chassis.rpc.server import FAULT, FAULTLESS
 from coinslot.chassis.security import credentials
 from coinslot.chassis.security.tls import Tls
 from coinslot.chassis.settings import ServiceSettings
+from coinslot.chassis.telemetry import tracing
 
 # Checks share one event loop, on which some load an SDK, in a pod that may be short of CPU.
 TIMEOUT_SECONDS = 20
@@ -61,6 +63,9 @@ def common(service: str, settings: ServiceSettings) -> Iterator[Check]:
     yield Check("PostgreSQL", partial(_postgres, service, settings), "Check COINSLOT_DATABASE_URL.")
     yield Check("NATS", partial(_nats, settings), "Check COINSLOT_NATS_URL and its password.")
     yield Check("running replica", partial(_replica, service, settings))
+    if collector := tracing.collector():
+        _, url = collector
+        yield Check("collector", partial(try_connection, url), "Check OTEL_EXPORTER_OTLP_ENDPOINT.")
     callees = {
         rpc.served_by
         for rpc in contract.rpcs().values()
@@ -134,7 +139,8 @@ async def _stream(jetstream: JetStreamContext) -> str:
     except nats.errors.Error:
         raise SetupError(
             "Turn JetStream on for this NATS server and account. If it has turned itself off, "
-            "free space on its disk and restart it."
+            "free space on its disk and restart it. In a cluster, more than half of the nodes must "
+            "be running, and after a loss they take some seconds to elect a leader."
         ) from None
     try:
         await bus.publish_probe(jetstream)
