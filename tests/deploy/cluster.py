@@ -5,6 +5,7 @@ DNS name and its wildcard listeners, and each volume a folder.
 """
 
 import base64
+import ipaddress
 import re
 import secrets
 import socket
@@ -27,7 +28,8 @@ PROGRAMS = {"coinslot": COINSLOT, "envoy": wheels.envoy()}
 
 
 def tls_secret(name="coinslot"):
-    """The files of a Secret as cert-manager would write it, from a new authority."""
+    """The files of a Secret as cert-manager would write it, for a DNS name or an address."""
+    holder = x509.IPAddress(ipaddress.ip_address(name)) if name[0].isdigit() else x509.DNSName(name)
     now, pem = datetime.now(UTC), serialization.Encoding.PEM
     authority_key, key = (ec.generate_private_key(ec.SECP256R1()) for _ in range(2))
 
@@ -49,9 +51,7 @@ def tls_secret(name="coinslot"):
         "ca.crt": certificate(
             "authority", authority_key.public_key(), x509.BasicConstraints(True, 0)
         ),
-        "tls.crt": certificate(
-            "leaf", key.public_key(), x509.SubjectAlternativeName([x509.DNSName(name)])
-        ),
+        "tls.crt": certificate("leaf", key.public_key(), x509.SubjectAlternativeName([holder])),
         "tls.key": key.private_bytes(
             pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         ),
@@ -63,7 +63,6 @@ class Cluster:
         self.pods = pods(objects)
         network = f"127.{1 + secrets.randbelow(250)}.{secrets.randbelow(256)}"
         self.addresses = {name: f"{network}.{n}" for n, name in enumerate(self.pods, 1)}
-        self.url = f"http://{self.addresses['gateway']}:8000"
         self._dns = {
             service["metadata"]["name"]: self.addresses[name]
             for name, service in of_kind(objects, "Service").items()
@@ -77,6 +76,10 @@ class Cluster:
         }
         self._folder = folder
         self._supervisor = supervisor
+
+    @property
+    def url(self):
+        return f"http://{self.addresses['gateway']}:8000"
 
     async def migrate(self):
         for container in self.pods["migrate"]["containers"]:
@@ -142,8 +145,12 @@ class Cluster:
                 env[variable["name"]] = local(variable["value"].replace("$$", "$"))
                 continue
             wanted = variable["valueFrom"]["secretKeyRef"]
-            if not wanted["optional"] or wanted["key"] in self._data[wanted["name"]]:
-                env[variable["name"]] = self._data[wanted["name"]][wanted["key"]]
+            if not wanted.get("optional") or wanted["key"] in self._data[wanted["name"]]:
+                value = self._data[wanted["name"]][wanted["key"]]
+                # A URL may name a file, as a database's does with `sslrootcert=`.
+                for path, folder in mounts.items():
+                    value = value.replace(f"={path}/", f"={folder}/")
+                env[variable["name"]] = value
         program, *arguments = [*container["command"], *container.get("args", [])]
         return Child(label or name, [PROGRAMS[program], *map(local, arguments)], env)
 

@@ -71,6 +71,7 @@ def test_each_configured_server_is_opened_to_the_components_that_call_it(usual):
         None: set(),
         "migrate": set(),
         "gateway": {collector},
+        "console": {collector},
         "entitlement": {collector},
         "auth": {collector, 8443},
         "billing-ledger": {collector, 80, 8080},
@@ -102,3 +103,13 @@ def test_a_list_that_the_operator_narrowed_or_emptied_is_not_widened():
     objects = render(CONFIGURED | {"networkPolicy": {"backends": proxy, "webhooks": proxy}})
     assert 5000 not in open_ports(objects)["media-jobs"]
     assert networks(objects)["notifier"] == {"10.9.0.0/24"}
+
+
+def test_an_upgrade_that_reuses_the_released_values_needs_none_of_the_new_ones():
+    """With `--reuse-values`, Helm takes even the defaults from the old chart. None removes one."""
+    absent = {
+        "secrets": {"backends": None, "play": None},
+        "components": {"console": None},
+        "networkPolicy": {"webhooks": None, "backends": None},
+    }
+    assert open_ports(render(CONFIGURED | absent)) == open_ports(render(CONFIGURED))
