@@ -5,7 +5,7 @@ from dataclasses import asdict
 from uuid import uuid4
 
 from coinslot.media_worker.processing.footage import Source
-from coinslot.media_worker.processing.sandbox import Sandbox, python
+from coinslot.media_worker.processing.sandbox import ONE_THREAD, Sandbox, python
 
 
 async def with_mix(sandbox: Sandbox, source: Source) -> Source:
@@ -19,6 +19,6 @@ async def with_mix(sandbox: Sandbox, source: Source) -> Source:
         *(str(source.path), str(mix), str(source.footage.duration_ms)),
         json.dumps([asdict(track) for track in tracks]),
     ]
-    async with sandbox.run("mix", command) as child:
+    async with sandbox.run("mix", command, env=ONE_THREAD) as child:
         await child.stdout.read()
     return source._replace(mix=mix)

@@ -7,7 +7,7 @@ from pydantic import TypeAdapter
 
 from coinslot.media_worker.errors import ChildCrashed, UnusableMedia
 from coinslot.media_worker.processing.footage import Footage
-from coinslot.media_worker.processing.sandbox import Sandbox, python
+from coinslot.media_worker.processing.sandbox import ONE_THREAD, Sandbox, python
 
 FOOTAGE = TypeAdapter(Footage)
 
@@ -19,7 +19,7 @@ def stored_footage(column: object) -> Footage | None:
 async def probe(sandbox: Sandbox, path: Path) -> Footage:
     command = [*python("coinslot.media_worker.processing.probe_child"), str(path)]
     try:
-        async with sandbox.run("probe", command) as child:
+        async with sandbox.run("probe", command, env=ONE_THREAD) as child:
             output = await child.stdout.read()
     except ChildCrashed:
         raise UnusableMedia("The file is too damaged to read.") from None

@@ -17,6 +17,9 @@ from coinslot.media_worker.errors import ChildCrashed, ChildFailed, TooDemanding
 # Told the share of some work that is done, from 0 to 1.
 Progress = Callable[[float], object]
 
+# For a child that does only small sums: NumPy would start a thread, with its memory, for each core.
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1"}
+
 _CONFINE = Path(__file__).with_name("confine.py")
 _INHERITED = ("PATH", "HOME", "LANG", "TMPDIR", "PYTHONPATH", "XDG_CACHE_HOME", "FONTCONFIG_FILE")
 _COMPLAINT_BYTES = 1000
