@@ -24,6 +24,7 @@ async def copies(sandbox, file):
     return await rendered(sandbox, file), Played(proxy)
 
 
+@pytest.mark.long
 async def test_an_edit_list_that_starts_between_distant_frames_stays_in_sync(sandbox, tmp_path):
     # Like a screen recording, it has a frame only when the picture changes.
     sparse = "-vf select='not(mod(n,6))' -fps_mode vfr"
@@ -65,6 +66,7 @@ async def test_interlaced_footage_is_not_combed(sandbox, tmp_path):
 
 
 @pytest.mark.parametrize("late", ["-vf trim=start=0.15", "-af atrim=start=0.15"])
+@pytest.mark.long
 async def test_a_camcorder_s_transport_stream_is_accepted_and_in_sync(sandbox, tmp_path, late):
     options = f"{late} -fps_mode passthrough -c:a ac3 -ar 48000 -f mpegts -mpegts_m2ts_mode 1"
     file = flashes(tmp_path / "00001.MTS", 2, 30, options)
@@ -74,6 +76,7 @@ async def test_a_camcorder_s_transport_stream_is_accepted_and_in_sync(sandbox, t
 
 
 @pytest.mark.parametrize("name", ["joined.ts", "call.mkv", "call.mp4"])
+@pytest.mark.long
 async def test_a_picture_that_changes_shape_and_format_midway_gets_bars(sandbox, tmp_path, name):
     parts = (
         f"-f lavfi -i color=red:160x90:d=1 {H264}",
@@ -95,6 +98,7 @@ def test_a_stream_that_appears_midway_does_not_spoil_a_broadcast(tmp_path):
     assert read_footage(str(file)).duration_ms == pytest.approx(24_000, abs=200)
 
 
+@pytest.mark.long
 async def test_b_roll_from_a_transport_stream_starts_at_its_offset(sandbox, tmp_path, clip):
     turning = "color=red:160x90:d=3,drawbox=c=blue:t=fill:enable='gte(t,2)'"
     asset = await source_of(

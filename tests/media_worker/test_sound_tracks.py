@@ -119,6 +119,7 @@ async def test_ordinary_stereo_is_left_as_it_is_and_costs_no_mix(sandbox, tmp_pa
         ("chained.ogg", "-c:a libopus", "-c:a libopus -ar 24000"),
     ],
 )
+@pytest.mark.long
 async def test_sound_goes_on_when_its_format_changes(sandbox, tmp_path, name, first, second):
     tones = f"-f lavfi -i sine=440:d=2 {first}", f"-f lavfi -i sine=880:d=2 {second}"
     source = await source_of(sandbox, joined(tmp_path / name, *tones))

@@ -46,7 +46,7 @@ def serve_editor(
     models = Models(database, Sealer(settings.secret_key), settings.allowed_networks)
     presets = (
         Presets(database, "analysis", limits.MAX_ANALYSIS_PRESETS, choices.analysis_settings),
-        Presets(database, "preview", limits.MAX_PREVIEW_PRESETS, choices.look),
+        Presets(database, "preview", limits.MAX_PREVIEW_PRESETS, choices.export_options),
     )
 
     host.serve("ProjectService", ProjectRpc(projects, uploads, files))

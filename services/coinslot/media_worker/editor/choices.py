@@ -5,6 +5,7 @@ So a preset, a draft and a request are laid over each other as dictionaries, and
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from google.protobuf.json_format import MessageToDict, ParseDict
@@ -21,6 +22,7 @@ from coinslot.media_worker.wire import choice
 Saved = Mapping[str, Any]
 
 _SIDES = {"x": 0, "y": 0, "width": 0, "height": 0}
+_MIN_LUFS, _MAX_LUFS = -36, -8
 
 
 def saved(message: Message) -> dict[str, Any]:
@@ -41,12 +43,25 @@ def analysis_settings(fields: Saved) -> AnalysisSettings:
     )
 
 
-def look(fields: Saved) -> tuple[Framing, bool]:
-    """The framing, and whether captions are burned in."""
+@dataclass(frozen=True)
+class ExportOptions:
+    framing: Framing
+    burn_captions: bool
+    audio_only: bool
+    loudness_lufs: float | None
+
+
+def export_options(fields: Saved) -> ExportOptions:
     read = ParseDict(dict(fields), pb.ExportSettings(), ignore_unknown_fields=True)
     crop = Crop(**fields["crop"]) if read.HasField("crop") else Crop()
     ratio = choice(read, "aspect_ratio", ASPECT_RATIOS) or ORIGINAL
-    return Framing(ratio, crop, read.resolution), read.burn_captions
+    if read.loudness_lufs and not _MIN_LUFS <= read.loudness_lufs <= _MAX_LUFS:
+        raise Invalid(
+            f"loudness_lufs must be from {_MIN_LUFS} to {_MAX_LUFS}, or 0 for no change.",
+            field="loudness_lufs",
+        )
+    framing = Framing(ratio, crop, read.resolution)
+    return ExportOptions(framing, read.burn_captions, read.audio_only, read.loudness_lufs or None)
 
 
 def edit_fields(message: Message) -> dict[str, Any]:

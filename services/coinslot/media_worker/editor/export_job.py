@@ -1,4 +1,4 @@
-"""The job that renders a project, with its edits, to one video."""
+"""The job that renders a project, with its edits, to one file."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

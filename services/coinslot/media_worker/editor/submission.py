@@ -104,22 +104,28 @@ class EditorJobs:
             project = await store.load(tx, submission.user_id, submission.project_id)
             inputs = _inputs(project)
             draft = await drafts.find(tx, project, chosen.draft_id) if chosen.draft_id else None
-            framing, captioned = choices.look(
+            options = choices.export_options(
                 {**chosen.preset, **(draft.export_settings if draft else {}), **chosen.settings}
             )
             cut = await overrides.applied(
                 tx, project, chosen.edit_overrides, draft.edit_overrides if draft else ()
             )
+            if options.audio_only:
+                cut = _sound_of(project, cut)
             timeline = timeline_of(project.footages, cut.edits)
             if not timeline.frames:
                 raise NothingLeft
             lengths_ms = {asset.id: asset.duration_ms for asset in cut.assets}
             placements.check_load(placements.showings(cut.edits, timeline, lengths_ms))
+            captioned = options.burn_captions and not options.audio_only
+            unmarked = tier.watermark_free or options.audio_only
             composition = Composition(
                 edits=cut.edits,
                 captions=await tracks.caption_lines(tx, project) if captioned else [],
-                framing=framing,
-                watermark="" if tier.watermark_free else self.settings.watermark,
+                framing=options.framing,
+                watermark="" if unmarked else self.settings.watermark,
+                audio_only=options.audio_only,
+                loudness_lufs=options.loudness_lufs,
             )
             assets = [Input.of(asset) for asset in cut.assets]
             return NewJob(Export(inputs, composition, tier.limits.export_retention_days, assets))
@@ -127,6 +133,15 @@ class EditorJobs:
         released = repr((chosen.settings, chosen.edit_overrides))
         content = RequestContent(Export.kind, chosen.settings, released)
         return await self.admission.submit(submission, content, tier.priority, plan)
+
+
+def _sound_of(project: Project, cut: overrides.Cut) -> overrides.Cut:
+    """Without the pictures that are placed, so that the job does not fetch them."""
+    edits = [edit for edit in cut.edits if edit.kind not in placements.PICTURES]
+    music = [asset for asset in cut.assets if asset.id in {edit.asset_id for edit in edits}]
+    if not music and not any(footage.heard for footage in project.footages):
+        raise NothingLeft("audio_only is set, and the project has no sound.")
+    return overrides.Cut(edits, music)
 
 
 def _inputs(project: Project) -> list[Input]:

@@ -106,7 +106,7 @@ Global___AnalysisSettings: _TypeAlias = AnalysisSettings  # noqa: Y015
 
 @_typing.final
 class ExportSettings(_message.Message):
-    """How a video looks. The fields are those of `StartExportRequest`."""
+    """How an export looks and sounds. The fields are those of `StartExportRequest`."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -114,12 +114,18 @@ class ExportSettings(_message.Message):
     ASPECT_RATIO_FIELD_NUMBER: _builtins.int
     CROP_FIELD_NUMBER: _builtins.int
     RESOLUTION_FIELD_NUMBER: _builtins.int
+    AUDIO_ONLY_FIELD_NUMBER: _builtins.int
+    LOUDNESS_LUFS_FIELD_NUMBER: _builtins.int
     burn_captions: _builtins.bool
     """Draw the captions into the picture."""
     aspect_ratio: _builtins.str
     """The picture's shape, such as `9:16`."""
     resolution: _builtins.int
     """The short side in pixels."""
+    audio_only: _builtins.bool
+    """Export the sound alone."""
+    loudness_lufs: _builtins.float
+    """The loudness to bring the sound to. 0 leaves it as it is."""
     @_builtins.property
     def crop(self) -> Global___Crop:
         """The part of each clip's picture to use."""
@@ -131,10 +137,12 @@ class ExportSettings(_message.Message):
         aspect_ratio: _builtins.str = ...,
         crop: Global___Crop | None = ...,
         resolution: _builtins.int = ...,
+        audio_only: _builtins.bool = ...,
+        loudness_lufs: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["crop", b"crop"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["aspect_ratio", b"aspect_ratio", "burn_captions", b"burn_captions", "crop", b"crop", "resolution", b"resolution"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["aspect_ratio", b"aspect_ratio", "audio_only", b"audio_only", "burn_captions", b"burn_captions", "crop", b"crop", "loudness_lufs", b"loudness_lufs", "resolution", b"resolution"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -231,7 +231,7 @@ Global___DirectorReport: _TypeAlias = DirectorReport  # noqa: Y015
 
 @_typing.final
 class Export(_message.Message):
-    """A rendered video."""
+    """A rendered video, or its sound."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -249,9 +249,9 @@ class Export(_message.Message):
     duration_ms: _builtins.int
     """Its length."""
     width: _builtins.int
-    """The picture's width."""
+    """The picture's width, or 0 for sound alone."""
     height: _builtins.int
-    """The picture's height."""
+    """The picture's height, or 0 for sound alone."""
     watermarked: _builtins.bool
     """Whether it has the watermark."""
     @_builtins.property
@@ -402,7 +402,7 @@ Global___EstimateAnalysisResponse: _TypeAlias = EstimateAnalysisResponse  # noqa
 
 @_typing.final
 class StartExportRequest(_message.Message):
-    """How the video should look."""
+    """How the export should look and sound."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -414,6 +414,8 @@ class StartExportRequest(_message.Message):
     DRAFT_ID_FIELD_NUMBER: _builtins.int
     PRESET_ID_FIELD_NUMBER: _builtins.int
     EDIT_OVERRIDES_FIELD_NUMBER: _builtins.int
+    AUDIO_ONLY_FIELD_NUMBER: _builtins.int
+    LOUDNESS_LUFS_FIELD_NUMBER: _builtins.int
     project_id: _builtins.str
     """The project."""
     burn_captions: _builtins.bool
@@ -428,6 +430,12 @@ class StartExportRequest(_message.Message):
     """A draft, for its overrides and for the settings that this request leaves out."""
     preset_id: _builtins.str
     """A preview preset, for the settings that both of those leave out."""
+    audio_only: _builtins.bool
+    """Export the sound alone, as AAC in an M4A file. The settings for the picture are ignored."""
+    loudness_lufs: _builtins.float
+    """The loudness to bring the sound to, from -36 to -8, such as -14 for streaming or -23 for
+    broadcast. Unset or 0 leaves the level as it was recorded.
+    """
     @_builtins.property
     def crop(self) -> _choices_pb2.Crop:
         """The part of the picture to use. Unset is all of it."""
@@ -447,14 +455,25 @@ class StartExportRequest(_message.Message):
         draft_id: _builtins.str = ...,
         preset_id: _builtins.str = ...,
         edit_overrides: _abc.Iterable[_choices_pb2.EditOverride] | None = ...,
+        audio_only: _builtins.bool | None = ...,
+        loudness_lufs: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_burn_captions", b"_burn_captions", "burn_captions", b"burn_captions", "crop", b"crop"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_audio_only", b"_audio_only", "_burn_captions", b"_burn_captions", "_loudness_lufs", b"_loudness_lufs", "audio_only", b"audio_only", "burn_captions", b"burn_captions", "crop", b"crop", "loudness_lufs", b"loudness_lufs"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_burn_captions", b"_burn_captions", "aspect_ratio", b"aspect_ratio", "burn_captions", b"burn_captions", "crop", b"crop", "draft_id", b"draft_id", "edit_overrides", b"edit_overrides", "preset_id", b"preset_id", "project_id", b"project_id", "resolution", b"resolution"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_audio_only", b"_audio_only", "_burn_captions", b"_burn_captions", "_loudness_lufs", b"_loudness_lufs", "aspect_ratio", b"aspect_ratio", "audio_only", b"audio_only", "burn_captions", b"burn_captions", "crop", b"crop", "draft_id", b"draft_id", "edit_overrides", b"edit_overrides", "loudness_lufs", b"loudness_lufs", "preset_id", b"preset_id", "project_id", b"project_id", "resolution", b"resolution"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__audio_only: _TypeAlias = _typing.Literal["audio_only"]  # noqa: Y015
+    _WhichOneofArgType__audio_only: _TypeAlias = _typing.Literal["_audio_only", b"_audio_only"]  # noqa: Y015
     _WhichOneofReturnType__burn_captions: _TypeAlias = _typing.Literal["burn_captions"]  # noqa: Y015
     _WhichOneofArgType__burn_captions: _TypeAlias = _typing.Literal["_burn_captions", b"_burn_captions"]  # noqa: Y015
+    _WhichOneofReturnType__loudness_lufs: _TypeAlias = _typing.Literal["loudness_lufs"]  # noqa: Y015
+    _WhichOneofArgType__loudness_lufs: _TypeAlias = _typing.Literal["_loudness_lufs", b"_loudness_lufs"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__audio_only) -> _WhichOneofReturnType__audio_only | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__burn_captions) -> _WhichOneofReturnType__burn_captions | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__loudness_lufs) -> _WhichOneofReturnType__loudness_lufs | None: ...
 
 Global___StartExportRequest: _TypeAlias = StartExportRequest  # noqa: Y015
 

@@ -90,7 +90,7 @@ class JobServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def StartExport(self, request, context):
-        """Renders the project, as it is now, to an MP4.
+        """Renders the project, as it is now, to an MP4, or its sound to an M4A.
         An `Idempotency-Key` makes a repeat harmless.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)

@@ -26,7 +26,7 @@ class JobServiceStub:
     An `Idempotency-Key` makes a repeat harmless.
     """
     StartExport: _aio.UnaryUnaryMultiCallable[_jobs_pb2.StartExportRequest, _jobs_pb2.Job]
-    """Renders the project, as it is now, to an MP4.
+    """Renders the project, as it is now, to an MP4, or its sound to an M4A.
     An `Idempotency-Key` makes a repeat harmless.
     """
     ListJobs: _aio.UnaryUnaryMultiCallable[_jobs_pb2.ListJobsRequest, _jobs_pb2.ListJobsResponse]
@@ -68,7 +68,7 @@ class JobServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _jobs_pb2.StartExportRequest,
         context: _aio.ServicerContext[_jobs_pb2.StartExportRequest, _abc.Awaitable[_jobs_pb2.Job]],
     ) -> _abc.Awaitable[_jobs_pb2.Job]:
-        """Renders the project, as it is now, to an MP4.
+        """Renders the project, as it is now, to an MP4, or its sound to an M4A.
         An `Idempotency-Key` makes a repeat harmless.
         """
 

@@ -59,7 +59,7 @@ class Drafts:
         self, user_id: UUID, project_id: UUID, draft_id: UUID | None, content: Content
     ) -> Draft:
         """Replace a draft, or add one if there is no id."""
-        choices.look(content.export_settings)
+        choices.export_options(content.export_settings)
         values = vars(content) | {"updated_at": self.clock.now()}
         async with self.database.transaction() as tx:
             project = await store.load(tx, user_id, project_id, lock=True)
