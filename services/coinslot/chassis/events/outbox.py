@@ -16,7 +16,14 @@ from coinslot.chassis.db.database import Database, Transaction, after_commit
 from coinslot.chassis.db.leases import Lease
 from coinslot.chassis.db.tables import outbox
 from coinslot.chassis.errors import Unavailable
-from coinslot.chassis.events.bus import EVENT_ID, PUBLISHED_AT, REFUSES_EVENTS, Bus, subject_of
+from coinslot.chassis.events.bus import (
+    EVENT_ID,
+    PUBLISHED_AT,
+    REFUSES_EVENTS,
+    Bus,
+    publish_probe,
+    subject_of,
+)
 from coinslot.chassis.events.sent import OutboxEntry, SentEvents
 from coinslot.chassis.telemetry import tracing
 from coinslot.chassis.work.wakeup import Wakeup
@@ -73,7 +80,8 @@ class Outbox:
         """Send one batch, or wait for one. It is leased, so no lock is held while sending."""
         entries = await self._claim()
         if not entries:
-            self._refused = False
+            if self._refused:
+                await self._probe()
             await self._wakeup.wait(_POLL_SECONDS)
             return
         ours = outbox.c.id.in_([entry.id for entry in entries])
@@ -101,6 +109,12 @@ class Outbox:
         if connected:
             return REFUSES_EVENTS
         return "NATS does not answer, so events wait. Check it, and COINSLOT_NATS_URL."
+
+    async def _probe(self) -> None:
+        """The refused events may be with another replica, which says nothing about NATS."""
+        with self._bus.outages_as_unavailable():
+            await publish_probe(await self._bus.jetstream())
+        self._refused = False
 
     async def _claim(self) -> list[OutboxEntry]:
         async with self._database.transaction() as tx:
