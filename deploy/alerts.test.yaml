@@ -334,3 +334,71 @@ tests:
       - expr: count(ALERTS{alertname="CoinslotMailFailing", alertstate="firing"})
         eval_time: 40m
         exp_samples: []
+  - name: CoinslotDatabaseFault fires when one replica stays on a read-only server
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_fault{fault="database",instance="a"}', values: 1x10}
+      - {series: 'coinslot_fault{fault="database",instance="b"}', values: 0x10}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotDatabaseFault", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotDatabaseFault is quiet when a failover is quick
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_fault{fault="database",instance="a"}', values: 0x4 1 0x5}
+      - {series: 'coinslot_fault{fault="nats",instance="a"}', values: 1x10}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotDatabaseFault", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: []
+  - name: CoinslotDatabaseSilent fires when one connection is dropped
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_database_silent_connections_total', values: 0x2 1x8}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotDatabaseSilent", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotDatabaseSilent is quiet when none has been dropped lately
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_database_silent_connections_total', values: 3x10}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotDatabaseSilent", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: []
+  - name: CoinslotNatsFault fires when NATS keeps refusing
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_fault{fault="nats",instance="a"}', values: 1x10}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotNatsFault", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotNatsFault is quiet when NATS restarts
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_fault{fault="nats",instance="a"}', values: 0x3 1 1 0x5}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotNatsFault", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: []
+  - name: CoinslotFault fires when a service's own fault lasts
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_fault{fault="ticks",instance="a"}', values: 1x10}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotFault", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotFault is quiet when the fault has an alert of its own
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_fault{fault="database",instance="a"}', values: 1x10}
+      - {series: 'coinslot_fault{fault="nats",instance="a"}', values: 1x10}
+      - {series: 'coinslot_fault{fault="ticks",instance="a"}', values: 0x10}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotFault", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: []

@@ -133,3 +133,26 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The mail server takes no mail.
+      - alert: CoinslotDatabaseFault
+        expr: max by (component) (coinslot_fault{fault="database"}) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: PostgreSQL is read-only, full or out of reach for {{ $labels.component }}.
+      - alert: CoinslotDatabaseSilent
+        expr: sum by (component) (increase(coinslot_database_silent_connections_total[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.component }} dropped a database connection that gave no answer.'
+      - alert: CoinslotNatsFault
+        expr: max(coinslot_fault{fault="nats"}) == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: NATS is out of reach, or refuses to store events.
+      - alert: CoinslotFault
+        expr: max by (component, fault) (coinslot_fault{fault!~"database|nats"}) == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: A replica of {{ $labels.component }} reports the fault {{ $labels.fault }}.
