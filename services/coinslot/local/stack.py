@@ -114,6 +114,9 @@ async def running(
                 "COINSLOT_NATS_URL": _given("COINSLOT_NATS_URL")
                 or await jetstream.start(supervisor, data.nats, data.secret("nats")),
             }
+            for name in ("COINSLOT_SCHEMA_PREFIX", "COINSLOT_NATS_CREDENTIALS_FILE"):
+                if _given(name):
+                    env[name] = _given(name)
             if gateway.catalog:
                 env["COINSLOT_CATALOG"] = str(gateway.catalog.absolute())
             simulated = gateway.development and not _given("COINSLOT_GPU_URL")
