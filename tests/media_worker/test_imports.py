@@ -1,10 +1,12 @@
 """Imports, by the real yt-dlp, from sites that the tests serve on loopback."""
 
 import json
+import sys
 
 import pytest
 from aiohttp import web
 
+from coinslot.media_worker.editor.imports.download import CHILD_ENVIRONMENT
 from tests.fakes import websites
 from tests.fakes.websites import NEXT_DOOR, redirect
 from tests.media_worker.asset_client import ASSETS, started
@@ -142,3 +144,17 @@ async def test_a_listed_name_is_judged_by_the_address_that_it_resolves_to(
 async def test_imports_are_off_until_an_operator_lists_a_host(stack, site):
     reply = await (await stack.sign_in()).post(f"{ASSETS}/imports", json={"url": site.origin})
     refusal(reply, 409, "IMPORT_UNAVAILABLE")
+
+
+@pytest.mark.server
+async def test_yt_dlp_finds_a_javascript_runtime_that_works_within_the_child_s_limits(sandbox):
+    program = """
+import sys, yt_dlp
+from coinslot.media_worker.editor.imports import download_child
+sys.addaudithook(download_child._no_programs)
+deno = yt_dlp.YoutubeDL(download_child._OPTIONS)._js_runtimes["deno"].info
+assert deno.supported and deno.path.startswith(sys.prefix)
+yt_dlp.utils.Popen.run([deno.path, "eval", "--no-remote", "console.log(String(6 * 7))"])
+"""
+    async with sandbox.run("js", [sys.executable, "-c", program], env=CHILD_ENVIRONMENT) as child:
+        assert await child.stdout.read() == b"42\n"

@@ -39,6 +39,7 @@ class Export(JobKind):
                 "size_bytes": size_bytes,
                 "duration_ms": video.duration_ms,
                 "watermarked": bool(self.composition.watermark),
+                "warnings": list(video.warnings),
                 **video.size._asdict(),
             }
 
@@ -49,4 +50,6 @@ class Export(JobKind):
         fields = dict(result)
         key, expires_at = fields.pop("key"), datetime.fromisoformat(fields.pop("expires_at"))
         url = files.url(key, expires_at)
-        return {"export": pb.Export(url=url, expires_at=timestamp(expires_at), **fields)}
+        warnings = fields.pop("warnings", [])
+        export = pb.Export(url=url, expires_at=timestamp(expires_at), **fields)
+        return {"export": export, "warnings": warnings}

@@ -2,11 +2,14 @@
 
 import html
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from coinslot.media_worker.editor.editing.captions import Caption, tidy
 
-FONT = "Noto Sans"
+_FONT = "Noto Sans"
+# Gives a text in pieces, each after the family of the font that draws it.
+InFonts = Callable[[str], list[tuple[str, str]]]
+
 # An invisible character, which breaks any markup that the character before it began.
 _JOINER = "\u2060"
 # SRT has no way to escape. These begin a tag, an override, a line break or a new cue.
@@ -45,25 +48,44 @@ def vtt(captions: Iterable[Caption]) -> str:
     )
 
 
-def ass(captions: Iterable[Caption], watermark: Caption | None, width: int, height: int) -> str:
+def ass(
+    captions: Iterable[Caption],
+    watermark: Caption | None,
+    width: int,
+    height: int,
+    in_fonts: InFonts,
+) -> str:
     """The script that is burned into a picture of that size."""
-    size = min(width, height) / 13
+    size = _size(width, height)
     head = _ASS_HEAD.format(
         width=width,
         height=height,
-        font=FONT,
+        font=_FONT,
         size=size,
         line=size / 16,
         side=round(size / 2),
         foot=height // 10,
     )
-    events = [_event(0, "Caption", caption) for caption in captions]
-    return "".join([head, *events, _event(1, "Mark", watermark) if watermark else ""])
+    events = [_event(0, "Caption", caption, in_fonts) for caption in captions]
+    return "".join([head, *events, _event(1, "Mark", watermark, in_fonts) if watermark else ""])
 
 
-def _event(layer: int, style: str, caption: Caption) -> str:
+def row_columns(width: int, height: int) -> int:
+    """How many narrow characters surely fit between the margins."""
+    size = _size(width, height)
+    return int((width - size) / (0.42 * size))
+
+
+def _size(width: int, height: int) -> float:
+    return min(width, height) / 13
+
+
+def _event(layer: int, style: str, caption: Caption, in_fonts: InFonts) -> str:
     start, end = (_clock(ms)[:-1] for ms in caption[:2])
-    return f"Dialogue: {layer},{start},{end},{style},{tidy(caption.text).translate(_ASS_ESCAPES)}\n"
+    text = "".join(
+        rf"{{\fn{family}}}{run.translate(_ASS_ESCAPES)}" for family, run in in_fonts(caption.text)
+    )
+    return f"Dialogue: {layer},{start},{end},{style},{text}\n"
 
 
 def _defused(text: str) -> str:

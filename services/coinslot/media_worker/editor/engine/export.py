@@ -5,17 +5,17 @@ without another encoding. So memory depends on neither the number of clips nor t
 A clip with many placements is done in several parts, for the same reason.
 """
 
+import asyncio
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from importlib.resources import files
 from pathlib import Path
 from uuid import UUID
 
-from coinslot.media_worker.editor.editing import captions, placements, subtitles
+from coinslot.media_worker.editor.editing import captions, placements
 from coinslot.media_worker.editor.editing.captions import Caption
 from coinslot.media_worker.editor.editing.timeline import Edit, EditKind, Piece, Timeline, spans_of
-from coinslot.media_worker.editor.engine import music, sound
+from coinslot.media_worker.editor.engine import lettering, music, sound
 from coinslot.media_worker.editor.engine.layers import Layers
 from coinslot.media_worker.processing import ffmpeg
 from coinslot.media_worker.processing.footage import Footage, Picture, Source, frame_rate
@@ -26,7 +26,7 @@ from coinslot.media_worker.processing.sandbox import Progress, Sandbox, together
 _BLANK = Size(1280, 720)
 # Enough for frames that are stored out of order.
 _RUN_UP_MS = 500
-_SCRIPT, _FONTS, _SOUND, _PARTS = "text.ass", "fonts", "sound.m4a", "parts.txt"
+_SOUND, _PARTS = "sound.m4a", "parts.txt"
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,7 @@ class Rendered:
     path: Path
     size: Size
     duration_ms: int
+    warnings: Sequence[str] = ()
 
 
 def timeline_of(footages: list[Footage], edits: Sequence[Edit]) -> Timeline:
@@ -78,14 +79,20 @@ async def render(
     if composition.audio_only:
         await track.render([*ffmpeg.FAST_START, _SOUND], progress)
         return Rendered(sandbox.folder / _SOUND, Size(0, 0), timeline.duration_ms)
+    lines = list(captions.retimed(composition.captions, timeline))
+    mark = composition.watermark
+    watermark = Caption(0, timeline.duration_ms + 1000, mark) if mark else None
+    text = await asyncio.to_thread(lettering.prepare, sandbox.folder, lines, watermark, canvas)
     await together(
-        _Parts(sandbox, timeline, composition, canvas, layers, progress).render(sources),
+        _Parts(sandbox, timeline, composition, canvas, layers, text.filters, progress).render(
+            sources
+        ),
         # The picture takes far longer, so it alone reports progress.
         track.render([_SOUND], lambda _: None),
     )
     inputs = ("-f", "concat", "-auto_convert", "0", "-i", _PARTS, "-i", _SOUND)
     await ffmpeg.run(sandbox, [*inputs, "-c", "copy", *ffmpeg.FAST_START, "export.mp4"])
-    return Rendered(sandbox.folder / "export.mp4", canvas, timeline.duration_ms)
+    return Rendered(sandbox.folder / "export.mp4", canvas, timeline.duration_ms, text.warnings)
 
 
 @dataclass(frozen=True)
@@ -95,15 +102,15 @@ class _Parts:
     composition: Composition
     canvas: Size
     layers: Layers
+    text_filters: list[str]
     progress: Progress
 
     async def render(self, sources: Sequence[Source]) -> None:
-        lettering = self._lettering()
         listing = list[str]()
         for clip, source in enumerate(sources):
             for pieces in self._runs(self.timeline.pieces_of(clip)):
                 frames, out = sum(piece.frames for piece in pieces), f"part{len(listing)}.mp4"
-                await self._render_part(source, pieces, frames, lettering, out)
+                await self._render_part(source, pieces, frames, out)
                 listing.append(f"file {out}\nduration {float(frames / self.timeline.rate):.6f}\n")
         (self.sandbox.folder / _PARTS).write_text("".join(listing))
 
@@ -121,20 +128,8 @@ class _Parts:
                     run.append(dataclasses.replace(piece, frames=stop - start, **moved))
             yield run
 
-    def _lettering(self) -> list[str]:
-        """The filter that draws captions and watermark. Their text is in a file that it reads."""
-        lines = list(captions.retimed(self.composition.captions, self.timeline))
-        mark = self.composition.watermark
-        if not lines and not mark:
-            return []
-        watermark = Caption(0, self.timeline.duration_ms + 1000, mark) if mark else None
-        script = subtitles.ass(lines, watermark, *self.canvas)
-        (self.sandbox.folder / _SCRIPT).write_text(script, encoding="utf-8")
-        (self.sandbox.folder / _FONTS).symlink_to(str(files("fontpkg_noto_sans") / "files"))
-        return [f"ass={_SCRIPT}:fontsdir={_FONTS}"]
-
     async def _render_part(
-        self, source: Source, pieces: list[Piece], frames: int, lettering: list[str], out: str
+        self, source: Source, pieces: list[Piece], frames: int, out: str
     ) -> None:
         rate, position = self.timeline.rate, pieces[0].position
         if picture := source.footage.picture:
@@ -159,7 +154,7 @@ class _Parts:
             filters = [f"trim=end_frame={frames}", "format=yuv420p", ffmpeg.BT709]
         # Whatever is laid over the picture sees the export's clock.
         placed, laid_over = self.layers.over(position, position + frames)
-        filters += [f"setpts=N+{position}", *laid_over, *lettering, "setpts=N"]
+        filters += [f"setpts=N+{position}", *laid_over, *self.text_filters, "setpts=N"]
         graph = f"[0:{picture.stream if picture else 0}]{','.join(filters)}[out]"
         # In a file, because thousands of cuts would not fit on a command line.
         (self.sandbox.folder / "filters.txt").write_text(graph)

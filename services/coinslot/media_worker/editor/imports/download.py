@@ -20,15 +20,15 @@ from coinslot.media_worker.processing.footage import GUARDS, Source
 from coinslot.media_worker.processing.probe import probe
 from coinslot.media_worker.processing.sandbox import Progress, Sandbox, python
 
-# HLS comes as a transport stream, which holds its media itself too.
-_GUARDS = GUARDS | {"format_whitelist": f"{GUARDS['format_whitelist']},mpegts"}
+# Deno is outside the address rule, so it must not look for updates.
+CHILD_ENVIRONMENT = {"YTDLP_NO_PLUGINS": "1", "DENO_NO_UPDATE_CHECK": "1"}
 
 
 async def download(
     sandbox: Sandbox, request: DownloadRequest, progress: Progress
 ) -> tuple[str, Source]:
     """The video's title, and the video."""
-    env = {n: v for n, v in os.environ.items() if n.startswith("SSL_")} | {"YTDLP_NO_PLUGINS": "1"}
+    env = {n: v for n, v in os.environ.items() if n.startswith("SSL_")} | CHILD_ENVIRONMENT
     command = python("coinslot.media_worker.editor.imports.download_child")
     try:
         with tracing.client_span("ext.import.download", {}):
@@ -56,7 +56,7 @@ async def download(
 async def _joined(sandbox: Sandbox, streams: list[Path]) -> Path:
     if len(streams) == 1 and not _is_transport_stream(streams[0]):
         return streams[0]
-    guards = [text for name, value in _GUARDS.items() for text in (f"-{name}", value)]
+    guards = [text for name, value in GUARDS.items() for text in (f"-{name}", value)]
     inputs = [text for path in streams for text in (*guards, "-i", f"file:{path}")]
     maps = ("-map", "0:V:0?", "-map", f"{len(streams) - 1}:a:0?", "-c", "copy")
     # Matroska takes the codecs that MP4 doesn't.
