@@ -258,6 +258,38 @@ tests:
       - expr: count(ALERTS{alertname="CoinslotGpuBackendFailing", alertstate="firing"})
         eval_time: 10m
         exp_samples: []
+  - name: CoinslotGpuCloseGivenUp fires when one close is given up
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_gpu_closes_given_up_total', values: 0x5 1x25}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotGpuCloseGivenUp", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotGpuCloseGivenUp is quiet when none has been lately
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_gpu_closes_given_up_total', values: 3x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotGpuCloseGivenUp", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: []
+  - name: CoinslotPublicUrlFailing fires when a probe that worked fails
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_sessions_public_outages_total', values: 0x5 1x25}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotPublicUrlFailing", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotPublicUrlFailing is quiet when none has lately
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_sessions_public_outages_total', values: 3x30}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotPublicUrlFailing", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: []
   - name: CoinslotLongQueueWait fires when someone waits on
     interval: 1m
     input_series:

@@ -104,6 +104,16 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Over 20% of calls to the GPU backend fail.
+      - alert: CoinslotGpuCloseGivenUp
+        expr: sum(increase(coinslot_gpu_closes_given_up_total[30m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The GPU backend could not be told that a session had closed.
+      - alert: CoinslotPublicUrlFailing
+        expr: sum(increase(coinslot_sessions_public_outages_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The public URL stopped answering, and GPU time was given free.
       - alert: CoinslotLongQueueWait
         expr: max(coinslot_sessions_longest_wait_seconds) > 300
         for: 5m

@@ -352,7 +352,8 @@ static_resources:
       health_checks:
         - grpc_health_check: {service_name: {{ health | tojson }}}
           timeout: 5s
-          interval: 2s
+          {#- session-proxy takes a short silence of these checks for an outage, which is free. #}
+          interval: {{ 0.5 if service == "session-proxy" else 2 }}s
           no_traffic_interval: 0.5s
           no_traffic_healthy_interval: {{ 2 if health else 0.5 }}s
           unhealthy_interval: 0.25s

@@ -17,10 +17,10 @@ from aiohttp import web
 from coinslot.chassis.db.database import Database
 from coinslot.local.ports import LOOPBACK, free_port, listens
 from coinslot.local.supervisor import Child, Supervisor
+from coinslot.session_proxy.jam.rows import row_of
 from coinslot.session_proxy.jam.rules.credit import Credit
 from coinslot.session_proxy.jam.rules.meter import Meter, Run
 from coinslot.session_proxy.jam.rules.session import QueueEntry, Session, State, WarmupProgress
-from coinslot.session_proxy.jam.store import row_of
 from coinslot.session_proxy.jam.tables import sessions
 from tests.bench.debits import fund_users
 from tests.bench.rows import Row

@@ -59,8 +59,8 @@ async def test_only_served_time_is_charged_after_kill_9_in_the_middle_of_a_sessi
         # The jam went on without it. The 1 is for rounding.
         assert abs(total_milli - counted_milli) <= 1
     else:
-        # Up to 4 s are too short to tell, and the gateway takes a moment to find the new process.
-        assert total_milli <= counted_milli + 1 - max(0, down_milli - 6000)
+        # The new process serves for a moment before this test has seen it do so.
+        assert total_milli <= counted_milli + 1 - max(500, down_milli - 3000)
     assert total_milli >= 1000 * charged_before
     assert await balance(phone.user) == (600_000 - total_milli) / 1000
     status, report = await coinslot("ledger", "verify", "--data-dir", up.data_dir)
@@ -79,7 +79,7 @@ async def test_time_in_which_a_part_or_all_of_the_stack_is_frozen_is_free(up, fr
         for process in processes:
             process.suspend()
         # Only real time can show a freeze.
-        await asyncio.sleep(7)
+        await asyncio.sleep(3)
     finally:
         for process in processes:
             process.resume()
@@ -88,7 +88,7 @@ async def test_time_in_which_a_part_or_all_of_the_stack_is_frozen_is_free(up, fr
         return (await phone.get("next")).is_success
 
     await eventually(served)
-    working_seconds = time.time() - began - 7
+    working_seconds = time.time() - began - 3
     assert await total_of(phone) <= working_seconds + 1
 
 

@@ -159,6 +159,7 @@ async def deployed(infrastructure, release, scratch, now):
             "gpu_url": await enter(in_process.serving_gpu(gpu, [])),
             "gpu_api_key": in_process.GPU_API_KEY,
             "gpu_max_sessions": 5,
+            "probe_public_url": False,
             "stripe_return_urls": f"{PUBLIC_URL}/shop",
             "import_hosts": "127.0.0.1",
             "allowed_networks": "127.0.0.1/32",

@@ -8,6 +8,7 @@ import math
 import struct
 import wave
 from dataclasses import dataclass
+from datetime import timedelta
 from decimal import Decimal
 
 from aiohttp import web
@@ -27,6 +28,7 @@ def _wav():
 
 
 LOOP = _wav()
+TICK_SECONDS = 5
 
 
 def encoded(encoding, fields):
@@ -111,11 +113,29 @@ async def row_reaches(stack, session_id, condition):
     return (await eventually(lambda: stack.sql("session-proxy", sql, session_id)))[0]
 
 
-async def ticks_until(stack, condition):
+def next_tick(stack):
+    now = stack.clock.now()
+    return now + timedelta(seconds=TICK_SECONDS - round(now.timestamp() % TICK_SECONDS, 6))
+
+
+async def pass_time(stack, phone, seconds):
+    """Move the clock, and wait for the tick that falls due, or it would race with the test."""
+    stack.clock.advance(seconds)
+    await row_reaches(stack, phone.id, f"due_at = '{next_tick(stack)}'")
+
+
+async def play(stack, phone, seconds):
+    """Get a chunk after so many seconds, and have it metered."""
+    await pass_time(stack, phone, seconds)
+    assert ok(await phone.get("next"))["chunk"]
+    return await phone.status()
+
+
+async def ticks_until(stack, condition, step_seconds=0.1):
     """Let time pass in steps too small to matter, for work that waits to be tried again."""
 
     async def step():
-        stack.clock.advance(0.1)
+        stack.clock.advance(step_seconds)
         return await condition()
 
     return await eventually(step)

@@ -9,7 +9,7 @@ from aiohttp.test_utils import TestServer
 
 from coinslot.session_proxy.jam import backend, lifecycle
 from tests.clock import eventually
-from tests.session_proxy.phone import Phone, balance, row_reaches
+from tests.session_proxy.phone import Phone, balance, pass_time, row_reaches
 from tests.stack import GPU_API_KEY, ok, refusal
 
 
@@ -51,12 +51,16 @@ async def test_a_backend_that_is_broken_down_or_slow_is_a_502_or_504(
 @pytest.mark.settings(gpu_max_sessions=1)
 async def test_a_failed_warm_up_costs_nothing_and_frees_its_slot(stack, gpu, monkeypatch):
     user = await stack.sign_in()
-    monkeypatch.setattr(backend, "LONG_TIMEOUT_SECONDS", 0.2)
+
+    def hang():
+        monkeypatch.setattr(backend, "LONG_TIMEOUT_SECONDS", 0.2)
+        gpu.hang("/warmup")
+
     for trouble, status in [
         (gpu.go_down, 502),
         (lambda: gpu.answer("/warmup", {"ok": False, "error": "No GPUs"}), 502),
         (lambda: gpu.answer("/warmup", {"ok": True, "warmed": True}), 502),
-        (lambda: gpu.hang("/warmup"), 504),
+        (hang, 504),
     ]:
         trouble()
         refusal(await user.post("/jam/warmup"), status)
@@ -143,10 +147,10 @@ async def test_a_session_past_its_window_is_settled_without_a_call(stack, phone,
 
 
 async def test_the_gap_before_a_replaced_container_is_not_charged(stack, phone):
-    stack.clock.advance(10)
+    await pass_time(stack, phone, 10)
     await phone.keepalive()
     stack.gpu.scale_down(phone.id)
-    stack.clock.advance(80)
+    await pass_time(stack, phone, 80)
     assert (await phone.keepalive())["billable_elapsed_seconds"] == 10
     stack.clock.advance(4)
     await phone.keepalive()
@@ -154,10 +158,10 @@ async def test_the_gap_before_a_replaced_container_is_not_charged(stack, phone):
 
 
 async def test_a_close_that_starts_a_new_container_does_not_charge_the_gap(stack, phone):
-    stack.clock.advance(10)
+    await pass_time(stack, phone, 10)
     ok(await phone.start())
     stack.gpu.scale_down(phone.id)
-    stack.clock.advance(80)
+    await pass_time(stack, phone, 80)
     assert (await phone.close(), stack.gpu.cold_starts) == (10, 2)
 
 
@@ -190,22 +194,22 @@ async def test_a_long_outage_frees_the_slot_and_is_not_charged(stack, phone, gpu
 async def test_a_close_waits_a_minute_for_the_backends_last_word(
     stack, phone, gpu, monkeypatch, outage_seconds, charged
 ):
-    stack.clock.advance(10)
+    await pass_time(stack, phone, 10)
     await phone.keepalive()
-    # The tick that is due must be over before the backend fails, or it would see an outage.
-    await row_reaches(stack, phone.id, "due_at - created_at BETWEEN '11 s' AND '15 s'")
     gpu.answer("/status/peek", status=500)
-    stack.clock.advance(2)
+    # The next tick is at 15 s. One that saw the backend fail would make these 2 s free.
+    await pass_time(stack, phone, 2)
     ok(await phone.post("stop"))
     with monkeypatch.context() as impatient:
         impatient.setattr(lifecycle, "CLOSE_WAIT_SECONDS", 0.05)
         refusal(await phone.post("close"), 503, "CHARGE_PENDING")
+    await row_reaches(stack, phone.id, "close_done")
     if outage_seconds < 60:
         gpu.recover()
     stack.clock.advance(outage_seconds)
     await row_reaches(stack, phone.id, "settled")
     assert await phone.close() == charged
-    assert len(gpu.calls("/session/close")) == (outage_seconds < 60)
+    assert len(gpu.calls("/session/close")) == 1
 
 
 async def test_a_backend_that_hangs_on_one_session_does_not_delay_the_ticks_of_others(

@@ -9,7 +9,14 @@ from coinslot.api.session.v1.events_pb2 import CreditRunningLow, SessionClosed
 from coinslot.api.session.v1.sessions_pb2 import CLOSE_REASON_CLIENT
 from coinslot.session_proxy.jam import lifecycle
 from tests.clock import eventually
-from tests.session_proxy.phone import Phone, balance, row_reaches, set_credit, ticks_until
+from tests.session_proxy.phone import (
+    Phone,
+    balance,
+    pass_time,
+    row_reaches,
+    set_credit,
+    ticks_until,
+)
 from tests.stack import ok, refusal
 
 
@@ -142,7 +149,7 @@ async def test_without_the_ledger_a_session_goes_on_and_is_charged_in_full_later
 
     await stack.start("billing-ledger")
     sql = "SELECT FROM sessions WHERE charged_milli = 45000"
-    await ticks_until(stack, lambda: stack.sql("session-proxy", sql))
+    await ticks_until(stack, lambda: stack.sql("session-proxy", sql), step_seconds=1)
     assert await phone.close() == 45
     assert await balance(phone.user) == 555
 
@@ -191,3 +198,11 @@ async def test_the_readings_of_many_sessions_share_calls_to_the_ledger(stack, mo
     for phone in phones:
         await balance_reaches(phone.user, 595)
     assert max(batches) > 1
+
+
+async def test_ticks_go_on_when_the_databases_own_clock_steps_back(stack, phone):
+    await pass_time(stack, phone, 10)
+    stack.clock.advance(-300)
+    await row_reaches(stack, phone.id, "billed_at = created_at - interval '290 s'")
+    stack.clock.advance(5)
+    await row_reaches(stack, phone.id, "billed_at = created_at - interval '285 s'")

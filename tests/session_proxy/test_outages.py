@@ -7,25 +7,10 @@ from aiohttp import web
 
 from coinslot.session_proxy.jam import relay
 from tests.clock import eventually
-from tests.session_proxy.phone import Phone, balance, fields_of, row_reaches
+from tests.session_proxy.phone import Phone, balance, fields_of, pass_time, play, row_reaches
 from tests.stack import ok, refusal
 
 BOOTING = {"ok": True, "billing_state": "warming", "billable_start_ts": None}
-
-
-async def play(stack, phone, seconds):
-    """Get a chunk after so many seconds, and have it metered."""
-    stack.clock.advance(seconds)
-    assert ok(await phone.get("next"))["chunk"]
-    return await phone.status()
-
-
-@pytest.fixture
-async def jamming(stack, phone):
-    """A user who has had 3 s."""
-    ok(await phone.start())
-    await play(stack, phone, 3)
-    return phone
 
 
 async def crash_afterwards(request, handler):
@@ -36,7 +21,7 @@ async def crash_afterwards(request, handler):
 
 async def test_a_backend_that_is_down_is_free_even_if_the_app_waits_in_silence(stack, jamming, gpu):
     gpu.go_down()
-    stack.clock.advance(50)
+    await pass_time(stack, jamming, 50)
     status = await jamming.status()
     assert (status["billable_elapsed_seconds"], status["credits_remaining"]) == (3, 597)
     gpu.recover()
@@ -55,7 +40,7 @@ async def test_a_container_that_fails_calls_is_free_though_peeks_work(
         gpu.on(path, crash_afterwards)
     for _ in range(5):
         refusal(await jamming.get("next", **extras), 502)
-        stack.clock.advance(10)
+        await pass_time(stack, jamming, 10)
         assert (await jamming.status())["billable_elapsed_seconds"] == 3
     gpu.recover()
     await play(stack, jamming, 0)
@@ -76,49 +61,11 @@ async def test_a_container_that_stalls_is_free_though_no_call_fails(
     assert await jamming.close() == 3
 
 
-async def test_time_without_session_proxy_is_free_and_the_pause_before_it_is_not(stack, jamming):
-    stack.clock.advance(9)
-    await stack.stop("session-proxy")
-    stack.clock.advance(94)
-    phone = Phone(jamming.user.via(await stack.twin()), jamming.id)
-    await play(stack, phone, 0)
-    await play(stack, phone, 4)
-    assert await phone.close() == 16
-
-
-async def test_the_gateways_health_checks_show_that_a_silent_app_could_have_been_served(
-    stack, phone
-):
-    async def beats():
-        return (await stack.sql("session-proxy", "SELECT max(live_until) FROM uptime"))[0][0]
-
-    seen = set()
-
-    async def three_beats():
-        seen.add(await beats())
-        return len(seen) > 2
-
-    await eventually(three_beats)
-
-
-async def test_losing_one_of_two_replicas_is_no_outage(stack, jamming):
-    phone = Phone(jamming.user.via(await stack.twin()), jamming.id)
-    await phone.keepalive()
-
-    async def both_beat():
-        return len(await stack.sql("session-proxy", "SELECT FROM uptime")) > 1
-
-    await eventually(both_beat)
-    await stack.stop("session-proxy")
-    await play(stack, phone, 50)
-    assert await phone.close() == 53
-
-
 async def test_a_session_outlives_a_reboot_and_the_gap_is_free(stack, jamming, gpu):
     stack.gpu.scale_down(jamming.id)
     gpu.answer("/status/peek", BOOTING)
     for _ in range(2):
-        stack.clock.advance(35)
+        await pass_time(stack, jamming, 35)
         status = await jamming.status()
         assert (status["billing_state"], status["credits_remaining"]) == ("active", 597)
     gpu.recover()
@@ -191,7 +138,7 @@ async def test_the_wait_for_a_first_jam_that_will_not_start_is_free(stack, phone
     gpu.answer("/jam/start", status=500)
     for _ in range(2):
         refusal(await phone.start(), 502)
-        stack.clock.advance(25)
+        await pass_time(stack, phone, 25)
     gpu.recover()
     ok(await phone.start())
     await play(stack, phone, 4)

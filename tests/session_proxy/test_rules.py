@@ -92,10 +92,10 @@ def test_the_meter_counts_each_second_before_the_last_activity_that_is_in_no_out
     assert used == sorted(used)
 
 
-def test_a_gap_in_every_replicas_uptime_is_an_outage_unless_it_is_too_short_to_tell():
-    up = [Span(at(a), at(b)) for a, b in [(10, 30), (20, 40), (25, 26), (43, 50), (70, 80)]]
-    found = spans.gaps(up, Span(at(0), at(90)), timedelta(seconds=4))
-    assert found == ((at(0), at(10)), (at(50), at(70)), (at(80), at(90)))
+def test_every_gap_in_the_replicas_uptime_is_an_outage():
+    up = [(10, 30), (20, 40), (25, 26), (40.1, 50), (50, 60), (65, 65), (70, 80), (95, 99)]
+    found = spans.gaps([Span(at(a), at(b)) for a, b in up], Span(at(0), at(90)))
+    assert found == tuple((at(a), at(b)) for a, b in [(0, 10), (40, 40.1), (60, 70), (80, 90)])
 
 
 def test_an_app_that_keeps_getting_its_container_replaced_loses_the_session():
@@ -113,9 +113,10 @@ def test_a_call_that_fails_while_others_are_served_is_no_outage():
     assert outages.call_failed(session, at(1), at(31)) == session
 
 
-def test_the_time_until_coinslot_learns_that_the_gpu_is_ready_is_free():
-    meter = warming.succeeded(given_slot(), run(0, 0), 2, at(12)).meter
-    assert meter.observe(run(0, 15)).used_milli == 3000
+@pytest.mark.parametrize(("late", "interrupted"), [(12, False), (1.5, False), (0.2, True)])
+def test_the_time_until_coinslot_learns_that_the_gpu_is_ready_is_free(late, interrupted):
+    meter = warming.succeeded(given_slot(), run(0, 0), 2, at(late), interrupted=interrupted).meter
+    assert meter.observe(run(0, late + 3)).used_milli == 3000
 
 
 def test_a_slow_reply_does_not_make_a_session_look_less_idle():

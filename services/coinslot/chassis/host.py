@@ -85,6 +85,7 @@ class Host:
         self._audit = Audit(self.outbox, clock)
         self._server = Server(settings, tls)
         self._faults = Faults()
+        self._healthy = False
 
     def serve(self, name: str, servicer: object) -> None:
         """Answer a gRPC service's RPCs with the servicer's methods, named in snake case."""
@@ -107,9 +108,9 @@ class Host:
         )
         self.background.repeat(name, consumer.run)
 
-    def on_gateway_check(self, listener: Callable[[], None]) -> None:
-        """Call `listener` each time that a gateway checks this replica's health."""
-        self._server.on_gateway_check(listener)
+    def on_gateway_check(self, listener: Callable[[bool], None]) -> None:
+        """Each time that a gateway checks this replica's health, tell `listener` the answer."""
+        self._server.on_gateway_check(lambda: listener(self._healthy))
 
     def watch(self, name: str, find: FindFault) -> None:
         """Look for a fault every 2 s. `/readyz`, `doctor` and an alert tell of it; calls go on."""
@@ -171,10 +172,12 @@ class Host:
     async def _check_health(self) -> None:
         healthy = await self.database.reachable()
         await self._server.report(healthy=healthy, faults=await self._faults.look())
+        self._healthy = healthy
         await self.clock.sleep(_HEALTH_SECONDS)
 
     async def _drain(self) -> None:
         log.info("draining")
+        self._healthy = False
         # A stream never finishes by itself. Its client reconnects, to another replica.
         self.gate.end_streams(everyone=True)
         await self._server.stop()

@@ -13,7 +13,7 @@ from pydantic import (
 )
 
 from coinslot.catalog import Module, load
-from coinslot.chassis.settings import ServiceSettings, url
+from coinslot.chassis.settings import CaseBlind, ServiceSettings, url
 
 
 def _fits_a_header(secret: SecretStr) -> SecretStr:
@@ -45,6 +45,12 @@ class Settings(ServiceSettings):
     min_start_seconds: float = Field(default=60, ge=0, le=86_400)
     # How far a session may run past its last known credit while billing-ledger is down.
     ledger_outage_margin_seconds: float = Field(default=60, ge=0, le=3600)
+    # How long without a health check from the gateway, or an answer from the public URL, is an
+    # outage, which is free. The gateway checks every 0.5 s.
+    outage_silence_seconds: float = Field(default=2, ge=1, le=60)
+    # Whether to call `COINSLOT_PUBLIC_URL`, if set, each second while sessions run, so that time in
+    # which it is down is free.
+    probe_public_url: Annotated[bool, CaseBlind] = True
     # How many GPUs a user may start in 10 minutes without making a jam call on them.
     max_unused_starts: int = Field(default=5, ge=1, le=10_000)
 

@@ -11,8 +11,8 @@ from coinslot.chassis.db.paging import Page
 from coinslot.chassis.rpc.call import Call
 from coinslot.chassis.rpc.wire import moment, timestamp
 from coinslot.session_proxy.jam.lifecycle import Lifecycle
+from coinslot.session_proxy.jam.rows import session_of
 from coinslot.session_proxy.jam.rules.session import Session, State
-from coinslot.session_proxy.jam.store import session_of
 from coinslot.session_proxy.jam.tables import sessions
 
 # A literal, because a prepared plan can't match a parameter to the partial index.

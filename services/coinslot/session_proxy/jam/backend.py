@@ -7,6 +7,7 @@ import re
 from collections.abc import AsyncIterator, Iterator
 from contextlib import ExitStack, asynccontextmanager, contextmanager
 from datetime import timedelta
+from functools import cache
 from http import HTTPStatus
 from typing import Annotated, Any, Self, TypeVar
 from urllib.parse import parse_qsl
@@ -28,7 +29,7 @@ from coinslot.session_proxy.jam.errors import (
     JamRefused,
 )
 from coinslot.session_proxy.jam.forms import Fields, Upload
-from coinslot.session_proxy.jam.rules.meter import Run
+from coinslot.session_proxy.jam.rules.meter import USUAL_WINDOW, Run
 from coinslot.session_proxy.settings import Settings
 
 # Each time-out is shorter than the deadline of the RPCs that wait for such a call.
@@ -79,7 +80,7 @@ class _Peek(BaseModel):
     last_activity_ts: Seconds | None = None
     closed_last_activity_ts: Seconds | None = None
     idle_seconds: Annotated[float, Field(gt=-1e9, lt=1e9)] | None = None
-    scaledown_window_seconds: Annotated[float, Field(gt=0, lt=1e9)] = 600
+    scaledown_window_seconds: Annotated[float, Field(gt=0, lt=1e9)] = USUAL_WINDOW.total_seconds()
 
 
 class GpuBackend:
@@ -205,7 +206,7 @@ class GpuBackend:
         self, method: str, route: str, session_id: UUID, seconds: float, fields: Fields
     ) -> tuple[int, bytes]:
         fields = [("session_id", str(session_id)), *fields]
-        url, form = self._url / route.removeprefix("/"), None
+        url, form = _url_of(self._url, route), None
         if method == "GET":
             url = url.with_query([(name, text) for name, text in fields if isinstance(text, str)])
         else:
@@ -247,6 +248,11 @@ def _counted() -> Iterator[None]:
     except Transient:
         _FAILURES.add(1)
         raise
+
+
+@cache
+def _url_of(base: URL, route: str) -> URL:
+    return base / route.removeprefix("/")
 
 
 def _origin(url: URL) -> tuple[object, ...]:

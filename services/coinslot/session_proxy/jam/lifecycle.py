@@ -19,6 +19,7 @@ from coinslot.session_proxy.jam.rules.credit import Credit, CreditWarning
 from coinslot.session_proxy.jam.rules.session import CloseReason, Session, State
 from coinslot.session_proxy.jam.slots import Slots
 from coinslot.session_proxy.jam.store import SessionStore
+from coinslot.session_proxy.jam.uptime import Uptime
 
 WARMUP_WAIT_SECONDS = LONG_TIMEOUT_SECONDS + 15
 CLOSE_WAIT_SECONDS = 5
@@ -43,6 +44,7 @@ class Lifecycle:
     store: SessionStore
     slots: Slots
     metering: Metering
+    uptime: Uptime
     ledger: LedgerClient
     entitlement: EntitlementServiceStub
     clock: Clock
@@ -71,7 +73,9 @@ class Lifecycle:
 
     async def current(self, session_id: UUID, user_id: UUID) -> Session:
         """As `find`, with deadlines applied: if the result is active, its GPU may be called."""
-        return await self.metering.refresh_if_overdue(await self.find(session_id, user_id))
+        with self.uptime.reading_for_app():
+            session = await self.find(session_id, user_id)
+        return await self.metering.refresh_if_overdue(session)
 
     async def require_active(self, session_id: UUID, user_id: UUID) -> Session:
         """The backend serves closed sessions too, so only this check refuses them."""
@@ -116,7 +120,8 @@ class Lifecycle:
             await self.close(session)
 
     async def _rejoin(self, user_id: UUID) -> Session | None:
-        session = await self.store.open_session_of(user_id)
+        with self.uptime.reading_for_app():
+            session = await self.store.open_session_of(user_id)
         if session is None:
             return None
         session = await self._poll(await self.metering.refresh_if_overdue(session))

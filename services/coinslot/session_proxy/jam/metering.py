@@ -10,13 +10,14 @@ from coinslot.chassis.errors import Transient
 from coinslot.chassis.telemetry import metrics
 from coinslot.chassis.work.background import logging_failure
 from coinslot.session_proxy.jam.backend import GpuBackend
+from coinslot.session_proxy.jam.closer import Closer
 from coinslot.session_proxy.jam.ledger import LedgerClient
 from coinslot.session_proxy.jam.rules import charging, running
 from coinslot.session_proxy.jam.rules.meter import Run
 from coinslot.session_proxy.jam.rules.running import Peek
 from coinslot.session_proxy.jam.rules.session import Session, State
 from coinslot.session_proxy.jam.slots import Slots
-from coinslot.session_proxy.jam.store import SessionStore
+from coinslot.session_proxy.jam.store import Rule, SessionStore
 from coinslot.session_proxy.jam.uptime import Uptime
 from coinslot.session_proxy.settings import Settings
 
@@ -33,6 +34,7 @@ class Metering:
         store: SessionStore,
         slots: Slots,
         backend: GpuBackend,
+        closer: Closer,
         ledger: LedgerClient,
         uptime: Uptime,
         clock: Clock,
@@ -41,6 +43,7 @@ class Metering:
         self._store = store
         self._slots = slots
         self._backend = backend
+        self._closer = closer
         self._ledger = ledger
         self._uptime = uptime
         self._clock = clock
@@ -50,13 +53,13 @@ class Metering:
 
     async def tick(self, session: Session) -> None:
         began = self._clock.now()
-        await self.refresh(session)
-        await self._store.change_in_batch(
-            session.id, lambda s: running.ticked(s, began, self._interval)
-        )
+        await self.refresh(session, then=lambda s: running.ticked(s, began, self._interval))
 
-    async def refresh(self, session: Session) -> Session:
-        """Update an active session, which may close it. The backend or the ledger may be down."""
+    async def refresh(self, session: Session, then: Rule = lambda s: s) -> Session:
+        """Update an active session, which may close it. The backend or the ledger may be down.
+
+        If the session stays active, `then` is applied in the last write, which saves one.
+        """
         session = await self._observe(session)
         if session.state is not State.ACTIVE:
             return session
@@ -65,10 +68,11 @@ class Metering:
         with logging_failure("record_reading"):
             reply = await self._ledger.record(session, reading)
             return await self._store.change_in_batch(
-                session.id, lambda s: charging.billed(s, reading.sequence, reply, now, self._grace)
+                session.id,
+                lambda s: then(charging.billed(s, reading.sequence, reply, now, self._grace)),
             )
         return await self._store.change_in_batch(
-            session.id, lambda s: charging.not_billed(s, now, self._margin)
+            session.id, lambda s: then(charging.not_billed(s, now, self._margin))
         )
 
     async def refresh_if_overdue(self, session: Session) -> Session:
@@ -108,23 +112,23 @@ class Metering:
         )
 
     async def _close_on_backend(self, session: Session) -> list[Peek]:
-        """Close the session on the backend if it is safe to, and return the last peeks.
+        """Make the first try at closing the session on the backend, and return the last peeks.
 
-        Only the backend knows the last activity, so an outage fails this step, and it is tried
+        Only the backend knows the last activity, so a failed peek fails this step, and it is tried
         again. After a minute, the charge stops at the last activity that a peek saw.
         """
         peeks: list[Peek] = []
         try:
             peeks.append(await self._as_peek(self._backend.peek_with_retries(session.id)))
-            run = peeks[0].run
-            if run and not run.closed and run.can_be_called(self._clock.now()):
-                await self._backend.close(session.id, session.close_reason or "", session.extras)
+            if await self._closer.try_once(session, peeks[0]):
                 # The close itself may have started a new container, and only a peek would tell.
                 peeks.append(await self._as_peek(self._backend.peek_with_retries(session.id)))
         except Transient as error:
+            log.warning("peek failed", extra={"session_id": session.id, "cause": error.detail})
+            if not peeks:
+                await self._closer.try_once(session, None)
             if running.waits_for_backend(session, self._clock.now()):
                 raise
-            log.warning("close failed", extra={"session_id": session.id, "cause": error.detail})
         return peeks
 
     async def _as_peek(self, answer: Awaitable[Run | None]) -> Peek:

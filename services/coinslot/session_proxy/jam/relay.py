@@ -16,7 +16,6 @@ from coinslot.session_proxy.jam.forms import Fields
 from coinslot.session_proxy.jam.rules import outages
 from coinslot.session_proxy.jam.rules.session import Session
 from coinslot.session_proxy.jam.store import SessionStore
-from coinslot.session_proxy.jam.uptime import Uptime
 
 # The backend answers a call without input within 8 s, so one that takes this long has stalled.
 STALLED_SECONDS = 12
@@ -32,7 +31,6 @@ _RECORD_INTERVAL = timedelta(seconds=1)
 class Relay:
     backend: GpuBackend
     store: SessionStore
-    uptime: Uptime
     background: Background
     clock: Clock
 
@@ -52,7 +50,6 @@ class Relay:
     async def _recording_failure(
         self, session: Session, route: str, fields: Fields
     ) -> AsyncIterator[None]:
-        self.uptime.gateway_heard()
         began = self.clock.now()
 
         def stalled() -> None:

@@ -28,7 +28,6 @@ class JamRpc:
         self._relay = relay
 
     async def warm_up(self, request: jam_pb2.WarmUpRequest, call: Call) -> jam_pb2.WarmUpResponse:
-        self._relay.uptime.gateway_heard()
         fields = forms.parse_warmup(call.query, request.form.content_type, request.form.data)
         session, queue_position = await self._lifecycle.warm_up(
             call.user_id, forms.to_store(fields)

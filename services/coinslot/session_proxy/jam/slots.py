@@ -14,12 +14,13 @@ from coinslot.chassis.db.database import Database, Transaction, advisory_lock
 from coinslot.chassis.db.records import fetch_first, fetch_one
 from coinslot.session_proxy.jam.errors import QueueFull, TooManyUnusedStarts
 from coinslot.session_proxy.jam.reservations import Reservations, slot_includes_time
-from coinslot.session_proxy.jam.rules import charging, queueing, running
+from coinslot.session_proxy.jam.rows import row_of, session_of
+from coinslot.session_proxy.jam.rules import charging, closing, queueing, running
 from coinslot.session_proxy.jam.rules.credit import Credit
 from coinslot.session_proxy.jam.rules.queueing import QUEUE_TIMEOUT
 from coinslot.session_proxy.jam.rules.running import Peek
 from coinslot.session_proxy.jam.rules.session import CloseReason, QueueEntry, Session, State
-from coinslot.session_proxy.jam.store import SessionStore, row_of, session_of
+from coinslot.session_proxy.jam.store import SessionStore
 from coinslot.session_proxy.jam.tables import sessions
 
 MAX_QUEUED = 10_000
@@ -61,11 +62,14 @@ class Slots:
             return await fetch_one(tx, session_of, theirs)
 
     async def release(self, session_id: UUID, last_peeks: Sequence[Peek]) -> Session:
-        """Pass a closed session's slot to whoever is next."""
+        """Pass a closed session's slot to whoever is next, even if the backend is not yet told."""
+
+        def rule(session: Session) -> Session:
+            now = self._clock.now()
+            return closing.postponed(running.released(session, last_peeks, now), now)
+
         async with self._locked() as tx:
-            session = await self._store.change_in(
-                tx, session_id, lambda s: running.released(s, last_peeks, self._clock.now())
-            )
+            session = await self._store.change_in(tx, session_id, rule)
             await self._fill(tx)
             return session
 

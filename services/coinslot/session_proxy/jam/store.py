@@ -3,49 +3,34 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from datetime import timedelta
-from typing import cast
 from uuid import UUID
 
 import sqlalchemy as sa
-from asyncpg import Record
 from google.protobuf.message import Message
 
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database, Transaction, after_commit
 from coinslot.chassis.db.leases import Lease
 from coinslot.chassis.db.paging import Page
-from coinslot.chassis.db.records import Columns, fetch_all, fetch_one, from_row
+from coinslot.chassis.db.records import fetch_all, fetch_one
 from coinslot.chassis.events.outbox import Outbox
 from coinslot.chassis.work.batcher import Batcher
 from coinslot.chassis.work.wakeup import Wakeup
 from coinslot.session_proxy.jam import events
-from coinslot.session_proxy.jam.rules.credit import Credit
-from coinslot.session_proxy.jam.rules.meter import Meter, Run
+from coinslot.session_proxy.jam.rows import changed_columns, session_of
 from coinslot.session_proxy.jam.rules.session import (
-    BackendContact,
-    CloseReason,
-    QueueEntry,
-    ReservedTime,
     Session,
     State,
-    WarmupProgress,
 )
-from coinslot.session_proxy.jam.rules.spans import Span
 from coinslot.session_proxy.jam.tables import sessions
 
 Rule = Callable[[Session], Session]
 
 # If a worker dies, another takes over its sessions when their leases end.
 LEASE = Lease(sessions.c.due_at, timedelta(seconds=10))
+_CLOSE_LEASE = Lease(sessions.c.close_due_at, LEASE.length)
+_DELETE_BATCH = 1000
 
-_PARTS = {
-    "queue": QueueEntry,
-    "credit": Credit,
-    "warmup": WarmupProgress,
-    "reserved": ReservedTime,
-    "contact": BackendContact,
-}
-_OWN_COLUMNS = [name for name in Session.__slots__ if name not in (*_PARTS, "meter")]
 _SELECT = f"SELECT {', '.join(sessions.c.keys())} FROM sessions"  # noqa: S608
 _LOCK_UNLESS_LOCKED = (
     sessions.select()
@@ -117,8 +102,7 @@ class SessionStore:
         now, happened = self._clock.now(), list[Message]()
         by_columns = defaultdict(list)
         for before, after in changes:
-            old = row_of(before)
-            if new := {name: v for name, v in row_of(after).items() if v != old.get(name)}:
+            if new := changed_columns(before, after):
                 by_columns[tuple(new)].append(new | {"ours": after.id})
                 happened += events.between(before, after, now)
                 if after.due_at and after.due_at <= now:
@@ -133,41 +117,33 @@ class SessionStore:
         async with self._database.transaction() as tx:
             return await LEASE.claim(tx, session_of, self._clock.now(), not_busy, limit=limit)
 
+    async def claim_closes(self, limit: int) -> list[Session]:
+        """Lease the closed sessions whose backend is due to be told again."""
+        async with self._database.transaction() as tx:
+            return await _CLOSE_LEASE.claim(tx, session_of, self._clock.now(), limit=limit)
 
-def row_of(session: Session) -> dict[str, object]:
-    row = {name: getattr(session, name) for name in _OWN_COLUMNS}
-    for part in (session.queue, session.credit, session.warmup, session.reserved, session.contact):
-        for name in part.__slots__:
-            row[name] = getattr(part, name)
-    del row["position"]
-    if meter := session.meter:
-        row |= {
-            "carried_us": meter.carried_us,
-            "outages": [moment for span in meter.outages for moment in span],
-            "replacements": meter.replacements,
-            "start_us": meter.run.start_us,
-            "activity_us": meter.run.activity_us,
-            "active_at": meter.run.active_at,
-            "scaledown_window": meter.run.window,
-            "jam_running": meter.run.jam_running,
-        }
-    return row
-
-
-def session_of(row: Columns | Record) -> Session:
-    values = {name: row[name] for name in _OWN_COLUMNS}
-    values["state"] = State(row["state"])
-    values["close_reason"] = row["close_reason"] and CloseReason(row["close_reason"])
-    for name, part in _PARTS.items():
-        values[name] = from_row(part, cast(Columns, row))
-    if row["start_us"] is not None:
-        run = Run(
-            row["start_us"],
-            row["activity_us"],
-            row["active_at"],
-            row["scaledown_window"],
-            row["jam_running"],
+    async def forget_closed(self, age: timedelta) -> None:
+        """Delete the sessions that closed longer ago than `age`, and have nothing left to do."""
+        old = sa.select(sessions.c.id).where(
+            sessions.c.closed_at < self._clock.now() - age,
+            sessions.c.due_at.is_(None),
+            sessions.c.close_due_at.is_(None),
         )
-        outages = tuple(map(Span, row["outages"][::2], row["outages"][1::2]))
-        values["meter"] = Meter(run, row["carried_us"], outages, row["replacements"])
-    return Session(**values)
+        batch = old.limit(_DELETE_BATCH).with_for_update(skip_locked=True)
+        deleted = _DELETE_BATCH
+        while deleted >= _DELETE_BATCH:
+            async with self._database.transaction() as tx:
+                deleted = (
+                    await tx.execute(sessions.delete().where(sessions.c.id.in_(batch)))
+                ).rowcount
+
+    async def make_running_due(self) -> None:
+        """Tick every running session now. A grace that is under way begins again."""
+        due = sessions.update().values(due_at=self._clock.now(), grace_ends_at=None)
+        async with self._database.transaction() as tx:
+            unlocked = sa.select(sessions.c.id).where(
+                sessions.c.holds_slot, sessions.c.state != State.WARMING
+            )
+            await tx.execute(
+                due.where(sessions.c.id.in_(unlocked.with_for_update(skip_locked=True)))
+            )

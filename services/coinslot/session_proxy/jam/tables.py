@@ -53,11 +53,17 @@ sessions = sa.Table(
     sa.Column("grace_ends_at", Timestamp),
     sa.Column("close_reason", sa.Text),
     sa.Column("closed_at", Timestamp),
+    sa.Column("close_done", sa.Boolean, nullable=False, server_default="false"),
+    sa.Column("close_due_at", Timestamp),
     sa.Index("sessions_by_user", "user_id", "position"),
     sa.Index(
         "one_open_session", "user_id", unique=True, postgresql_where=sa.text("state <> 'closed'")
     ),
     sa.Index("sessions_due", "due_at", postgresql_where=sa.text("due_at IS NOT NULL")),
+    sa.Index(
+        "sessions_to_close", "close_due_at", postgresql_where=sa.text("close_due_at IS NOT NULL")
+    ),
+    sa.Index("sessions_closed", "closed_at", postgresql_where=sa.text("closed_at IS NOT NULL")),
     sa.Index("sessions_in_slots", "id", postgresql_where=sa.text("holds_slot")),
     sa.Index("sessions_queued", "position", postgresql_where=sa.text("state = 'queued'")),
 )
@@ -72,6 +78,9 @@ uptime = sa.Table(
     # In real time, not the injected clock's. Until then the span counts as still going on.
     sa.Column("live_until", Timestamp),
 )
+
+# The public URLs that have ever answered a probe.
+probed_urls = sa.Table("probed_urls", metadata, sa.Column("url", sa.Text, primary_key=True))
 
 # What billing-ledger last said of each resource. A cancelled reservation keeps its row, so that an
 # older event which arrives late can be told by its version.

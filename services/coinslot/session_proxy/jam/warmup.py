@@ -49,7 +49,7 @@ class Warmup:
             # Meanwhile the app has closed the session, or another replica has warmed it.
             return
         try:
-            run, seconds = await self._start_renewing_lease(session)
+            run, seconds, interrupted = await self._start_renewing_lease(session)
         except (BackendFailed, BackendTimedOut) as error:
             log.warning("warm-up failed", extra={"session_id": session.id, "cause": error.detail})
             now, slow = self._clock.now(), isinstance(error, BackendTimedOut)
@@ -59,7 +59,10 @@ class Warmup:
             )
         else:
             await self._store.change(
-                session.id, lambda s: warming.succeeded(s, run, seconds, self._clock.now())
+                session.id,
+                lambda s: warming.succeeded(
+                    s, run, seconds, self._clock.now(), interrupted=interrupted
+                ),
             )
 
     async def _reason_to_close(self, session: Session) -> CloseReason | None:
@@ -76,7 +79,7 @@ class Warmup:
             raise
         return CloseReason.INSUFFICIENT_CREDITS if available < self._min_start_milli else None
 
-    async def _start_renewing_lease(self, session: Session) -> tuple[Run, float]:
+    async def _start_renewing_lease(self, session: Session) -> tuple[Run, float, bool]:
         """A warm-up takes much longer than a lease, so the lease is renewed until it ends."""
         starting = asyncio.create_task(self._start(session))
         try:
@@ -90,14 +93,18 @@ class Warmup:
         with logging_failure("renew_lease"):
             await self._store.change(session_id, lambda s: s.due(self._clock.now() + LEASE.length))
 
-    async def _start(self, session: Session) -> tuple[Run, float]:
+    async def _start(self, session: Session) -> tuple[Run, float, bool]:
+        """The container's run, its warm-up's seconds, and whether a failure delayed the news."""
         # An earlier attempt may have started the GPU, and a second warm-up would count as activity.
         retrying = session.warmup.warmup_attempts > 1
         run = await self._backend.peek_with_retries(session.id) if retrying else None
-        seconds = 0.0
+        seconds, interrupted = 0.0, run is not None
         if run is None:
             seconds = await self._backend.warm_up(session.id, session.extras)
-            run = await self._backend.peek_with_retries(session.id)
+            try:
+                run = await self._backend.peek(session.id)
+            except Transient:
+                run, interrupted = await self._backend.peek_with_retries(session.id), True
         if run is None or run.closed or not run.can_be_called(self._clock.now()):
             raise BackendFailed("the backend has no running container for the session")
-        return run, seconds
+        return run, seconds, interrupted

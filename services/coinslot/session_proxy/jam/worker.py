@@ -16,6 +16,8 @@ from coinslot.session_proxy.jam.warmup import Warmup
 _CLAIM_BATCH = 500
 _POLL_SECONDS = 0.25
 _RETRY = timedelta(seconds=1)
+# The clock's own corrections are much smaller than this.
+_CLOCK_STEP = timedelta(seconds=1)
 
 
 class Worker:
@@ -33,6 +35,7 @@ class Worker:
         self._clock = clock
         self._work = work
         self._busy: set[UUID] = set()
+        self._dispatched_at = clock.now()
         self._steps = {
             State.QUEUED: self._expire,
             State.WARMING: warmup.run,
@@ -42,6 +45,11 @@ class Worker:
 
     async def dispatch(self) -> None:
         """Give each due session a task of its own, so that a step that hangs delays no other."""
+        now = self._clock.now()
+        if now < self._dispatched_at - _CLOCK_STEP:
+            # PostgreSQL's clock has stepped back, which would put off every tick by as much.
+            await self._store.make_running_due()
+        self._dispatched_at = now
         due = await self._store.claim_due(_CLAIM_BATCH, busy=tuple(self._busy))
         for session in due:
             self._busy.add(session.id)

@@ -11,6 +11,9 @@ from datetime import datetime, timedelta
 from coinslot.session_proxy.jam.rules import spans
 from coinslot.session_proxy.jam.rules.spans import Span
 
+# How long a container stays up without activity, unless the backend says otherwise.
+USUAL_WINDOW = timedelta(seconds=600)
+
 _MICROSECOND = timedelta(microseconds=1)
 # The most by which `Run.active_at` can be late: the time-out of a peek.
 _MAX_LATENESS = timedelta(seconds=3)

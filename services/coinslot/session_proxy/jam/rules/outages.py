@@ -13,8 +13,6 @@ from coinslot.session_proxy.jam.rules.meter import Meter
 from coinslot.session_proxy.jam.rules.session import CloseReason, Session, State
 from coinslot.session_proxy.jam.rules.spans import Span
 
-# The gateway checks each replica every 2 s, so a shorter silence than this proves nothing.
-SHORTEST_OUTAGE = timedelta(seconds=4)
 # How long a session waits for a backend that doesn't answer peeks.
 MAX_UNREACHABLE = timedelta(seconds=60)
 # How long it waits for a container that is booting, or that fails calls. A boot takes up to 70 s.

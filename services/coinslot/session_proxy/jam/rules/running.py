@@ -100,7 +100,7 @@ def released(session: Session, last_peeks: Sequence[Peek], now: datetime) -> Ses
     for peek in last_peeks:
         meter = meter and _meter_after(session, meter, peek, now)
     due_at = None if session.settled else session.due_at
-    return replace(session, holds_slot=False, meter=meter, due_at=due_at, extras="")
+    return replace(session, holds_slot=False, meter=meter, due_at=due_at)
 
 
 def _meter_after(session: Session, meter: Meter, peek: Peek, now: datetime) -> Meter:

@@ -2,8 +2,8 @@
 
     queued -> warming -> active -> closed
 
-A closed session may have two things left to do: give up its slot, and settle its charge. Each
-field, the parts' fields included, is stored in the column of its name.
+A closed session may have three things left to do: give up its slot, settle its charge, and tell
+the backend. Each field, the parts' fields included, is stored in the column of its name.
 """
 
 from dataclasses import dataclass, replace
@@ -93,7 +93,7 @@ class Session:
     id: UUID
     user_id: UUID
     created_at: datetime
-    # When a worker should next process the session. None once nothing is left to do.
+    # When a worker should next process the session. None once it is settled and has no slot.
     due_at: datetime | None
     queue: QueueEntry
     credit: Credit
@@ -109,6 +109,10 @@ class Session:
     close_reason: CloseReason | None = None
     closed_at: datetime | None = None
     settled: bool = False
+    # Whether the backend has been told of the close, or never will be.
+    close_done: bool = False
+    # When to try telling it again, once the slot is given up.
+    close_due_at: datetime | None = None
 
     @property
     def needs_credit(self) -> bool:

@@ -27,9 +27,10 @@ def overlap(spans: Iterable[Span], within: Span) -> timedelta:
     return sum((length for length in lengths if length > timedelta(0)), timedelta(0))
 
 
-def gaps(spans: Iterable[Span], within: Span, longer_than: timedelta) -> tuple[Span, ...]:
+def gaps(spans: Iterable[Span], within: Span) -> tuple[Span, ...]:
     """The parts of `within` that no span covers."""
-    covered = merged([Span(within.began_at, within.began_at), *spans])
+    begun = (span for span in spans if span.began_at < min(span.ended_at, within.ended_at))
+    covered = merged([Span(within.began_at, within.began_at), *begun])
     ends = [*(span.began_at for span in covered[1:]), within.ended_at]
     found = (Span(span.ended_at, end) for span, end in zip(covered, ends, strict=True))
-    return tuple(gap for gap in found if gap.ended_at - gap.began_at > longer_than)
+    return tuple(gap for gap in found if gap.began_at < gap.ended_at)
