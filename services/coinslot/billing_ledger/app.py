@@ -16,7 +16,6 @@ from coinslot.billing_ledger.invoices.gauges import INVOICE_GAUGES
 from coinslot.billing_ledger.invoices.methods import CardPayments, PaymentMethods
 from coinslot.billing_ledger.invoices.notices import InvoiceNotices
 from coinslot.billing_ledger.invoices.rpc import InvoiceRpc
-from coinslot.billing_ledger.invoices.settings import InvoiceSettings
 from coinslot.billing_ledger.invoices.settlement import Settlement
 from coinslot.billing_ledger.ledger import guests, persons, retention
 from coinslot.billing_ledger.ledger.admin_rpc import CreditsAdminRpc
@@ -54,7 +53,7 @@ from coinslot.chassis.settings import ServiceSettings
 from coinslot.chassis.work.background import Work
 
 
-class Settings(ServiceSettings, registry.PaymentSettings, InvoiceSettings):
+class Settings(ServiceSettings, registry.ProviderSettings):
     pass
 
 
