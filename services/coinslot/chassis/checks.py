@@ -32,6 +32,10 @@ TIMEOUT_SECONDS = 20
 _OLDEST_POSTGRES = 16
 _MAX_SKEW_SECONDS = 5
 _REPLICA_SECONDS = 5
+_NEEDS_MAJORITY = (
+    "In a cluster, first check that more than half of the nodes are running, and give them some "
+    "seconds to elect a leader."
+)
 _SERVER = """
     SELECT current_setting('server_version_num')::int / 10000 AS version,
            current_setting('fsync')::bool
@@ -139,14 +143,15 @@ async def _stream(jetstream: JetStreamContext) -> str:
     except nats.errors.Error:
         raise SetupError(
             "Turn JetStream on for this NATS server and account. If it has turned itself off, "
-            "free space on its disk and restart it. In a cluster, more than half of the nodes must "
-            "be running, and after a loss they take some seconds to elect a leader."
+            f"free space on its disk and restart it. {_NEEDS_MAJORITY}"
         ) from None
+    clustered = bool(stream.cluster and stream.cluster.name)
     try:
         await bus.publish_probe(jetstream)
     except nats.errors.Error:
-        raise SetupError(bus.REFUSES_EVENTS) from None
-    if stream.cluster and stream.cluster.name and stream.config.num_replicas == 1:
+        advice = f"{bus.REFUSES_EVENTS} {_NEEDS_MAJORITY}" if clustered else bus.REFUSES_EVENTS
+        raise SetupError(advice) from None
+    if clustered and stream.config.num_replicas == 1:
         raise SetupError(
             "The stream is on one node of the cluster, and events stop if that node is lost. "
             f"Run `nats stream edit {bus.STREAM} --replicas {bus.REPLICAS}`."

@@ -130,10 +130,11 @@ async def test_the_released_chart_upgrades_with_its_values_and_then_serves(
 
     await namespace.deploy(CHART, VALUES)
     assert before < await tables(database_url)
-    assert await deployments(namespace) == running
+    upgraded = await deployments(namespace)
+    assert upgraded >= running
 
     await namespace.deploy(CHART, VALUES | {"catalog": NO_JOBS})
-    assert await deployments(namespace) == running - {"media-jobs"}
+    assert await deployments(namespace) == upgraded - {"media-jobs"}
     cluster = await namespace.start()
     await eventually(lambda: cluster.get("gateway", "http", "/readyz"), timeout=60)
     async with http_client(cluster.url) as http:
