@@ -1,15 +1,13 @@
 """`coinslot up` on a small file system of the test's own, which fills and is freed."""
 
-import contextlib
 import os
-import shutil
-import subprocess
 
 import nats
 import nats.errors
 import pytest
 
 from coinslot.chassis.events.bus import REFUSES_EVENTS, SUBJECT_PREFIX
+from tests import small_disk as disks
 from tests.chassis.standby import ask
 from tests.clock import eventually
 from tests.processes import Up, coinslot
@@ -17,7 +15,6 @@ from tests.stack import ok
 
 pytestmark = pytest.mark.long
 
-MIB = 1024**2
 SIZE_MIB = 160
 CATALOG = """
 modules = []
@@ -30,23 +27,10 @@ welcome_credit.credits = 20
 
 @pytest.fixture
 def small_disk(tmp_path):
-    disk = tmp_path / "disk"
-    disk.mkdir()
-    command = ["mount", "-t", "tmpfs", "-o", f"size={SIZE_MIB}m", "tmpfs", disk]
-    if not shutil.which("mount") or subprocess.run(command, capture_output=True).returncode:
-        pytest.skip("Only root on Linux can mount a tmpfs.")
-    try:
-        assert shutil.disk_usage(disk).total == SIZE_MIB * MIB
-        yield disk
-    finally:
-        subprocess.run(["umount", "--lazy", disk], check=True)
-
-
-def fill(file):
-    with contextlib.suppress(OSError), file.open("wb", buffering=0) as filler:
-        for _ in range(SIZE_MIB + 1):
-            filler.write(bytes(MIB))
-    assert shutil.disk_usage(file).free < MIB
+    with disks.mounted(tmp_path / "disk", SIZE_MIB) as is_mounted:
+        if not is_mounted:
+            pytest.skip("Only root on Linux can mount a tmpfs.")
+        yield tmp_path / "disk"
 
 
 async def test_a_full_disk_is_told_of_and_heals_when_it_is_freed(small_disk, tmp_path):
@@ -70,7 +54,7 @@ async def test_a_full_disk_is_told_of_and_heals_when_it_is_freed(small_disk, tmp
             return (await up.http.get("/readyz")).status_code == 503
 
         welcome = await balance(early)
-        fill(filler := small_disk / "filler")
+        disks.fill(filler := small_disk / "filler")
         assert await sign_up("while-full") in (200, 503)
         # A small event may still fit in the last page of the stream's file.
         async with await nats.connect(up.environment["COINSLOT_NATS_URL"]) as client:
@@ -78,7 +62,7 @@ async def test_a_full_disk_is_told_of_and_heals_when_it_is_freed(small_disk, tmp
                 await client.jetstream().publish(f"{SUBJECT_PREFIX}.x", bytes(9000), timeout=0.5)
 
         # Room for PostgreSQL's writes, and too little for NATS to be restarted.
-        os.truncate(filler, filler.stat().st_size - 6 * MIB)
+        os.truncate(filler, filler.stat().st_size - 6 * disks.MIB)
         assert await sign_up("while-nats-refuses") == 200
         await eventually(is_unready)
         assert await balance(early) == welcome

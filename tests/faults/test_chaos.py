@@ -12,9 +12,8 @@ from tests.faults.chaos.auditor.sessions import Container
 @pytest.fixture(scope="module")
 async def played(tmp_path_factory):
     async with run.prepared(tmp_path_factory.mktemp("chaos"), seed=1, regulars=9) as playing:
-        # This seed kills session-proxy, and spares Stripe the failure after which an invoice waits
-        # two minutes for its next try.
-        playing.found = await playing.play(faults.schedule(seed=41, count=14))
+        schedule = faults.schedule(seed=41, count=20)
+        playing.found = await playing.play(faults.possible(schedule, playing.cluster))
         yield playing
 
 
@@ -58,4 +57,4 @@ async def test_the_auditor_finds_planted_double_charges(played):
 
 def test_a_seed_replays_its_faults_and_a_short_run_meets_every_kind():
     assert faults.schedule(7, 500) == faults.schedule(7, 500) != faults.schedule(8, 500)
-    assert {f.kind for f in faults.schedule(7, 10)} == {f.kind for f in faults.schedule(7, 500)}
+    assert {f.kind for f in faults.schedule(7, 18)} == {f.kind for f in faults.schedule(7, 500)}

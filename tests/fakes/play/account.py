@@ -3,6 +3,7 @@
 import base64
 import json
 import secrets
+from contextlib import contextmanager
 from datetime import datetime, timedelta
 
 from dateutil.relativedelta import relativedelta
@@ -43,10 +44,18 @@ class Account:
     """`products`, `subscriptions` and `orders` hold the API's replies, by token or order id."""
 
     def __init__(self, clock):
+        self._period = None
         self.clock = clock
         self.products, self.subscriptions, self.orders = {}, {}, {}
         self.voided = []
         self._notifications = []
+
+    @contextmanager
+    def periods_of(self, length):
+        """Periods that begin in the block have this length, for tests on the real clock."""
+        self._period = length
+        yield
+        self._period = None
 
     def take_notifications(self):
         """The bodies that Pub/Sub would have pushed since the last call."""
@@ -293,6 +302,8 @@ class Account:
         self.subscriptions[token]["canceledStateContext"] = {"replacementCancellation": {}}
 
     def _end_from(self, token, start):
+        if self._period:
+            return start + self._period
         if "testPurchase" in self.subscriptions[token]:
             return start + _TEST_PERIOD
         return start + relativedelta(months=_MONTHS[self.item(token)["offerDetails"]["basePlanId"]])

@@ -21,6 +21,7 @@ async def main(folder, options):
         flush=True,
     )
     async with run.prepared(folder, options.seed, options.users) as played:
+        schedule = faults.possible(schedule, played.cluster)
         found = await played.play(schedule)
         print(*report.activities(played), sep="\n")
         if played.evidence:

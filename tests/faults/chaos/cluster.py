@@ -16,11 +16,15 @@ from coinslot.gateway.settings import GatewaySettings
 from coinslot.local import envoy, jetstream, postgres
 from coinslot.local.ports import LOOPBACK, answers, free_port, listens
 from coinslot.local.supervisor import Child, Supervisor
+from tests import small_disk
+from tests.faults import stepped_clocks
 from tests.faults.chaos import wires
 
 REPLICAS = ("1", "2")
 ROLES = (*registry.SERVICES, *(f"{name}.worker" for name in registry.WITH_WORKERS))
-PROCESSES = [f"{role}-{replica}" for role in (*ROLES, "gateway") for replica in REPLICAS]
+SERVICES = [f"{role}-{replica}" for role in ROLES for replica in REPLICAS]
+PROCESSES = [*SERVICES, *(f"gateway-{replica}" for replica in REPLICAS)]
+_NATS_DISK_MIB = 128
 
 
 class _Kubelet(Supervisor):
@@ -42,12 +46,15 @@ class Cluster:
     processes: dict
     wires: dict
     operator: Peers
+    # By a service's name. Empty on a machine without libfaketime.
+    clocks: dict
 
 
 @asynccontextmanager
 async def running(folder, environment):
     async with AsyncExitStack() as resources:
         cleanup = resources.enter_context(ExitStack())
+        cleanup.enter_context(small_disk.mounted(folder / "nats", _NATS_DISK_MIB))
         network = await resources.enter_async_context(AsyncExitStack())
         kubelet = await resources.enter_async_context(_Kubelet(folder / "logs"))
         database_url = await postgres.start(
@@ -88,11 +95,11 @@ async def running(folder, environment):
             ),
         }
 
-        children = [
-            _service(role, n, ports[f"{role}-{n}"], keys, environment)
-            for role in ROLES
-            for n in REPLICAS
-        ]
+        clocks = {
+            name: stepped_clocks.SteppedClock(folder / f"clock-of-{name}")
+            for name in (SERVICES if stepped_clocks.library() else ())
+        }
+        children = [_service(name, ports[name], keys, environment, clocks) for name in SERVICES]
         for n, port in gateways.items():
             given = GatewaySettings(
                 mode="development", gateway_listen=f"{LOOPBACK}:{port}", addresses=addresses
@@ -111,11 +118,13 @@ async def running(folder, environment):
         )
         operator = Peers(addresses.__getitem__, credential)
         resources.push_async_callback(operator.close)
-        yield Cluster(folder, urls, database_url, kubelet.processes, between, operator)
+        yield Cluster(folder, urls, database_url, kubelet.processes, between, operator, clocks)
 
 
-def _service(role, replica, port, keys, environment):
-    name, _, worker = role.partition(".")
+def _service(process, port, keys, environment, clocks):
+    name, _, worker = process.rpartition("-")[0].partition(".")
     command = [sys.executable, "-P", "-m", "coinslot", "serve", name, "--role", worker or "api"]
     own = {"COINSLOT_LISTEN": f"{LOOPBACK}:{port}", "COINSLOT_SERVICE_KEY": keys[name]}
-    return Child(f"{role}-{replica}", command, environment | own)
+    return Child(
+        process, command, environment | own | (clocks[process].environment if clocks else {})
+    )

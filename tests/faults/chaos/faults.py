@@ -10,9 +10,12 @@ import time
 from typing import NamedTuple
 
 from coinslot.chassis import registry
+from tests import small_disk
+from tests.faults.chaos import database_faults
 from tests.faults.chaos.auditor.evidence import Disruption
-from tests.faults.chaos.cluster import PROCESSES
+from tests.faults.chaos.cluster import PROCESSES, SERVICES
 from tests.faults.chaos.outside import STORES_WITH_AN_API
+from tests.faults.chaos.users import neighbours
 
 MEAN_GAP_SECONDS = 1.5
 
@@ -22,7 +25,7 @@ _WIRES = [*registry.SERVICES, "billing-ledger", "session-proxy", *["postgres"] *
 # A repeated request would be a second run on a model or task server, which no client can prevent.
 _REPEATING = ["gpu", "gpu", "stripe", *STORES_WITH_AN_API]
 _FAKES = [*_REPEATING, "model", "model", "tasks", "tasks"]
-# Each kind's share in a deck of 44, what it may hit, and its longest length in seconds. A freeze
+# Each kind's share in a deck of 54, what it may hit, and its longest length in seconds. A freeze
 # can outlast a lease.
 _KINDS = {
     "kill": (7, _VICTIMS, 0),
@@ -39,7 +42,16 @@ _KINDS = {
     "slow": (5, _FAKES, 6),
     "repeat": (3, _REPEATING, 6),
     "fail": (7, _FAKES, 6),
+    "silence": (2, ["postgres"], 14),
+    "demote": (1, ["postgres"], 8),
+    "lock": (2, ["an account"], 14),
+    "fill disk": (1, ["nats"], 15),
+    "clock back": (1, [name for name in _VICTIMS if name in SERVICES], 14),
+    "clock forward": (1, [name for name in _VICTIMS if name in SERVICES], 14),
+    "flood": (1, ["a user"], 4),
+    "hoard": (1, ["an account"], 4),
 }
+_CLOCK_STEPS = {"clock back": -300, "clock forward": 300}
 _REPLIES_DROPPED = 4
 
 
@@ -68,8 +80,17 @@ def schedule(seed, count):
     return faults
 
 
-async def inflict(fault, cluster, outside):
+def possible(faults, cluster):
+    """The faults that this machine allows. A small disk needs root, and a step libfaketime."""
+    left_out = set() if cluster.clocks else set(_CLOCK_STEPS)
+    if not (cluster.folder / "nats").is_mount():
+        left_out.add("fill disk")
+    return [fault for fault in faults if fault.kind not in left_out]
+
+
+async def inflict(fault, cluster, scene):  # noqa: C901
     await asyncio.sleep(fault.at_seconds)
+    outside = scene.outside
     process = cluster.processes.get(fault.target)
     now = time.time()
     outside.disruptions.append(Disruption(fault.kind, fault.target, now, now + fault.seconds))
@@ -91,11 +112,29 @@ async def inflict(fault, cluster, outside):
             cluster.wires[fault.target].to_drop = _REPLIES_DROPPED
             await asyncio.sleep(fault.seconds)
             cluster.wires[fault.target].to_drop = 0
+        case "silence" | "demote" | "lock":
+            await getattr(database_faults, fault.kind)(cluster, fault.seconds)
+        case "fill disk":
+            await _fill_disk(cluster.folder / "nats" / f"filler-{fault.at_seconds}", fault.seconds)
+        case "clock back" | "clock forward":
+            cluster.clocks[fault.target].set_off_by(_CLOCK_STEPS[fault.kind])
+            await asyncio.sleep(fault.seconds)
+            cluster.clocks[fault.target].set_off_by(0)
+        case "flood" | "hoard":
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(getattr(neighbours, fault.kind)(scene), fault.seconds)
         case kind:
             mood = "fail" if kind == "blackout" else kind
             outside.moods[fault.target].on[mood] += 1
             await asyncio.sleep(fault.seconds)
             outside.moods[fault.target].on[mood] -= 1
+
+
+async def _fill_disk(filler, seconds):
+    """The stack's supervisor restarts NATS afterwards, as `coinslot up` does."""
+    await asyncio.to_thread(small_disk.fill, filler)
+    await asyncio.sleep(seconds)
+    filler.unlink(missing_ok=True)
 
 
 async def _freeze(processes, seconds):

@@ -42,6 +42,7 @@ tier = "{subscriptions.TIER}"
 interval = "month"
 price = 5
 apple_id = "{subscriptions.PLAN}"
+google_id = "{subscriptions.PLAN}:monthly"
 """
 
 
@@ -58,21 +59,34 @@ def catalog_text(model, task_servers):
             f'[reserved_slots.plans.{name}]\nlabel = "{name}"\nprice = {cents // 100}'
             for name, cents in invoices.MONTHLY_CENTS.items()
         ),
-        *(_backend(unit, model) for unit in (chats.UNIT, chats.SCARCE_UNIT)),
+        *(_model_backend(kind, kind, chats.UNIT, model) for kind in ("openai", "anthropic")),
+        _model_backend("scarce", "openai", chats.SCARCE_UNIT, model),
+        _http_backend(model),
         *(_task(kind, server) for kind, server in task_servers.items()),
     ]
     return "\n".join(parts)
 
 
-def _backend(unit, model):
+def _http_backend(model):
     return f"""
-        [backends.{unit}]
-        kind = "openai"
+        [backends.http]
+        kind = "http"
+        url = "{model.origin}/v1"
+        key_env = "CHAOS_MODEL_KEY"
+        unit = "{chats.UNIT}"
+        routes = {{ "POST /chat/completions" = {{ per_call = {chats.CALL_MILLI / 1000} }} }}
+    """
+
+
+def _model_backend(name, kind, unit, model):
+    return f"""
+        [backends.{name}]
+        kind = "{kind}"
         url = "{model.origin}/v1"
         key_env = "CHAOS_MODEL_KEY"
         unit = "{unit}"
 
-        [backends.{unit}.models.small]
+        [backends.{name}.models.small]
         upstream = "{model_servers.MODEL}"
         input_per_million = {1000 * chats.PROMPT_TOKEN_MILLI}
         output_per_million = {1000 * chats.WORD_MILLI}

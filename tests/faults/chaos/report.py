@@ -28,6 +28,7 @@ def summary(played, schedule):
         f"Chats:     {_counted(c.ending for diary, _ in evidence.users for c in diary.chats)}",
         f"Jobs:      {_counted(job['status'] for diary, job in listed if job['id'] in diary.jobs)}",
         f"Tasks:     {_counted(job['error_code'] or job['status'] for job in tasks)}",
+        *(f"Waited:    {seconds:.0f} s for {what}" for what, seconds in played.waits.items()),
     ]
 
 

@@ -30,6 +30,8 @@ class Run:
         self.regulars = [App(scene, f"user-{n}", seed) for n in range(regulars)]
         self.newcomers = []
         self.evidence = None
+        # What the recovery waited for, and how many seconds after the last fault each wait ended.
+        self.waits = {}
         scene.staff = Staff(scene, stack.database_url)
 
     async def play(self, schedule):
@@ -41,14 +43,19 @@ class Run:
         living = asyncio.gather(
             users.regulars(self.regulars), users.newcomers(scene, self._seed, self.newcomers)
         )
-        await asyncio.gather(*(faults.inflict(f, self.cluster, scene.outside) for f in schedule))
+        await asyncio.gather(*(faults.inflict(f, self.cluster, scene) for f in schedule))
         calm_since, found = time.monotonic(), ["The users could not finish what they had begun."]
         with suppress(TimeoutError):
             async with asyncio.timeout(RECOVERY_SECONDS):
                 await living
+                self.waits[f"users; the last did: {scene.last_done}"] = (
+                    time.monotonic() - calm_since
+                )
                 found = ["The stores' notifications were not all taken."]
                 await asyncio.gather(*scene.outside.letters)
+                self.waits["the stores' notifications"] = time.monotonic() - calm_since
                 while found := auditor.findings(await self.gather()):
+                    self.waits[found[0]] = time.monotonic() - calm_since
                     # For whoever is watching a run that is slow to end.
                     (self.cluster.folder / "findings.txt").write_text("\n".join(found))
                     await asyncio.sleep(2)

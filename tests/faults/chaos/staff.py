@@ -5,24 +5,18 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from uuid import UUID, uuid4
 
-import asyncpg
 from dateutil.relativedelta import relativedelta
 
 from coinslot.auth.administration import administrators
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db.database import Database
+from tests.faults.chaos.database_faults import DATABASE_DOWN, connected
 from tests.faults.chaos.users.app import App
 from tests.stack import ADMIN_PASSWORD
 
 _ADMIN = "auditor@example.com"
 # Four years, so that the day exists even if it is 29 February.
 _MONTHS_AS_CUSTOMER = 48
-_DATABASE_DOWN = (
-    OSError,
-    asyncpg.InterfaceError,
-    asyncpg.OperatorInterventionError,
-    asyncpg.PostgresConnectionError,
-)
 _BACKDATE = """
     UPDATE billing_ledger.customers SET anchored_at = $2, renews_at = $3, period = $4
     WHERE user_id = $1
@@ -33,16 +27,13 @@ class Staff:
     def __init__(self, scene, database_url):
         self._database_url = database_url
         self._admin, self._server = App(scene, "admin", 0), App(scene, "server", 0)
-
-    @property
-    def surprises(self):
-        return self._admin.diary.surprises + self._server.diary.surprises
+        self.surprises = self._server.diary.surprises = self._admin.diary.surprises
 
     async def sign_in(self):
         async with Database(self._database_url, "auth") as database:
             await administrators.create(database, _ADMIN, ADMIN_PASSWORD, Clock().now())
         await self._admin.log_in("/api/v1/admin/login", email=_ADMIN, password=ADMIN_PASSWORD)
-        wanted = {"name": "team", "scopes": ["usage"]}
+        wanted = {"name": "team", "scopes": ["usage", "grants"]}
         issued = await self._admin.call(
             "POST", "/api/v1/admin/credentials", (200, 201), json=wanted
         )
@@ -53,6 +44,12 @@ class Staff:
         path, key = f"/api/v1/server/users/{app.id}/charges", {"idempotency-key": str(uuid4())}
         body = {"unit": unit, "amount": amount}
         return await self._server.call("POST", path, (200, 402), json=body, headers=key)
+
+    async def add_grant_and_hold(self, app, unit):
+        """The hold stays open, or is refused once the account has as many as it may."""
+        for route, more in (("grants", {}), ("holds", {"ttl_seconds": 3600})):
+            path, body = f"/api/v1/server/users/{app.id}/{route}", {"unit": unit, "amount": 1}
+            await self._server.try_once("POST", path, json=body | more)
 
     async def approve(self, app):
         await self._admin.call("POST", f"/api/v1/admin/customers/{app.id}/approve")
@@ -70,12 +67,9 @@ class Staff:
         while True:
             end = datetime.now(UTC).replace(microsecond=0) + timedelta(seconds=seconds)
             anchor, last = end - relativedelta(months=_MONTHS_AS_CUSTOMER), _MONTHS_AS_CUSTOMER - 1
-            with suppress(*_DATABASE_DOWN):
-                connection = await asyncpg.connect(self._database_url)
-                try:
+            with suppress(*DATABASE_DOWN):
+                async with connected(self._database_url) as connection:
                     await connection.execute(_BACKDATE, UUID(app.id), anchor, end, last)
-                finally:
-                    connection.terminate()
                 return tuple(
                     (anchor + relativedelta(months=last + n)).timestamp() for n in range(3)
                 )

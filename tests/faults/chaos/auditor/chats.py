@@ -6,6 +6,8 @@ from dataclasses import dataclass
 # The second unit is scarce, so that calls can race for the last of it.
 UNIT, SCARCE_UNIT = "chat_credits", "race_credits"
 PROMPT_TOKEN_MILLI, WORD_MILLI = 1, 10
+# The fixed price of a call to the `http` backend.
+CALL_MILLI = 400
 WORD_SECONDS = 0.2
 # The words that may be on their way when an app hangs up: three seconds' worth.
 WORDS_IN_FLIGHT = 15
@@ -24,7 +26,8 @@ class Chat:
     prompt: str
     key: str
     sent_at: float
-    unit: str = UNIT
+    # `openai`, `anthropic`, `http`, or `scarce`, which is charged in the scarce unit.
+    backend: str = "openai"
     ended_at: float = 0
     words: int = 0
     # `whole`; `refused` or `broken off`, if the proxy said so; else `hung up` or `lost`.
@@ -72,6 +75,8 @@ def findings(evidence, diary, statement):
 
 def _bounds(evidence, chat, answer):
     def price(words):
+        if chat.backend == "http":
+            return CALL_MILLI
         return answer.prompt_tokens * PROMPT_TOKEN_MILLI + words * WORD_MILLI
 
     received = chat.words * WORD_MILLI
@@ -93,5 +98,5 @@ def _may_be_free(evidence, chat):
     during = evidence.disrupted(_TO_THE_LEDGER, chat.sent_at, chat.ended_at)
     later = evidence.disrupted("session-proxy", chat.sent_at, chat.ended_at + UNSETTLED_SECONDS)
     killed = any(fault.kind == "kill" for fault in later)
-    outlasted = chat.unit == SCARCE_UNIT and any(fault.kind == "blackout" for fault in during)
+    outlasted = chat.backend == "scarce" and any(fault.kind == "blackout" for fault in during)
     return bool(during and killed) or outlasted

@@ -65,5 +65,6 @@ async def _keep_doing(scene, activities, apps, dice):
                 done_once = True
         except Surprise as surprise:
             app.diary.surprises.append(str(surprise))
+        scene.last_done = name
         if overtime and app.diary.surprises:
             return

@@ -34,6 +34,7 @@ class Scene:
     tried: Counter = field(default_factory=Counter)
     happened: Counter = field(default_factory=Counter)
     staff: object = None
+    last_done: str = ""
 
     @property
     def seconds_left(self):

@@ -9,9 +9,10 @@ from uuid import uuid4
 
 import aiohttp
 
-from tests.faults.chaos.auditor.chats import SCARCE_UNIT, UNIT, Chat
+from tests.fakes.model_servers import MODEL
+from tests.faults.chaos.auditor.chats import Chat
 from tests.faults.chaos.auditor.evidence import milli_of
-from tests.faults.chaos.backends import BREAK
+from tests.faults.chaos.backends import ANSWER_WORDS, BREAK
 from tests.faults.chaos.users.app import RETRIED, Surprise
 
 _RACERS = 12
@@ -32,15 +33,21 @@ async def _chat(app, ending, **how):
 
 
 async def _race(app):
-    calls = (_ask(app, str(uuid4()), SCARCE_UNIT, stream=n % 2 == 0) for n in range(_RACERS))
+    calls = (_ask(app, str(uuid4()), "scarce", stream=n % 2 == 0) for n in range(_RACERS))
     return {"whole", "refused"} <= {chat.ending for chat in await asyncio.gather(*calls)}
 
 
-async def _ask(app, key, unit=UNIT, *, stream=True, hangs_up=False, wish="answer"):
-    chat = Chat(f"{wish} {uuid4().hex[:12]}", key, time.time(), unit)
+async def _ask(app, key, backend="openai", *, stream=True, hangs_up=False, wish="answer"):
+    chat = Chat(f"{wish} {uuid4().hex[:12]}", key, time.time(), backend)
     app.diary.chats.append(chat)
-    body = {"model": "small", "messages": [{"role": "user", "content": chat.prompt}]}
-    path, headers = f"/proxy/{unit}/chat/completions", {"idempotency-key": key}
+    body = {
+        # The `http` backend passes the body on as it is.
+        "model": MODEL if backend == "http" else "small",
+        "messages": [{"role": "user", "content": chat.prompt}],
+        "max_tokens": ANSWER_WORDS,
+    }
+    path = f"/proxy/{backend}/{'v1/messages' if backend == 'anthropic' else 'chat/completions'}"
+    headers = {"idempotency-key": key, "anthropic-version": "2023-06-01"}
     try:
         with suppress(aiohttp.ClientError, TimeoutError):
             async with app.request("POST", path, headers, json=body | {"stream": stream}) as reply:
@@ -50,6 +57,7 @@ async def _ask(app, key, unit=UNIT, *, stream=True, hangs_up=False, wish="answer
                     await _read_stream(chat, reply, app.random.randint(1, 5) if hangs_up else None)
                 else:
                     _note(chat, json.loads(await reply.read()))
+                    chat.ending = "whole"
     finally:
         chat.ended_at = time.time()
     return chat
@@ -68,6 +76,8 @@ async def _read_stream(chat, reply, enough_words):
 def _note(chat, event):
     for choice in event.get("choices", ()):
         chat.words += len((choice.get("delta") or choice["message"])["content"].split())
+    for block in (event.get("delta", {}), *event.get("content", ())):
+        chat.words += len(block.get("text", "").split())
     if receipt := event.get("coinslot"):
         chat.told_milli = milli_of(receipt["cost"])
         chat.ending = "broken off" if "error" in event else "whole"
@@ -85,5 +95,10 @@ ACTIVITIES = {
     "chat, in one piece": partial(_chat, ending="whole", stream=False),
     "chat, hung up": partial(_chat, ending="hung up", hangs_up=True),
     "chat, broken off": partial(_chat, ending="broken off", wish=BREAK),
+    "chat with Anthropic's API": partial(_chat, ending="whole", backend="anthropic"),
+    "chat with Anthropic's API, hung up": partial(
+        _chat, ending="hung up", backend="anthropic", hangs_up=True
+    ),
+    "call at a fixed price": partial(_chat, ending="whole", backend="http", stream=False),
     "chats that race for the last credit": _race,
 }

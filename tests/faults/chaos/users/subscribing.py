@@ -1,9 +1,11 @@
 """Subscribers' whole lives. The clock is real, so every period but the last lasts only seconds."""
 
 import time
+from datetime import timedelta
 from functools import partial
 from uuid import uuid4
 
+from tests.fakes.revenuecat import SYNC
 from tests.fakes.stripe.subscriptions import item_of
 from tests.faults.chaos.auditor.evidence import milli_of
 from tests.faults.chaos.auditor.subscriptions import PLAN, UNIT, Subscription
@@ -89,6 +91,63 @@ class _Apple:
         return self._last["expiresDate"] / 1000
 
 
+class _Play:
+    def __init__(self, app):
+        self._app, self._play = app, app.scene.outside.play
+
+    async def buy(self, seconds):
+        with self._play.periods_of(timedelta(seconds=seconds)):
+            self._token = self._play.subscribe(f"{PLAN}:monthly", self._app)
+        bought = {"product_id": PLAN, "purchase_token": self._token}
+        self.confirmation = "/api/v1/google/purchases", bought
+        return self._play.expiry(self._token).timestamp()
+
+    def renew(self, seconds):
+        with self._play.periods_of(timedelta(seconds=seconds)):
+            self._play.renew(self._token)
+        return self._play.expiry(self._token).timestamp()
+
+    recover = renew
+
+    def fail(self, _seconds):
+        self._play.hold(self._token)
+
+    def give_up(self):
+        self._play.expire(self._token)
+
+    def refund(self):
+        self._play.refund(self._token)
+
+
+class _RevenueCat:
+    confirmation = SYNC, {}
+
+    def __init__(self, app):
+        self._app, self._revenuecat = app, app.scene.outside.revenuecat
+
+    async def buy(self, seconds):
+        period = {"store": "AMAZON", "expiration_at_ms": _ms_from_now(seconds)}
+        self._last = self._revenuecat.subscribe(PLAN, self._app, **period)
+        return self._last["expiration_at_ms"] / 1000
+
+    def renew(self, seconds, **fields):
+        ends_ms = _ms_from_now(seconds)
+        self._last = self._revenuecat.renew(self._last, expiration_at_ms=ends_ms, **fields)
+        return ends_ms / 1000
+
+    def fail(self, _seconds):
+        self._revenuecat.fail_to_renew(self._last)
+
+    def recover(self, seconds):
+        return self.renew(seconds, purchased_at_ms=_ms_from_now(0))
+
+    def give_up(self):
+        self._revenuecat.expire(self._last)
+
+    def refund(self):
+        self._revenuecat.refund(self._last)
+
+
 async def _live(app, store, ending, last_event=None):
     """Buy, renew, and fail to renew. Unless it lapses then, a late payment buys a whole month."""
     store = store(await app.sign_in())
@@ -129,15 +188,18 @@ def _ms_from_now(seconds):
     return int(1000 * (time.time() + seconds))
 
 
+_STORES = {"Stripe": _Stripe, "Apple": _Apple, "Play": _Play, "RevenueCat": _RevenueCat}
 _LIVES = {
-    "Stripe subscription, kept": (_Stripe, "kept", None),
-    "Stripe subscription, lapsed": (_Stripe, "lapsed", _Stripe.give_up),
-    "Stripe subscription, refunded": (_Stripe, "reversed", _Stripe.refund),
+    f"{name} subscription, {fate}": (store, ending, last_event)
+    for name, store in _STORES.items()
+    for fate, ending, last_event in [
+        ("kept", "kept", None),
+        ("lapsed", "lapsed", store.give_up),
+        ("refunded", "reversed", store.refund),
+    ]
+} | {
     "Stripe subscription, dispute lost": (_Stripe, "reversed", lambda store: store.dispute("lost")),
     "Stripe subscription, dispute won": (_Stripe, "kept", lambda store: store.dispute("won")),
-    "Apple subscription, kept": (_Apple, "kept", None),
-    "Apple subscription, lapsed": (_Apple, "lapsed", _Apple.give_up),
-    "Apple subscription, refunded": (_Apple, "reversed", _Apple.refund),
 }
 ACTIVITIES = {
     name: partial(_live, store=store, ending=ending, last_event=last_event)
