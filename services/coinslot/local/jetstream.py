@@ -60,7 +60,9 @@ def _configure(folder: Path, port: int, password: str) -> Path:
     folder.mkdir(mode=0o700, exist_ok=True)
     settings = {
         "listen": f"{LOOPBACK}:{port}",
-        "jetstream": {"store_dir": str(folder)},
+        # Left unset, the limit is a share of the space that is free at the start. A server that
+        # started on a full disk would then refuse events for good.
+        "jetstream": {"store_dir": str(folder), "max_file_store": 1024**4},
         "authorization": {"users": [{"user": "coinslot", "password": password}]},
         "accounts": {"$SYS": {"users": [{"user": _SYSTEM_USER, "password": password}]}},
     }
