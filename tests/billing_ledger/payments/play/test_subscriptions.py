@@ -42,6 +42,18 @@ async def test_a_trial_offer_then_paid_months_then_a_cancellation(shop, market, 
     assert await market.state(user) == ("free", 0)
 
 
+async def test_renewals_that_were_never_heard_of_are_listed_and_give_no_back_pay(
+    shop, market, play
+):
+    user = await market.without_credit()
+    token = play.subscribe("hobby:monthly", user)
+    for _ in range(2):
+        move_to_expiry(play, token, minutes=1)
+        play.renew(token)
+    assert await shop.use_up(user) == HOBBY
+    assert [one["amount"] for one in await purchases(user)] == [7, 7, 7]
+
+
 async def test_grace_keeps_the_tier_and_only_money_refills_it(shop, market, play):
     user = await market.without_credit()
     token = play.subscribe("viral:monthly", user)

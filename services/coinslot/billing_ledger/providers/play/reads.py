@@ -11,6 +11,8 @@ from coinslot.chassis.db.database import Database
 
 # How far back to follow plan changes that were never heard of.
 _MAX_REPLACED = 5
+# And how far to look for renewals that were never heard of.
+_MAX_SKIPPED = 3
 
 
 @dataclass(frozen=True)
@@ -44,12 +46,27 @@ class Reader:
         order_ids = {cue.order_id}
         if isinstance(purchase, SubscriptionPurchase):
             order_ids |= {item.latest_successful_order_id for item in purchase.line_items}
+            order_ids |= await self._skipped_orders(cue.token, purchase)
         elif purchase:
             order_ids.add(purchase.order_id)
         orders = {
             one: order for one in order_ids if one and (order := await self.client.order(one))
         }
         return Read(cue.token, ticket, purchase, orders)
+
+    async def _skipped_orders(self, token: str, purchase: SubscriptionPurchase) -> set[str]:
+        """Google names only the latest order. The ids of those before it follow from its id."""
+        earlier = set[str]()
+        for item in purchase.owned:
+            first, _, renewal = item.latest_successful_order_id.partition("..")
+            if renewal.isdecimal():
+                numbers = range(max(int(renewal) - _MAX_SKIPPED, -1), int(renewal))
+                earlier |= {f"{first}..{n}" if n >= 0 else first for n in numbers}
+        if not earlier:
+            return earlier
+        async with self.database.transaction() as tx:
+            known = await store.find(tx, token)
+        return earlier.difference(known.facts.payments if known else ())
 
     async def _purchase(self, cue: Cue) -> ProductPurchase | SubscriptionPurchase:
         if cue.subscription is None:

@@ -56,6 +56,8 @@ def apply(
             _apply_subscription(facts, purchase, read.orders, products, now)
         elif facts.renewal and purchase is None:
             facts.renewal.state, facts.renewal.renews = "EXPIRED", False
+    if isinstance(purchase, SubscriptionPurchase) and facts.renewal:
+        _add_skipped_periods(facts.payments, facts.renewal, purchase, read.orders, now)
     if void and void not in facts.voids:
         facts.voids.append(void)
     for payment in facts.payments.values():
@@ -121,7 +123,7 @@ def _apply_subscription(
     )
     order_id = item.latest_successful_order_id
     if order_id not in facts.payments:
-        facts.payments[order_id] = _period(item, renewal, orders.get(order_id), now)
+        facts.payments[order_id] = _period(item, renewal, order_id, orders.get(order_id), now)
     payment = facts.payments[order_id]
     paid_until = payment.ends_at or now
     if renewal.state == "ACTIVE" and renewal.expires_at > paid_until + _SILENT_GRACE:
@@ -134,11 +136,25 @@ def _apply_subscription(
     facts.unacknowledged = not acknowledged and purchase.state != "EXPIRED"
 
 
+def _add_skipped_periods(
+    payments: dict[str, Payment],
+    renewal: Renewal,
+    purchase: SubscriptionPurchase,
+    orders: Mapping[str, Order],
+    now: datetime,
+) -> None:
+    """Add the orders that were replaced as the latest before any read saw them."""
+    for order_id, order in orders.items():
+        for item in purchase.owned:
+            ended_at = order.line_of(item.product_id).subscription_details.service_period_end_time
+            if order_id not in payments and ended_at and ended_at <= now:
+                payments[order_id] = _period(item, renewal, order_id, order, now)
+
+
 def _period(
-    item: SubscriptionLineItem, renewal: Renewal, order: Order | None, now: datetime
+    item: SubscriptionLineItem, renewal: Renewal, order_id: str, order: Order | None, now: datetime
 ) -> Payment:
     """The order says which dates were paid for. `expiryTime` also counts unpaid days of grace."""
-    order_id = item.latest_successful_order_id
     details = (order or Order()).line_of(item.product_id).subscription_details
     # Without the order, a renewal is taken to begin when it is first seen.
     seen_at = min(now, renewal.expires_at)
