@@ -17,7 +17,7 @@ from tests.faults.chaos.cluster import PROCESSES, SERVICES
 from tests.faults.chaos.outside import STORES_WITH_AN_API
 from tests.faults.chaos.users import neighbours
 
-MEAN_GAP_SECONDS = 1.5
+MEAN_GAP_SECONDS = 1.2
 
 # The services that move credit are hit three times as often.
 _VICTIMS = PROCESSES + 2 * [p for p in PROCESSES if p.startswith(("billing", "session", "media"))]
