@@ -160,6 +160,6 @@ async def test_the_allow_list_sees_the_browsers_address(stack, stranger):
 
     stranger.http.headers["x-forwarded-for"] = "198.51.100.7"
     stranger.http.headers["coinslot-client-address"] = "203.0.113.9"
-    for path in ("/console", "/console/customers", "/console/payments/inbox"):
+    for path in ("/console", "/console/customers", "/console/catalog/codes/new"):
         page = await stranger.open(path)
         assert (page.status, page.errors) == (403, refused)

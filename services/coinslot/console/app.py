@@ -94,6 +94,8 @@ class Console:
         if not (visit.api.token or (form and form.asks_password)):
             raise Unauthenticated
         if form:
+            if not form.asks_password:
+                await visit.check_caller()
             return await self._renderer.form(visit, form, {})
         if not route.page:
             if request.path.endswith("/"):

@@ -82,7 +82,7 @@ class Renderer:
             form=form,
             subject=subject,
             typed=typed,
-            error=explained(error) if error else "",
+            error=_with_label(error, form) if error else "",
             faulty=error.facts.get("field", "") if error else "",
             asks_password=asks_password or form.asks_password,
         )
@@ -113,6 +113,15 @@ class Renderer:
         return web.Response(
             status=status, text=text, content_type="text/html", headers=visit.cookies.headers
         )
+
+
+def _with_label(error: Error, form: Form) -> str:
+    """A service names a field as the API does, and the form has a label for it."""
+    text = explained(error)
+    for field in form.fields:
+        if text.lower().startswith(f"{field.name} "):
+            return field.label + text[len(field.name) :]
+    return text
 
 
 def _columns_of(

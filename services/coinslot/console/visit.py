@@ -18,7 +18,7 @@ from coinslot.api.auth.v1.users_pb2 import LookUpUsersRequest, User
 from coinslot.api.auth.v1.users_pb2_grpc import UserAdminServiceStub
 from coinslot.catalog import Catalog
 from coinslot.chassis.clock import Clock
-from coinslot.chassis.errors import Error, Invalid
+from coinslot.chassis.errors import Error, Invalid, Transient
 from coinslot.console import CONSOLE_PATH
 from coinslot.console.admin_api import AdminApi
 from coinslot.console.cookies import Cookie, Cookies
@@ -118,6 +118,11 @@ class Visit:
                 request = LookUpUsersRequest(user_ids=ids[start : start + _MAX_LOOK_UP])
                 for user in (await self.api.stub(UserAdminServiceStub).LookUpUsers(request)).users:
                     self._customers[user.user_id].text = name_of(user)
+
+    async def check_caller(self) -> None:
+        """For a page that makes no call of its own. It raises what a service would."""
+        with contextlib.suppress(Transient):
+            await self.api.stub(UserAdminServiceStub).LookUpUsers(LookUpUsersRequest())
 
     async def sign_in(self, email: str, password: str) -> None:
         request = AdminLoginRequest(email=email, password=password)

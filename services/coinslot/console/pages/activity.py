@@ -10,7 +10,7 @@ from coinslot.catalog import Catalog, Module
 from coinslot.console.inputs import Inputs
 from coinslot.console.routes import Blocks, Card, Done, Form, Page, Routes
 from coinslot.console.ui import cells
-from coinslot.console.ui.blocks import Figure, Figures, Row, Table
+from coinslot.console.ui.blocks import Facts, Figure, Figures, Row, Table
 from coinslot.console.ui.cells import Cell
 from coinslot.console.ui.fields import Field, one_of
 from coinslot.console.visit import Visit, url
@@ -46,12 +46,14 @@ def session_note(session: sessions_pb2.UserSession) -> str:
 
 
 def close_button(visit: Visit, session: sessions_pb2.UserSession) -> Cell | None:
-    form = url("activity", "sessions", session.session_id, "close", next=visit.here())
+    form = url(
+        "activity", "sessions", session.session_id, "close", user=session.user_id, next=visit.here()
+    )
     return None if session.state == "closed" else cells.button("Close", form)
 
 
 def cancel_button(visit: Visit, job: jobs_pb2.UserJob) -> Cell | None:
-    form = url("activity", "jobs", job.id, "cancel", next=visit.here())
+    form = url("activity", "jobs", job.id, "cancel", user=job.user_id, next=visit.here())
     return cells.button("Cancel", form) if job.status in ("queued", "running") else None
 
 
@@ -96,12 +98,22 @@ def close(visit: Visit) -> Form:
         await visit.api.stub(SessionAdminServiceStub).CloseUserSession(request)
         return Done("Closed the session.")
 
+    async def subject(visit: Visit) -> Blocks:
+        request = sessions_pb2.ListAllSessionsRequest(user_id=visit.query["user"], open_only=True)
+        reply = await visit.api.stub(SessionAdminServiceStub).ListAllSessions(request)
+        return [
+            Facts({"Customer": visit.customer(session.user_id), "Began": session.created_at})
+            for session in reply.sessions
+            if session.session_id == visit.path["id"]
+        ]
+
     return Form(
         "Close a session",
         "Close the session",
         submit,
         visit.next_or(url("activity", "sessions")),
         explanation="It ends at once, and the customer pays for the time so far.",
+        subject=subject,
         destructive=True,
     )
 
@@ -162,12 +174,23 @@ def cancel(visit: Visit) -> Form:
         await visit.api.stub(JobAdminServiceStub).CancelUserJob(request)
         return Done("Cancelled the job.")
 
+    async def subject(visit: Visit) -> Blocks:
+        request = jobs_pb2.ListAllJobsRequest(user_id=visit.query["user"], status="open", limit=500)
+        return [
+            Facts(
+                {"Customer": visit.customer(job.user_id), "Job": cells.words(job.task or job.kind)}
+            )
+            for job in (await visit.api.stub(JobAdminServiceStub).ListAllJobs(request)).jobs
+            if job.id == visit.path["id"]
+        ]
+
     return Form(
         "Cancel a job",
         "Cancel the job",
         submit,
         visit.next_or(url("activity", "jobs")),
         explanation="The customer pays what they would if they had cancelled it themselves.",
+        subject=subject,
         destructive=True,
     )
 

@@ -1,5 +1,6 @@
 """What needs a person now. Each check is one service's, and links to where it is put right."""
 
+from datetime import timedelta
 from functools import partial
 
 from coinslot.api.entitlement.v1.plan_requests_pb2 import ListPlanRequestsRequest
@@ -21,6 +22,8 @@ from coinslot.console.routes import Blocks
 from coinslot.console.ui import cells
 from coinslot.console.ui.blocks import Notice
 from coinslot.console.visit import Visit, url
+
+_LONG_WAIT = timedelta(minutes=15)
 
 
 async def load(visit: Visit) -> Blocks:
@@ -86,7 +89,12 @@ async def _jobs(visit: Visit) -> list[Notice]:
     reply = await visit.api.stub(JobAdminServiceStub).ListJobStatistics(ListJobStatisticsRequest())
     failed = sum(queue.failed for queue in reply.statistics)
     page = url("activity", "jobs", status="failed")
-    return _notice(failed, "failed job{s} in the last hour", page, "bad")
+    long_ago = (visit.now - _LONG_WAIT).timestamp()
+    stuck = sum(0 < queue.oldest_queued_at.seconds < long_ago for queue in reply.statistics)
+    return [
+        *_notice(failed, "failed job{s} in the last hour", page, "bad"),
+        *_notice(stuck, "job queue{s} over 15 minutes behind", url("activity", "jobs"), "warn"),
+    ]
 
 
 async def _conversations_and_webhooks(visit: Visit) -> list[Notice]:

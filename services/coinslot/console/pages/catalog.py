@@ -13,12 +13,12 @@ from coinslot.api.proxy.v1.prices_pb2_grpc import PriceServiceStub
 from coinslot.catalog import Module
 from coinslot.console.routes import Blocks, Card, Page, Routes
 from coinslot.console.ui import cells
-from coinslot.console.ui.blocks import Row, Table
+from coinslot.console.ui.blocks import Remark, Row, Table
 from coinslot.console.visit import Visit
 
 routes = Routes("/catalog")
 
-_FROM_FILE = "As your apps get them. To change them, edit the catalog's file and restart."
+_FROM_FILE = "This is what your apps get. To change it, edit the catalog's file and restart."
 _RATES = {
     "per_call": "a call",
     "per_second": "a second",
@@ -31,7 +31,7 @@ _RATES = {
 @routes.page(tab="Tiers and prices")
 async def offers(_: Visit) -> Page:
     cards = [Card("Tiers", _tiers), Card("Products", _products), Card("Prices", _prices)]
-    return Page("Catalog", cards, _FROM_FILE)
+    return Page("Catalog", cards)
 
 
 async def _tiers(visit: Visit) -> Blocks:
@@ -52,7 +52,7 @@ async def _tiers(visit: Visit) -> Blocks:
         }
         for tier in reply.tiers
     ]
-    return Table(rows, "Add a tier to the catalog.")
+    return [Table(rows, "Add a tier to the catalog."), Remark(_FROM_FILE)]
 
 
 def _allowance(visit: Visit, allowance: TierAllowance) -> str:
@@ -64,7 +64,7 @@ def _allowance(visit: Visit, allowance: TierAllowance) -> str:
 def _included(visit: Visit, tier: Tier) -> list[str]:
     limits, editor = tier.limits, Module.EDITOR in visit.catalog.modules
     parts = {
-        f"{cells.amount(limits.storage_bytes / 2**30)} GiB of storage": visit.catalog.runs_jobs,
+        f"{cells.amount(limits.storage_bytes / 1e9)} GB of storage": visit.catalog.runs_jobs,
         cells.count(limits.max_projects, "project"): editor,
         f"Exports kept for {cells.count(limits.export_retention_days, 'day')}": editor,
         "No watermark": editor and tier.watermark_free,

@@ -101,16 +101,16 @@ async def _promotion_codes(visit: Visit) -> Blocks:
     request = promotions_pb2.ListPromotionCodesRequest(cursor=visit.query["cursor"])
     reply = await visit.api.stub(PromotionServiceStub).ListPromotionCodes(request)
     rows = [
-        _row(code, f"{off} off", code.active, "promotions")
-        for code in reply.promotion_codes
-        for off in [
-            f"{code.percent_off:g}%"
-            if code.percent_off
-            else cells.money(code.amount_off, code.currency)
-        ]
+        _row(code, _discount(code), code.active, "promotions") for code in reply.promotion_codes
     ]
     empty = "No codes yet. Add one to give a discount at Stripe's checkout."
     return Table(rows, empty, reply.next_cursor)
+
+
+def _discount(code: promotions_pb2.PromotionCode) -> str:
+    if code.percent_off:
+        return f"{code.percent_off:g}% off"
+    return f"{cells.money(code.amount_off, code.currency)} off"
 
 
 @routes.form("/promotions/new")

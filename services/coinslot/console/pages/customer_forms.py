@@ -12,7 +12,7 @@ from coinslot.chassis.errors import NotFound
 from coinslot.chassis.rpc.wire import timestamp
 from coinslot.console.inputs import Inputs
 from coinslot.console.pages import timeline
-from coinslot.console.pages.customers import user_id_of
+from coinslot.console.pages.customers import billing_of, user_id_of
 from coinslot.console.routes import Blocks, Done, Form, Routes
 from coinslot.console.ui import cells
 from coinslot.console.ui.blocks import Facts
@@ -53,7 +53,7 @@ async def _entry(visit: Visit) -> Blocks:
                 {
                     "Customer": visit.customer(user_id),
                     "Charged" if refund else "Granted": visit.amount(abs(entry.amount), entry.unit),
-                    "For": [cells.words(entry.reason), cells.code(entry.reference)],
+                    "For": [timeline.reason_of(entry), cells.code(entry.reference)],
                     "When": entry.created_at,
                     "Left to refund" if refund else "Unspent": visit.amount(amount, entry.unit),
                 }
@@ -169,13 +169,20 @@ def revoke_tier(visit: Visit) -> Form:
         await visit.api.stub(TierServiceStub).RevokeTier(request)
         return Done("Revoked the tier.")
 
+    async def subject(visit: Visit) -> Blocks:
+        return [
+            Facts({"Customer": visit.customer(user_id_of(visit)), "Tier": cells.words(held.tier)})
+            for held in (await billing_of(visit)).grants
+            if held.id == visit.path["id"]
+        ]
+
     return Form(
         "Revoke a tier",
         "Revoke",
         submit,
         _back(visit),
         explanation="The customer keeps their other tiers, or else returns to the default one.",
-        subject=_customer,
+        subject=subject,
         destructive=True,
     )
 

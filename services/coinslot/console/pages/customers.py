@@ -8,7 +8,11 @@ from coinslot.api.auth.v1 import users_pb2
 from coinslot.api.auth.v1.user_data_pb2 import ExportUserRequest
 from coinslot.api.auth.v1.user_data_pb2_grpc import UserExportServiceStub
 from coinslot.api.auth.v1.users_pb2_grpc import UserAdminServiceStub
-from coinslot.api.entitlement.v1.tiers_pb2 import GetUserBillingRequest, TierGrant
+from coinslot.api.entitlement.v1.tiers_pb2 import (
+    GetBillingResponse,
+    GetUserBillingRequest,
+    TierGrant,
+)
 from coinslot.api.entitlement.v1.tiers_pb2_grpc import TierServiceStub
 from coinslot.api.ledger.v1.admin_pb2 import ListUserCreditsRequest
 from coinslot.api.ledger.v1.admin_pb2_grpc import CreditsAdminServiceStub
@@ -79,7 +83,8 @@ async def _users(visit: Visit) -> Blocks:
     rows: list[Row] = [
         {
             "Customer": cells.link(name_of(user), url("customers", user.user_id)),
-            "State": [cells.badge(user.state), _unproved(user)],
+            "State": cells.badge(user.state),
+            "Email": ("Proved" if user.email_verified else "Not proved") if user.email else None,
             "Signs in with": ", ".join(map(cells.words, user.providers)),
             "User id": cells.code(user.user_id),
             "Joined": user.created_at,
@@ -170,10 +175,13 @@ async def _account(visit: Visit) -> Blocks:
     )
 
 
+async def billing_of(visit: Visit) -> GetBillingResponse:
+    request = GetUserBillingRequest(user_id=user_id_of(visit))
+    return (await visit.api.stub(TierServiceStub).GetUserBilling(request)).billing
+
+
 async def _tier(visit: Visit) -> Blocks:
-    user_id = user_id_of(visit)
-    request = GetUserBillingRequest(user_id=user_id)
-    billing = (await visit.api.stub(TierServiceStub).GetUserBilling(request)).billing
+    user_id, billing = user_id_of(visit), await billing_of(visit)
     facts: dict[str, cells.Value] = {
         "Tier": [cells.words(billing.tier), cells.badge("paid" if billing.paid else "not paid")]
     }

@@ -12,6 +12,7 @@ from coinslot.console.pages import (
     flags,
     overview,
     payments,
+    purchases_csv,
     sign_in,
     support,
     webhooks,
@@ -20,7 +21,7 @@ from coinslot.console.pages import (
 MENU = {
     "Overview": [*overview.routes, *sign_in.routes],
     "Customers": [*customers.routes, *customer_forms.routes],
-    "Payments": [*payments.routes],
+    "Payments": [*payments.routes, *purchases_csv.routes],
     "Activity": [*activity.routes],
     "Support": [*support.routes],
     "Catalog": [*catalog.routes, *flags.routes, *codes.routes],

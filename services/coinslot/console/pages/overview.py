@@ -1,6 +1,6 @@
 """The first page: what needs attention, and the report against the period before."""
 
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator
 from datetime import date, timedelta
 
 from google.protobuf.message import Message
@@ -9,11 +9,10 @@ from coinslot.api.reports.v1.reports_pb2 import GetReportRequest, ItemUse, Repor
 from coinslot.api.reports.v1.reports_pb2_grpc import ReportServiceStub
 from coinslot.chassis.errors import Error, Invalid
 from coinslot.console.failures import notice_of
-from coinslot.console.pages import attention
+from coinslot.console.pages import attention, report_charts
 from coinslot.console.routes import Card, Download, Page, Routes
 from coinslot.console.ui import cells
 from coinslot.console.ui.blocks import Block, Figure, Figures, Remark, Row, Table
-from coinslot.console.ui.charts import Chart
 from coinslot.console.ui.fields import Field
 from coinslot.console.visit import Visit, url
 
@@ -110,9 +109,11 @@ def _trend(now: float | None, before: float | None, *, good: bool = True) -> cel
 
 def _cards(visit: Visit, report: Report, before: Report) -> Iterator[Card]:
     yield Card("", [Figures(list(_headline(report, before))), *_remarks(visit, report)])
-    for title, chart in _charts(visit, report, before):
+    for title, chart in report_charts.of_money(report, before):
         yield Card(title, chart, half=True)
     yield Card("Revenue by product", _products(visit, report))
+    for title, chart in report_charts.of_use(visit, report, before):
+        yield Card(title, chart, half=True)
     yield Card("Use and its cost", _use(visit, report))
     yield Card("Credit outstanding", _outstanding(visit, report), half=True)
     yield Card("Heaviest users", _heaviest(visit, report), half=True)
@@ -143,10 +144,11 @@ def _headline(report: Report, before: Report) -> Iterator[Figure]:
             f"{subscribers.new:,} new, {subscribers.lost:,} lost",
         ],
     )
+    converted = f"{before.trials.converted:,} of {before.trials.ended:,} before"
     yield Figure(
         "Trials converted",
         cells.amount(trials.converted, f"of {trials.ended:,}"),
-        f"{trials.started:,} began. {before.trials.converted:,} of {before.trials.ended:,} before",
+        [f"{trials.started:,} began", f"· {converted}" if before.trials.ended else None],
     )
 
 
@@ -171,37 +173,6 @@ def _remarks(visit: Visit, report: Report) -> Iterator[Block]:
         yield Remark(remarks)
 
 
-def _charts(visit: Visit, report: Report, before: Report) -> Iterator[tuple[str, Chart]]:
-    first, none = date.fromisoformat(report.days[0]), [0.0] * len(report.days)
-
-    def chart(caption: str, unit: str, now: Sequence[float], earlier: Sequence[float]) -> Chart:
-        return Chart(caption, unit, first, now or none, earlier or none)
-
-    nets, earlier = (
-        {one.currency: one.daily_net for one in r.revenue.currencies} for r in (report, before)
-    )
-    for currency in sorted(nets | earlier):
-        code, days = currency.upper(), (nets.get(currency, none), earlier.get(currency, none))
-        yield f"Net revenue in {code}", chart(f"{code} a day", code, *days)
-    earlier_units = {unit.unit: unit.daily_used for unit in before.units}
-    for unit in report.units:
-        label, used = visit.label(unit.unit), earlier_units.get(unit.unit, none)
-        if unit.used or any(used):
-            caption = f"{cells.amount(unit.used)} in all, {cells.amount(sum(used))} before"
-            yield f"Use of {label}", chart(caption, label, unit.daily_used, used)
-    if report.margin.cost and before.margin.HasField("cost") and report.margin.currency:
-        code = report.margin.currency.upper()
-        costs = (
-            [sum(day) for day in zip(*(u.daily_cost or none for u in r.units), strict=True)]
-            for r in (report, before)
-        )
-        yield f"Cost of use in {code}", chart(f"{code} a day", code, *costs)
-    new, earlier_new = report.subscribers.daily_new, before.subscribers.daily_new
-    if any(new) or any(earlier_new):
-        caption = f"{report.subscribers.new:,} in all, {before.subscribers.new:,} before"
-        yield "New subscribers", chart(caption, "new", new, earlier_new)
-
-
 def _products(visit: Visit, report: Report) -> Table:
     rows: list[Row] = [
         {
@@ -219,7 +190,7 @@ def _products(visit: Visit, report: Report) -> Table:
 
 def _use(visit: Visit, report: Report) -> Table:
     def name(item: ItemUse) -> str:
-        return item.name or {"session": "GPU sessions"}.get(item.kind, "Other charges")
+        return item.name or {"session": "GPU sessions"}.get(item.kind, "Your server's charges")
 
     rows: list[Row] = [
         {

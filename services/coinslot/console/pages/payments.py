@@ -33,9 +33,13 @@ def store_of(found: UserPurchase) -> str:
     return cells.store(found.purchase.provider) + (" sandbox" if sandbox else "")
 
 
-def price_of(found: UserPurchase) -> cells.Value:
+def price_of(visit: Visit, found: UserPurchase) -> cells.Value:
     if found.purchase.provider == "code":
         return None
+    listed = visit.catalog.products.get(found.purchase.product)
+    if found.purchase.provider == "test" and listed and listed.price:
+        # No money moved. This is the price at which the overview counts it.
+        return cells.money(float(listed.price) * found.purchase.quantity, listed.currency)
     return cells.money(
         None if found.price_unknown else found.purchase.amount, found.purchase.currency
     )
@@ -60,7 +64,7 @@ async def purchases(visit: Visit) -> Page:
                 "Product": product_of(visit, found),
                 "Store": store_of(found),
                 "Status": cells.badge(found.purchase.status),
-                "Price": price_of(found),
+                "Price": price_of(visit, found),
                 "When": found.purchase.purchased_at,
             }
             for found in reply.purchases
@@ -68,10 +72,12 @@ async def purchases(visit: Visit) -> Page:
         empty = "No purchases here. If a customer has paid and is missing, look in the inbox."
         return Table(rows, empty, reply.next_cursor)
 
+    csv = url("payments", "purchases.csv", store=visit.query["store"], status=visit.query["status"])
     stores = {"": "All stores"} | {name: cells.store(name) for name in _STORES}
     return Page(
         "Payments",
         [Card("", load)],
+        buttons=[cells.button("Download CSV", csv)],
         filters=[
             one_of("status", "paid", "partly_refunded", "refunded", "pending", "failed"),
             Field("store", "Store", choices=stores),
@@ -134,8 +140,8 @@ async def _entries(visit: Visit) -> Blocks:
     rows: list[Row] = [
         {
             "Report": [
-                cells.link(entry.type or entry.kind, url("payments", "inbox", entry.id)),
-                cells.note(entry.kind),
+                cells.link(_title(entry), url("payments", "inbox", entry.id)),
+                cells.note(entry.type),
             ],
             "Customer": visit.customer(entry.user_id),
             "Status": cells.badge(entry.status),
@@ -147,6 +153,11 @@ async def _entries(visit: Visit) -> Blocks:
     ]
     empty = "Nothing here. Each report from a store is kept in the inbox; a parked one needs you."
     return Table(rows, empty, reply.next_cursor)
+
+
+def _title(entry: inbox_pb2.InboxEntry) -> str:
+    store, _, subject = entry.kind.partition(".")
+    return f"{cells.store(store)} {subject.replace('_', ' ')}"
 
 
 def _replay_button(visit: Visit, entry: inbox_pb2.InboxEntry) -> cells.Cell | None:
@@ -167,7 +178,7 @@ async def inbox_entry(visit: Visit) -> Page:
         "Last failure": entry.error,
         "Failures": entry.failures or None,
         "Customer": visit.customer(entry.user_id),
-        "Handled by": entry.kind,
+        "Event": entry.type,
         "Store's id": cells.code(entry.key),
         "Received": entry.received_at,
         "Next try": entry.due_at if entry.status == "pending" else None,
@@ -175,7 +186,7 @@ async def inbox_entry(visit: Visit) -> Page:
     }
     replay = _replay_button(visit, entry)
     return Page(
-        entry.type or entry.kind,
+        _title(entry),
         [Card("", [*blocks, Facts(facts)])],
         cells.badge(entry.status),
         [replay] if replay else [],

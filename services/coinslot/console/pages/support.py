@@ -7,12 +7,13 @@ from coinslot.api.notifier.v1.support_pb2_grpc import SupportAdminServiceStub
 from coinslot.console.inputs import Inputs
 from coinslot.console.routes import Blocks, Card, Done, Form, Page, Routes
 from coinslot.console.ui import cells
-from coinslot.console.ui.blocks import Message, Row, Table
+from coinslot.console.ui.blocks import Facts, Message, Row, Table
 from coinslot.console.ui.fields import LAST_DAY, TIER_REASON, Field
 from coinslot.console.visit import Visit, url
 
 routes = Routes("/support")
 
+_AUTHORS = {"admin": "Support", "user": "Customer"}
 _NOTE = Field("note", "Note", "lines", hint="The customer sees it.")
 
 
@@ -43,7 +44,7 @@ async def _conversations(visit: Visit) -> Blocks:
             "Subject": cells.link(found.subject, url("support", "conversations", found.id)),
             "Customer": visit.customer(found.user_id),
             "State": _state(found),
-            "Priority": found.priority,
+            "Priority": found.priority or None,
             "Last change": found.updated_at,
         }
         for found in reply.conversations
@@ -65,9 +66,8 @@ async def _conversation(visit: Visit) -> support_pb2.Conversation:
 async def conversation(visit: Visit) -> Page:
     found = await _conversation(visit)
     messages = [
-        Message("Support" if ours else "Customer", message.body, message.created_at, ours)
-        for message in found.messages
-        for ours in [message.author == "admin"]
+        Message(_AUTHORS[one.author], one.body, one.created_at, ours=one.author == "admin")
+        for one in found.messages
     ]
     here, is_open = url("support", "conversations", found.id), found.status == "open"
     return Page(
@@ -131,9 +131,7 @@ async def _plan_requests(visit: Visit) -> Blocks:
     reply = await visit.api.stub(PlanRequestServiceStub).ListPlanRequests(request)
     rows: list[Row] = [
         {
-            "Customer": visit.customer(found.user_id),
-            "Asks for": cells.words(found.tier),
-            "Message": found.message,
+            **_asked(visit, found),
             "Status": [cells.badge(found.status), cells.note(found.note)],
             "Asked": found.created_at,
             "": [
@@ -146,6 +144,20 @@ async def _plan_requests(visit: Visit) -> Blocks:
     ]
     empty = "No requests here. Customers can ask for a tier in your app."
     return Table(rows, empty, reply.next_cursor)
+
+
+async def _plan_request(visit: Visit) -> Blocks:
+    request = plans_pb2.ListPlanRequestsRequest(status="pending", limit=500)
+    reply = await visit.api.stub(PlanRequestServiceStub).ListPlanRequests(request)
+    return [Facts(_asked(visit, one)) for one in reply.requests if one.id == visit.path["id"]]
+
+
+def _asked(visit: Visit, request: plans_pb2.PlanRequest) -> Row:
+    return {
+        "Customer": visit.customer(request.user_id),
+        "Asks for": cells.words(request.tier),
+        "Message": request.message,
+    }
 
 
 @routes.form("/plan-requests/{id}/approve")
@@ -162,7 +174,9 @@ def approve(visit: Visit) -> Form:
 
     back, fields = url("support", "plan-requests"), [TIER_REASON, LAST_DAY, _NOTE]
     explanation = "The customer gets the tier that they asked for, at once."
-    return Form("Approve a plan request", "Approve", submit, back, fields, explanation)
+    return Form(
+        "Approve a plan request", "Approve", submit, back, fields, explanation, _plan_request
+    )
 
 
 @routes.form("/plan-requests/{id}/reject")
@@ -175,4 +189,12 @@ def reject(visit: Visit) -> Form:
         return Done("Rejected the request.")
 
     back = url("support", "plan-requests")
-    return Form("Reject a plan request", "Reject", submit, back, [_NOTE], destructive=True)
+    return Form(
+        "Reject a plan request",
+        "Reject",
+        submit,
+        back,
+        [_NOTE],
+        subject=_plan_request,
+        destructive=True,
+    )

@@ -1,8 +1,9 @@
 """A customer's purchases, credit history, sessions and jobs, merged by time."""
 
 import asyncio
+import re
 from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
 from google.protobuf.timestamp_pb2 import Timestamp
@@ -36,12 +37,12 @@ _ENTRY_KINDS = {
     "usage": "Charge",
     "grant": "Credit added",
     "refund": "Charge refunded",
-    "reset": "Allowance renewed",
     "expiry": "Credit expired",
     "clawback": "Credit taken back",
     "repayment": "Debt repaid",
     "transfer": "Moved from a guest",
 }
+_REASONS = {"gpu_session": "GPU session", "admin_grant": "From an administrator"}
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ class Event:
     state: Value = None
     amount: Value = None
     button: Value = None
+    # A change of tier writes an entry or two for each unit. Together they are one row.
+    of_allowance: bool = False
 
 
 @dataclass(frozen=True)
@@ -108,10 +111,27 @@ async def load(visit: Visit, user_id: str) -> Blocks:
             "When": event.at,
             "": event.button,
         }
-        for event in events[shown:end]
+        for event in _with_allowances_joined(events[shown:end])
     ]
     empty = "Nothing yet. Purchases and charges appear here as they happen."
     return [*notices, Table(rows, empty, cursor)]
+
+
+def _with_allowances_joined(events: Sequence[Event]) -> list[Event]:
+    joined: list[Event] = []
+    for event in events:
+        last = joined[-1] if joined else None
+        if last and event.of_allowance and replace(last, amount=event.amount) == event:
+            joined[-1] = replace(last, amount=[event.amount, last.amount])
+        else:
+            joined.append(event)
+    return joined
+
+
+def reason_of(entry: HistoryEntry) -> str:
+    if call := re.fullmatch(r"proxy:([^:]+):(.+)", entry.reason):
+        return f"{call[2]} on {call[1]}"
+    return _REASONS.get(entry.reason) or cells.words(entry.reason)
 
 
 def _sources(visit: Visit) -> dict[str, Callable[[Visit, Window], Awaitable[list[Event]]]]:
@@ -159,8 +179,10 @@ async def _credit(visit: Visit, window: Window) -> list[Event]:
             cells.note(f"Debt {cells.change(entry.debt)}") if entry.debt else None,
             cells.note(f"{cells.amount(entry.waived)} waived") if entry.waived else None,
         ]
+        if entry.kind in ("grant", "reset") and entry.reason.endswith("_allowance"):
+            return Event(entry.created_at, "Allowance", reason_of(entry), None, amounts, None, True)
         what = _ENTRY_KINDS.get(entry.kind) or cells.words(entry.kind)
-        details = [cells.words(entry.reason), cells.code(entry.reference)]
+        details = [reason_of(entry), cells.code(entry.reference)]
         return Event(entry.created_at, what, details, state, amounts, button)
 
     return list(map(event, entries))
@@ -178,7 +200,7 @@ async def _purchases(visit: Visit, window: Window) -> list[Event]:
                 cells.code(found.purchase.store_id),
             ],
             cells.badge(found.purchase.status),
-            payments.price_of(found),
+            payments.price_of(visit, found),
         )
         for found in reply.purchases
     ]

@@ -1,4 +1,4 @@
-"""A bar for each day of a period, before a line for the period before. The template draws SVG."""
+"""A bar for each day of a period, and a line for the period before. The template draws SVG."""
 
 import math
 from collections.abc import Sequence
@@ -77,4 +77,6 @@ def _round_above(value: float) -> float:
     if value <= 0:
         return 0
     power = 10.0 ** math.floor(math.log10(value))
-    return next(step * power for step in (1, 2, 3, 4, 6, 8, 10, 20) if step * power >= value)
+    return next(
+        step * power for step in (1, 1.2, 1.6, 2, 3, 4, 5, 6, 8, 10, 20) if step * power >= value
+    )

@@ -5,7 +5,7 @@ for (const input of document.querySelectorAll("input[type=hidden][name=zone]")) 
   input.value ||= Intl.DateTimeFormat().resolvedOptions().timeZone;
 }
 
-// On a phone the menu and the tabs scroll sideways.
+// On a phone tabs and filters scroll sideways.
 for (const link of document.querySelectorAll("nav [aria-current]")) {
   const row = link.parentElement;
   row.scrollLeft = link.offsetLeft - (row.clientWidth - link.clientWidth) / 2;
