@@ -39,7 +39,7 @@ test-short: setup $(TEST_PROGRAMS) ## Run every test but the long ones (ARGS="-k
 	$(PYTEST) -m "not long" $(ARGS)
 
 # A file's long tests share processes that are slow to start, so each file stays on one worker.
-test-long: setup $(TEST_PROGRAMS) $(BIN)/faketime $(NODE_MODULES) ## Run the long tests: real processes, chaos, fuzzing, installs
+test-long: setup $(TEST_PROGRAMS) $(BIN)/faketime $(BIN)/chromium $(NODE_MODULES) ## Run the long tests: real processes, chaos, fuzzing, installs
 	$(PYTEST) --dist loadfile --no-loadscope-reorder -m long $(ARGS)
 
 lint: setup $(NODE_MODULES) ## Run ruff, mypy, import-linter, buf, Biome and tsc
@@ -103,6 +103,9 @@ $(BIN)/promtool: | $(INSTALLED)
 
 $(BIN)/espeak-ng: | $(INSTALLED)
 	@scripts/fetch-program $@ espeak-ng || echo "Without espeak-ng, the tests of speech are skipped."
+
+$(BIN)/chromium: | $(INSTALLED)
+	@scripts/fetch-program $@ chromium || echo "Without Chromium, the console's browser test is skipped."
 
 $(BIN)/faketime: | $(INSTALLED)
 	@scripts/fetch-program $@ faketime || echo "Without libfaketime, no test steps a process's clock."
