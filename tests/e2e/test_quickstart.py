@@ -60,7 +60,7 @@ async def test_the_guide_leads_from_nothing_to_a_charge(embedded, tmp_path):
 
     async with terminal(f"{start} --port {port}", tmp_path, env) as first:
         banner = (await first.stdout.readuntil(b"Ctrl-C")).decode()
-        assert ("test-purchases" in banner, "coinslot demo" in banner) == (True, False)
+        assert ("test-purchases" in banner, "demo --url" in banner) == (True, False)
         started = [command_of(one) for one in psutil.Process(first.pid).children(True)]
         assert not [one for one in started if "simulator" in one or "--role worker" in one]
 

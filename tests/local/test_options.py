@@ -92,8 +92,10 @@ def test_the_banner_warns_of_open_sign_in_and_suggests_only_what_works(host, dev
     stack = RunningStack(url, url, ip_address(host), None, catalog.load(), development)
     text = banner(stack, Path("logs"), [])
     assert ("Anyone on that network can sign in" in text) == warned
-    for suggestion in ("mock-login", "test-purchases", "coinslot demo", "--video"):
+    for suggestion in ("mock-login", "test-purchases", "coinslot demo", "--video", "--seed"):
         assert (suggestion in text) == development
+    assert f"{url}/console" in text
+    assert "coinslot admin create" in text
 
 
 def test_a_port_is_kept_between_starts_unless_it_is_taken(tmp_path):

@@ -31,6 +31,7 @@ def _suggestions(stack: RunningStack, data_dir: Path) -> Iterator[tuple[str, str
     embedded = f" --data-dir {shlex.quote(str(data_dir))}" * (data_dir / "postgres").exists()
     yield "Make a login for it", f"coinslot admin create EMAIL{embedded}"
     if stack.development:
+        yield "Fill it with examples", f"coinslot demo --seed --url {url}{embedded}"
         if Module.JAM in catalog.modules:
             yield "Play a metered session", f"coinslot demo --url {url}"
         if Module.EDITOR in catalog.modules:
