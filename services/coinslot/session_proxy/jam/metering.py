@@ -51,6 +51,10 @@ class Metering:
         self._grace = timedelta(seconds=settings.grace_seconds)
         self._margin = timedelta(seconds=settings.ledger_outage_margin_seconds)
 
+    def seconds_to_next_tick(self) -> float:
+        now = self._clock.now()
+        return (running.next_tick(now, self._interval) - now).total_seconds()
+
     async def tick(self, session: Session) -> None:
         began = self._clock.now()
         await self.refresh(session, then=lambda s: running.ticked(s, began, self._interval))

@@ -31,6 +31,7 @@ class Worker:
         work: Wakeup,
     ) -> None:
         self._store = store
+        self._metering = metering
         self._background = background
         self._clock = clock
         self._work = work
@@ -55,7 +56,7 @@ class Worker:
             self._busy.add(session.id)
             self._background.spawn(f"session.{session.state}", self._step(session))
         if len(due) < _CLAIM_BATCH:
-            await self._work.wait(_POLL_SECONDS)
+            await self._work.wait(min(_POLL_SECONDS, self._metering.seconds_to_next_tick()))
 
     async def _step(self, session: Session) -> None:
         attributes = {"session.id": str(session.id)}

@@ -77,12 +77,16 @@ def overdue(session: Session, now: datetime) -> bool:
     return ends_at is not None and now >= ends_at
 
 
+def next_tick(now: datetime, interval: timedelta) -> datetime:
+    """All sessions tick at the same multiples of the interval, so their readings share a batch."""
+    return now + interval - (now - datetime.fromtimestamp(0, now.tzinfo)) % interval
+
+
 def ticked(session: Session, began: datetime, interval: timedelta) -> Session:
     """Schedule the next tick."""
     if (ends_at := deadline(session)) is None:
         return session
-    # All sessions tick at the same multiples of the interval, so their readings share a batch.
-    tick = began + interval - (began - datetime.fromtimestamp(0, began.tzinfo)) % interval
+    tick = next_tick(began, interval)
     return session.due(ends_at if began < ends_at < tick else tick)
 
 
