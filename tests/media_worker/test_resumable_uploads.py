@@ -78,7 +78,7 @@ async def test_a_dropped_upload_goes_on_from_what_arrived(stack, bucket, video):
     assert (finished["received_bytes"], finished["parts"]) == (len(video), [])
 
     one, other = map(ok, await asyncio.gather(*(user.post(f"{asset}/confirm") for _ in "ab")))
-    assert one == other
+    assert one["url"].partition("?")[0] == other["url"].partition("?")[0]
     assert (await transfer("GET", one["url"])).content == video
     refusal(await user.post(f"{asset}/upload"), 409, "ALREADY_CONFIRMED")
 

@@ -74,7 +74,7 @@ class Catalog(Table):
 
     @property
     def warnings(self) -> list[str]:
-        """What looks like an oversight. The catalog still loads: the operator may mean it."""
+        """Likely oversights. The catalog still loads, because the operator may mean them."""
         return [
             *module_warnings(self.modules, self.units),
             *shortfalls(self.tiers, self.features),

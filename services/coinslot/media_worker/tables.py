@@ -16,7 +16,7 @@ files = sa.Table(
     sa.Column("key", sa.Text, primary_key=True),
     sa.Column("user_id", sa.Uuid, nullable=False),
     sa.Column("project_id", sa.Uuid),
-    # What it takes of the tier's storage.
+    # The bytes that count against the tier's storage.
     sa.Column("counted_bytes", sa.BigInteger, nullable=False),
     sa.Column("delete_at", Timestamp),
     # For an upload that is still awaited: when its last link was given out.

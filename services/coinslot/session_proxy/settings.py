@@ -33,7 +33,7 @@ class Settings(ServiceSettings):
     gpu_api_key: HeaderSecret = SecretStr("")
     # The id of a Modal proxy token.
     gpu_modal_key: HeaderSecret | None = None
-    # That token's secret.
+    # The secret of Modal's token.
     gpu_modal_secret: HeaderSecret | None = None
     # Slots across all replicas. Give each the same value.
     gpu_max_sessions: int = Field(default=3, ge=1, le=10_000)

@@ -16,7 +16,7 @@ from coinslot.notifier.streams.wakeups import Wakeups
 from coinslot.notifier.tables import events
 
 RETENTION = timedelta(days=3)
-# All that a stream holds in memory, however slow its reader.
+# The most events that a stream holds in memory, however slow its reader.
 BATCH = 32
 NOTIFICATION_CREATED = "notification.created"
 

@@ -39,7 +39,7 @@ _ENDINGS: dict[type[Error], Ending] = {
 
 @dataclass
 class ProxiedCall:
-    """It runs in a task of its own, so that an app which hangs up can't cancel its settlement."""
+    """A call runs in its own task, so that an app which hangs up can't cancel the settlement."""
 
     backend: BackendClient
     request: AppRequest
