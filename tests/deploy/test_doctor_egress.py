@@ -40,6 +40,7 @@ async def test_billing_tries_apples_certificate_check_lnd_and_the_rate_source(
 ):
     port = free_port()
     monkeypatch.setattr(billing, "APPLE_OCSP_URL", f"http://{LOOPBACK}:{port}")
+    monkeypatch.setenv("no_proxy", "*")
     apple = FakeAppStore(None).settings(tmp_path)
     assert by_subject(billing.checks(ProviderSettings(**apple))).keys() == {"App Store"}
     settings = ProviderSettings(
@@ -51,6 +52,10 @@ async def test_billing_tries_apples_certificate_check_lnd_and_the_rate_source(
     found = by_subject(billing.checks(settings))
     subjects = ("Apple's certificate check", "LND", "rate source")
     await passes_only_while_open(port, *(found[subject] for subject in subjects))
+
+    monkeypatch.setenv("http_proxy", f"http://{LOOPBACK}:{(proxy_port := free_port())}")
+    monkeypatch.setenv("no_proxy", "")
+    await passes_only_while_open(proxy_port, found["Apple's certificate check"])
 
 
 @pytest.mark.services(*SIGN_IN, "notifier")
