@@ -61,7 +61,7 @@ async def test_another_user_finds_nothing_on_any_route(stack, project):
     own = await Project.of(stranger)
     ours = [rpc for rpc in contract.rpcs().values() if rpc.served_by == "media-worker"]
     # A public route, such as a task's webhook, has a signature of its own and no user.
-    ours = [rpc for rpc in ours if not rpc.access.public]
+    ours = [rpc for rpc in ours if rpc.access.user]
     # Assets, drafts, presets, analyses and models meet a stranger in their own tests.
     routes = [
         rpc.route

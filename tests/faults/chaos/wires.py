@@ -20,6 +20,8 @@ class Wire:
         self.to_drop = self.dropped = 0
         self._conversation = conversation
         self._ports = ports
+        # The event loop keeps only a weak reference to a connection's task.
+        self._carrying = set()
         self._turns = itertools.cycle(ports)
 
     async def __aenter__(self):
@@ -30,6 +32,8 @@ class Wire:
         self._server.close()
 
     async def _carry(self, from_client, to_client):
+        self._carrying.add(task := asyncio.current_task())
+        task.add_done_callback(self._carrying.discard)
         with contextlib.closing(to_client), contextlib.suppress(OSError):
             from_server, to_server = await self._connect()
             conversation = self._conversation()

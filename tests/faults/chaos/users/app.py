@@ -11,6 +11,7 @@ from pathlib import Path
 import aiohttp
 
 from tests.faults.chaos.auditor.evidence import Diary
+from tests.faults.chaos.offer import TERMS
 from tests.faults.chaos.outside import Outside
 
 RETRIED = (429, 502, 503, 504)
@@ -87,7 +88,11 @@ class App:
     async def sign_in(self):
         """Sign up, and wait for the welcome credit."""
         await self.log_in("/auth/mock-login", test_user_id=self.diary.name)
-        while not (await self.call("GET", "/credits/balance"))["balance_seconds"]:
+        # Each unit is granted by itself, so an outage can come between two of them.
+        while True:
+            listed = (await self.call("GET", "/api/v1/credits"))["credits"]
+            if TERMS.opening.keys() <= {one["unit"] for one in listed if one["available"]}:
+                break
             await self.wait(0.5)
         return self
 
