@@ -176,7 +176,7 @@ async def _account(visit: Visit) -> Blocks:
 
 
 async def billing_of(visit: Visit) -> GetBillingResponse:
-    request = GetUserBillingRequest(user_id=user_id_of(visit))
+    request = GetUserBillingRequest(user_id=user_id_of(visit), without_usage=True)
     return (await visit.api.stub(TierServiceStub).GetUserBilling(request)).billing
 
 

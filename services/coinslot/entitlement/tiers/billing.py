@@ -32,6 +32,13 @@ class Billing:
         return await self.of(user_id)
 
     async def of(self, user_id: UUID) -> GetBillingResponse:
+        billing = await self.without_usage(user_id)
+        await self.allowances.require_current(user_id)
+        request = GetUsageRequest(user_ids=[str(user_id)], units=self.catalog.units.keys())
+        billing.usage.extend(map(messages.usage, (await self.ledger.GetUsage(request)).accounts))
+        return billing
+
+    async def without_usage(self, user_id: UUID) -> GetBillingResponse:
         now, trial_available = self.clock.now(), True
         async with self.database.transaction() as tx:
             member = await members.lock(tx, user_id)
@@ -40,14 +47,11 @@ class Billing:
                 await self.granting.trial_for(tx, member)
             except (Conflict, Forbidden):
                 trial_available = False
-        await self.allowances.require_current(user_id)
-        request = GetUsageRequest(user_ids=[str(user_id)], units=self.catalog.units.keys())
         entitlements = resolve(self.catalog, grants, now)
         subscription = subscription_to_show(entitlements, grants)
         return GetBillingResponse(
             **messages.summary(self.catalog, entitlements),
             subscription=messages.subscription(subscription, now) if subscription else None,
             grants=map(messages.grant, entitlements.grants),
-            usage=map(messages.usage, (await self.ledger.GetUsage(request)).accounts),
             trial_available=trial_available,
         )

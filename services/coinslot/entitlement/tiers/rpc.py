@@ -35,7 +35,8 @@ class TierRpc:
     async def get_user_billing(
         self, request: pb.GetUserBillingRequest, _: Call
     ) -> pb.GetUserBillingResponse:
-        return pb.GetUserBillingResponse(billing=await self.billing.of(UUID(request.user_id)))
+        read = self.billing.without_usage if request.without_usage else self.billing.of
+        return pb.GetUserBillingResponse(billing=await read(UUID(request.user_id)))
 
     async def grant_tier(self, request: pb.GrantTierRequest, call: Call) -> pb.GrantTierResponse:
         before, after = await self.granting.grant(

@@ -438,16 +438,20 @@ class GetUserBillingRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     USER_ID_FIELD_NUMBER: _builtins.int
+    WITHOUT_USAGE_FIELD_NUMBER: _builtins.int
     user_id: _builtins.str
     """The user."""
+    without_usage: _builtins.bool
+    """Leave `usage` empty. It is summed from the user's journal, which takes long for a heavy user."""
     def __init__(
         self,
         *,
         user_id: _builtins.str = ...,
+        without_usage: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["user_id", b"user_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["user_id", b"user_id", "without_usage", b"without_usage"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
