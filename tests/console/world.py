@@ -5,6 +5,9 @@ from contextlib import AsyncExitStack
 import pytest
 
 from coinslot import catalog
+
+# Loading the SDK while a stack starts would hold up the other services past their time-outs.
+from coinslot.billing_ledger.providers.stripe import connection  # noqa: F401
 from tests.billing_ledger.payments.market import RETURN_URLS, Market
 from tests.clock import ManualClock
 from tests.fakes.app_store import FakeAppStore
