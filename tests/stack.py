@@ -177,6 +177,9 @@ class Replica:
         return await self.sign_in_at("/api/v1/admin/login", email=address, password=ADMIN_PASSWORD)
 
     async def __aenter__(self):
+        # An import blocks the event loop, and could outlast another service's time to connect.
+        for name in self.services:
+            host.find_service(name.partition(".")[0])
         try:
             # A task group, so that a failure leaves no other service still starting.
             async with asyncio.TaskGroup() as starting:
