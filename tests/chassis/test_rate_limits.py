@@ -51,6 +51,14 @@ async def test_a_guarded_route_is_exact_across_replicas(limiter):
     assert sum(await asyncio.gather(*(allowed(limiter(), GUARDED, call, 4) for _ in "abc"))) == 5
 
 
+async def test_a_guarded_route_works_and_is_limited_while_the_database_takes_no_writes(limiter):
+    class ReadOnly:
+        async def fetch(self, *_):
+            raise Unavailable
+
+    assert await allowed(limiter(database=ReadOnly()), GUARDED, user(), 8) == 5
+
+
 async def test_a_busy_route_never_waits_for_the_database(limiter):
     assert await allowed(limiter(database=None), BALANCE, user(), 1300) == 1200
 

@@ -10,7 +10,10 @@ from coinslot.api.ledger.v1 import ledger_pb2
 from coinslot.api.ledger.v1.allowances_pb2 import GetUsageRequest
 from coinslot.api.session.v1.events_pb2 import SessionPromoted
 from coinslot.billing_ledger.ledger import locks
-from coinslot.chassis.errors import Unavailable
+from coinslot.chassis import registry
+from coinslot.chassis.db import held_locks
+from coinslot.chassis.errors import SetupError, Unavailable
+from coinslot.local.ports import answers
 from coinslot.media_worker.jobs.settlement import for_each_job
 from coinslot.notifier.streams.log import EventLog
 from tests.billing_ledger.client import Client
@@ -170,3 +173,29 @@ async def test_other_users_jobs_are_settled_while_one_users_wait():
     await asyncio.wait_for(for_each_job("settle", jobs, settle), 5)
 
     assert tried == ["stuck", "other", "other"]
+
+
+@pytest.mark.services(*registry.SERVICES)
+async def test_doctor_and_the_gauge_name_the_holder_and_the_service_stays_ready(
+    stack, monkeypatch, metric
+):
+    user = await stack.sign_in()
+    ledger, auth = (stack.hosts[name].database for name in ("billing-ledger", "auth"))
+    watching = held_locks.HeldLocks(ledger, SimpleNamespace(sleep=lambda _: asyncio.sleep(0)))
+    assert await watching.check() == "no transaction keeps rows locked"
+    async with locked(stack, user.id) as holder:
+        waiting = asyncio.create_task(user.post("/credits/add", json={"seconds": 1}))
+        await waiters(stack)
+        await watching.measure()
+        assert await held_locks.HeldLocks(auth, stack.clock).check()
+        monkeypatch.setattr(held_locks, "STUCK_SECONDS", 0.5)
+        with pytest.raises(SetupError) as found:
+            await watching.check()
+        await watching.measure()
+
+        assert metric("coinslot.locks.oldest_seconds") >= 0.5
+        assert str(found.value).count("pg_terminate_backend") == 1
+        assert f"{holder.get_server_pid()} keeps rows of accounts locked" in str(found.value)
+        await eventually(lambda: answers(stack.http.base_url.port, "/readyz"))
+    ok(await waiting)
+    assert await watching.check()

@@ -20,6 +20,7 @@ from coinslot.chassis.rpc import statuses
 from coinslot.chassis.rpc.audit import Audit
 from coinslot.chassis.rpc.call import REQUEST_ID, Call
 from coinslot.chassis.rpc.gate import LARGE_REQUEST_BYTES, Gate
+from coinslot.chassis.rpc.pacing import is_paced_refusal
 from coinslot.chassis.rpc.validation import validate
 from coinslot.chassis.security.access import Caller
 from coinslot.chassis.telemetry import logs, metrics, tracing
@@ -84,19 +85,31 @@ class Endpoint:
             self._span_name, SpanKind.SERVER, parent=metadata, attributes=self._attributes
         ) as span:
             span.set_attribute("support_id", support_id)
+            user_id = None
             try:
                 await self._gate.identify(self._rpc, call)
+                if (user_id := call.caller.user_id) and self._gate.pacer.enter(user_id):
+                    try:
+                        await self._gate.pace(self._rpc, user_id)
+                    finally:
+                        # A flooder's wait says nothing of how fast the service is.
+                        began = time.perf_counter()
                 if len(payload) <= LARGE_REQUEST_BYTES:
                     return await self._admitted(payload, call, span, context)
                 with self._gate.room_for(len(payload)):
                     return await self._admitted(payload, call, span, context)
             except Exception as failure:
                 status, refusal = self._refuse(failure, support_id)
+                paced = is_paced_refusal(failure)
             finally:
+                if user_id:
+                    self._gate.pacer.leave(user_id)
                 if not self._streams:
                     metrics.time_call(self._rpc.short_name, status, time.perf_counter() - began)
         # gRPC keeps what `abort` raises, and with it this frame, until the collector's next run.
         del payload
+        if paced:
+            await self._gate.pace_refusal(call)
         code, detail, trailers = refusal
         if self._rpc.relays:
             trailers += tuple(call.reply_headers.items())

@@ -17,7 +17,8 @@ from coinslot.chassis.db.database import Database
 from coinslot.chassis.errors import Error, Forbidden, NotFound, Unauthenticated, Unavailable
 from coinslot.chassis.rpc.call import Call
 from coinslot.chassis.rpc.client import Peers
-from coinslot.chassis.rpc.rate_limits import RateLimiter
+from coinslot.chassis.rpc.pacing import Pacer, TooManyAtOnce
+from coinslot.chassis.rpc.rate_limits import RateLimiter, network_of
 from coinslot.chassis.security import policy
 from coinslot.chassis.security.access import Caller, admits
 from coinslot.chassis.security.tokens import TokenExpired, TokenVerifier
@@ -70,6 +71,7 @@ class Gate:
         self._draining = False
         self._large_bytes = 0
         self.limiter = RateLimiter(database, self.policy, self._tier_of, clock)
+        self.pacer = Pacer(self.limiter.count_slowed)
 
     async def identify(self, rpc: Rpc, call: Call) -> None:
         if not rpc.access.public:
@@ -86,6 +88,18 @@ class Gate:
             entitlements = await self._entitlements_of(call.caller.user_id or _NO_USER)
             if rpc.flag not in entitlements.flags:
                 raise NotFound("There is no such route.")
+
+    async def pace(self, rpc: Rpc, user_id: UUID) -> None:
+        """For a call that overlaps others of its user. It never allows less than the rate limit."""
+        allowed_a_second = self.limiter.most_a_second(rpc)
+        if self._limiting and not await self.pacer.wait_for_turn(user_id, allowed_a_second):
+            raise TooManyAtOnce
+
+    async def pace_refusal(self, call: Call) -> None:
+        """Only the refusal waits, so others who call from the same address are not slowed."""
+        source = call.caller.user_id or network_of(call.address)
+        if self._limiting and source and not call.caller.service:
+            await self.pacer.wait_for_turn(source)
 
     def check_admin(self, rpc: Rpc, call: Call) -> None:
         self.check_admin_address(call)

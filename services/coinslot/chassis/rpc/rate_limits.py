@@ -4,12 +4,13 @@ import ipaddress
 import math
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from uuid import UUID
 
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.contract import DEFAULT_PER_MINUTE, Rpc
 from coinslot.chassis.db.database import Database
-from coinslot.chassis.errors import RateLimited, Transient
+from coinslot.chassis.errors import RateLimited, Transient, Unavailable
 from coinslot.chassis.rpc.call import Call
 from coinslot.chassis.security.policy import Policy
 
@@ -23,6 +24,11 @@ _ADD = """
     SELECT $1, * FROM unnest($2::text[], $3::bigint[])
     ON CONFLICT (minute, key) DO UPDATE SET calls = counted.calls + excluded.calls
     RETURNING key, calls
+"""
+_SLOWED = "slowed"
+_MOST_SLOWED = """
+    SELECT split_part(key, ' ', 2), sum(calls) FROM call_counts
+    WHERE split_part(key, ' ', 1) = $1 AND minute >= $2 GROUP BY 1 ORDER BY 2 DESC LIMIT 3
 """
 
 
@@ -48,16 +54,16 @@ class RateLimiter:
         user_id = call.caller.user_id
         if rpc.route is None or not (user_id or call.address):
             return
-        minute, second = divmod(self._clock.now().timestamp(), _WINDOW_SECONDS)
-        if minute != self._minute:
-            self._minute, self._calls, self._unshared = int(minute), Counter(), Counter()
+        second = self._enter_minute()
         limits = self._limits(rpc)
         key = f"{rpc.short_name} {user_id or network_of(call.address)}"
         calls = self._calls[key] = self._calls[key] + 1
         if (rpc.per_minute or DEFAULT_PER_MINUTE) >= EXACT_BELOW_PER_MINUTE:
             self._unshared[key] += 1
         elif calls <= max(limits.values()):
-            [(_, calls)] = await self._database.fetch(_ADD, self._minute, [key], [1])
+            # While the database takes no writes, this replica's own count stands.
+            with suppress(Unavailable):
+                [(_, calls)] = await self._database.fetch(_ADD, self._minute, [key], [1])
         # Under the lowest limit the tier makes no difference, so most calls never look it up.
         if calls > min(limits.values()) and calls > (limit := await self._pick(limits, user_id)):
             wait_seconds = math.ceil(_WINDOW_SECONDS - second)
@@ -65,6 +71,15 @@ class RateLimiter:
                 f"This route allows {limit} calls a minute. Try again in {wait_seconds} s.",
                 retry_after_seconds=wait_seconds,
             )
+
+    def most_a_second(self, rpc: Rpc) -> float:
+        """What the route's highest limit allows."""
+        return max(self._limits(rpc).values()) / _WINDOW_SECONDS
+
+    def count_slowed(self, source: UUID | str) -> None:
+        """Keep who floods among the counts, for `doctor`."""
+        self._enter_minute()
+        self._unshared[f"{_SLOWED} {source}"] += 1
 
     async def share(self) -> None:
         """Add this replica's counts to the others', and learn the totals."""
@@ -80,6 +95,13 @@ class RateLimiter:
     async def forget_past_minutes(self) -> None:
         minute = int(self._clock.now().timestamp() // _WINDOW_SECONDS)
         await self._database.fetch("DELETE FROM call_counts WHERE minute < $1", minute - 1)
+
+    def _enter_minute(self) -> float:
+        """Start afresh if the minute is a new one, and give the second within it."""
+        minute, second = divmod(self._clock.now().timestamp(), _WINDOW_SECONDS)
+        if minute != self._minute:
+            self._minute, self._calls, self._unshared = int(minute), Counter(), Counter()
+        return second
 
     def _limits(self, rpc: Rpc) -> dict[str, int]:
         """By tier. The empty name, which is always there, is for any other."""
@@ -98,6 +120,14 @@ class RateLimiter:
             return limits.get(await self._tier_of(user_id), limits[""])
         except Transient:
             return max(limits.values())
+
+
+async def describe_floods(database: Database, clock: Clock) -> str:
+    """For `doctor`. A flood that is being slowed is no fault of the deployment."""
+    last_minute = int(clock.now().timestamp() // _WINDOW_SECONDS) - 1
+    rows = await database.fetch(_MOST_SLOWED, _SLOWED, last_minute)
+    slowed = ", ".join(f"{calls} calls of {source}" for source, calls in rows)
+    return f"slowed {slowed} in the last two minutes" if rows else "nobody is being slowed"
 
 
 def network_of(address: str) -> str:
