@@ -8,8 +8,8 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from datetime import datetime
-from operator import attrgetter
-from typing import Any, NamedTuple
+from operator import attrgetter, itemgetter
+from typing import Any
 from uuid import UUID
 
 import sqlalchemy as sa
@@ -21,6 +21,7 @@ from coinslot.billing_ledger.ledger.rules.charges import Charge, ChargeKind
 from coinslot.billing_ledger.ledger.rules.granting import settle
 from coinslot.billing_ledger.ledger.rules.grants import Grant, GrantKind, Lot
 from coinslot.billing_ledger.ledger.rules.unloaded import NOTHING, Unloaded
+from coinslot.billing_ledger.ledger.saving import Loaded, snapshot
 from coinslot.chassis.db.database import Transaction
 
 # An account is large if it has more grants in play than this, or more charges.
@@ -30,6 +31,7 @@ FIRST_GRANTS = 4
 GROWTH = 8
 
 Values = Sequence[Any]
+_POSITION = itemgetter(0)
 
 
 @dataclass(frozen=True)
@@ -47,12 +49,6 @@ class Needs:
     adds_credit: bool = False
     every_hold: bool = False
     everything: bool = False
-
-
-class Loaded(NamedTuple):
-    account: Account
-    # The snapshot of each grant and charge as it is stored, by its id.
-    stored: dict[UUID, object]
 
 
 def _columns(table: sa.Table, kind: type) -> Query:
@@ -117,7 +113,6 @@ _NEEDED_GRANTS = sa.union_all(
     for_each_key(_columns(tables.grants, Grant), _grant.id),
 )
 _COUNT_GRANTS = _GRANTS_IN_PLAY.with_only_columns(sa.func.count())
-_VALUES = {kind: attrgetter(*kind.__slots__) for kind in (Grant, Charge)}
 
 
 async def load(
@@ -143,12 +138,6 @@ async def load(
             else:
                 loaded[key] = _settled(key, now, grants, charges)
     return [loaded[key] for key in keys]
-
-
-def snapshot(part: Grant | Charge) -> object:
-    # A copy, because the rules change earmarks in place.
-    earmarks = dict(part.earmarks) if isinstance(part, Charge) else None
-    return _VALUES[type(part)](part), earmarks
 
 
 async def _load_large(tx: Transaction, now: datetime, key: AccountKey, needs: Needs) -> Loaded:
@@ -228,12 +217,12 @@ def _own(key: AccountKey, rows: Iterable[Values]) -> list[Values]:
 
 
 def _grants(rows: Iterable[Values]) -> list[Grant]:
-    """The oldest first: a row starts with its position."""
-    return [Grant(*row[3:]) for row in sorted(rows, key=lambda row: row[0])]
+    """The oldest first."""
+    return [Grant(*row[3:]) for row in sorted(rows, key=_POSITION)]
 
 
 def _charges(rows: Iterable[Values]) -> list[Charge]:
-    charges = [Charge(*row[3:]) for row in sorted(rows, key=lambda row: row[0])]
+    charges = [Charge(*row[3:]) for row in sorted(rows, key=_POSITION)]
     for charge in charges:
         stored: Any = charge.earmarks
         charge.earmarks = {Lot(UUID(e["grant_id"]), e["cycle"]): e["amount_milli"] for e in stored}

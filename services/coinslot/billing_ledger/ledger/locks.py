@@ -77,7 +77,7 @@ class LockWaiters:
 
 async def lock(tx: Transaction, keys: Iterable[AccountKey], wait_seconds: float = 0) -> None:
     """Lock accounts, or fail with `AccountBusy`. The one order rules out deadlock."""
-    in_order = sorted(keys)
+    in_order = sorted(keys, key=lambda key: (key.user_id.int, key.unit))
     if not wait_seconds:
         wait_seconds = CALL_WAIT_SECONDS if current_user.get() else BACKGROUND_WAIT_SECONDS
     waiters = attached(tx, LockWaiters)

@@ -124,7 +124,9 @@ class Account:
 
     def drain(self, wanted_milli: int) -> list[tuple[Lot, int]]:
         """Where this much would come from, in draining order, as far as there is free credit."""
-        parts = []
+        parts: list[tuple[Lot, int]] = []
+        if wanted_milli <= 0:
+            return parts
         # The sort is stable, so the oldest goes first on a tie.
         for grant in sorted(self.grants.values(), key=lambda grant: grant.draining_rank):
             if part_milli := min(grant.free_milli, wanted_milli):
