@@ -434,3 +434,35 @@ tests:
       - expr: count(ALERTS{alertname="CoinslotFault", alertstate="firing"})
         eval_time: 5m
         exp_samples: []
+  - name: CoinslotRowsLocked fires when a transaction stays open
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_locks_oldest_seconds', values: 0+60x5}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotRowsLocked", alertstate="firing"})
+        eval_time: 3m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotRowsLocked is quiet when each transaction soon ends
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_locks_oldest_seconds', values: 0 10 0 20 0}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotRowsLocked", alertstate="firing"})
+        eval_time: 3m
+        exp_samples: []
+  - name: CoinslotFlood fires when a flood goes on
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_calls_slowed_total', values: 0+3000x20}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotFlood", alertstate="firing"})
+        eval_time: 12m
+        exp_samples: [{labels: "{}", value: 1}]
+  - name: CoinslotFlood is quiet when an app sends one burst
+    interval: 1m
+    input_series:
+      - {series: 'coinslot_calls_slowed_total', values: 0 0 250x20}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="CoinslotFlood", alertstate="firing"})
+        eval_time: 7m
+        exp_samples: []

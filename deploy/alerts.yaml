@@ -166,3 +166,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A replica of {{ $labels.component }} reports the fault {{ $labels.fault }}.
+      - alert: CoinslotRowsLocked
+        expr: max by (component) (coinslot_locks_oldest_seconds) > 60
+        labels: {severity: warning}
+        annotations:
+          summary: A transaction has kept rows of {{ $labels.component }} locked for over a minute.
+      - alert: CoinslotFlood
+        expr: sum by (component) (rate(coinslot_calls_slowed_total[5m])) > 10
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A caller floods {{ $labels.component }}, and is being slowed.

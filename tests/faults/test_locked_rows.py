@@ -13,6 +13,7 @@ from coinslot.billing_ledger.ledger import locks
 from coinslot.chassis import registry
 from coinslot.chassis.db import held_locks
 from coinslot.chassis.errors import SetupError, Unavailable
+from coinslot.entitlement.members import store as members
 from coinslot.local.ports import answers
 from coinslot.media_worker.jobs.settlement import for_each_job
 from coinslot.notifier.streams.log import EventLog
@@ -117,6 +118,15 @@ async def test_others_allowances_are_synced_and_reported(stack, table):
         assert [account.balance.available_milli for account in usage.accounts] == [600_000] * 2
 
     await eventually(only_due)
+
+
+async def test_a_change_to_many_members_gives_up_rather_than_keep_them_locked(stack, monkeypatch):
+    user_ids = [UUID((await stack.sign_in()).id) for _ in range(2)]
+    monkeypatch.setattr(members, "BULK_LOCK_WAIT", "50ms")
+    async with locked(stack, max(user_ids), table="entitlement.members"):
+        with pytest.raises(Unavailable, match="LockNotAvailable"):
+            async with stack.hosts["entitlement"].database.transaction() as tx:
+                await members.lock_all(tx, user_ids)
 
 
 @pytest.mark.services("auth")

@@ -14,12 +14,15 @@ from nats.js import JetStreamContext
 from nats.js.errors import NotFoundError
 
 from coinslot.chassis import contract, registry
+from coinslot.chassis.clock import Clock
 from coinslot.chassis.db import schema
 from coinslot.chassis.db.database import READ_ONLY, STATEMENT_TIMEOUT_SECONDS, Database
+from coinslot.chassis.db.held_locks import HeldLocks
 from coinslot.chassis.egress import try_connection
 from coinslot.chassis.errors import SetupError
 from coinslot.chassis.events import bus
 from coinslot.chassis.rpc.client import open_channel
+from coinslot.chassis.rpc.rate_limits import describe_floods
 from coinslot.chassis.rpc.server import FAULT, FAULTLESS
 from coinslot.chassis.security import credentials
 from coinslot.chassis.security.tls import Tls
@@ -65,6 +68,8 @@ class Check:
 def common(service: str, settings: ServiceSettings) -> Iterator[Check]:
     yield Check("service key", partial(_service_key, service, settings))
     yield Check("PostgreSQL", partial(_postgres, service, settings), "Check COINSLOT_DATABASE_URL.")
+    yield Check("locks", partial(_locks, service, settings), "Check COINSLOT_DATABASE_URL.")
+    yield Check("floods", partial(_floods, service, settings), "Check COINSLOT_DATABASE_URL.")
     yield Check("NATS", partial(_nats, settings), "Check COINSLOT_NATS_URL and its password.")
     yield Check("running replica", partial(_replica, service, settings))
     if collector := tracing.collector():
@@ -115,6 +120,16 @@ async def _postgres(service: str, settings: ServiceSettings) -> str:
     if any(faults.values()):
         raise SetupError(" ".join(advice for advice, found in faults.items() if found))
     return f"version {server['version']}, {server['open']} of {server['allowed']} connections"
+
+
+async def _locks(service: str, settings: ServiceSettings) -> str:
+    async with Database(settings.database_url.get_secret_value(), service) as database:
+        return await HeldLocks(database, Clock()).check()
+
+
+async def _floods(service: str, settings: ServiceSettings) -> str:
+    async with Database(settings.database_url.get_secret_value(), service) as database:
+        return await describe_floods(database, Clock())
 
 
 async def _nats(settings: ServiceSettings) -> str:

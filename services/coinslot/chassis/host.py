@@ -20,6 +20,7 @@ from coinslot.chassis.clock import Clock
 from coinslot.chassis.db import schema
 from coinslot.chassis.db.clock import DatabaseClock
 from coinslot.chassis.db.database import Database
+from coinslot.chassis.db.held_locks import HeldLocks
 from coinslot.chassis.events.bus import Bus
 from coinslot.chassis.events.consumer import Consumer, E, Handler, forget_old_events
 from coinslot.chassis.events.outbox import Outbox
@@ -100,7 +101,7 @@ class Host:
         self._server.add(descriptor.full_name, handlers)
 
     def consume(self, event_type: type[E], handler: Handler[E], *, in_order: bool = False) -> None:
-        """With `in_order`, a replica handles one at a time. A retry can still be overtaken."""
+        """With `in_order`, a replica keeps each user's order. A retry can still be overtaken."""
         name = f"{self.name}_{event_type.DESCRIPTOR.name}"
         retry_seconds = self._settings.event_retry_seconds
         consumer = Consumer(
@@ -152,6 +153,8 @@ class Host:
             "Events that a consumer gave up on.",
             "SELECT count(*) FROM dead_letters",
         )
+        if metrics.exporting():
+            self.background.repeat("held_locks", HeldLocks(self.database, self.clock).measure)
         self.background.repeat("share_call_counts", self.gate.limiter.share)
         self.background.every(
             timedelta(minutes=1), "forget_call_counts", self.gate.limiter.forget_past_minutes

@@ -13,6 +13,8 @@ from coinslot.chassis.db.records import fetch_all
 from coinslot.entitlement.errors import NoSuchUser
 from coinslot.entitlement.tables import members
 
+BULK_LOCK_WAIT = "2s"
+
 
 @dataclass(frozen=True, slots=True)
 class Member:
@@ -44,6 +46,9 @@ async def lock_all(
     tx: Transaction, user_ids: Collection[UUID], *, skip_locked: bool = False
 ) -> dict[UUID, Member]:
     """Lock the members that exist and are not deleted. Locking in id order rules out deadlock."""
+    if len(user_ids) > 1 and not skip_locked:
+        # While it waits for one member, it keeps the earlier ones locked.
+        await tx.execute(sa.select(sa.func.set_config("lock_timeout", BULK_LOCK_WAIT, True)))
     query = (
         members.select()
         .where(among(members.c.user_id, user_ids), ~members.c.deleted)
