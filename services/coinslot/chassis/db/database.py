@@ -200,8 +200,8 @@ class Database:
             self._connections.retire()
         elif isinstance(error, asyncpg.DiskFullError):
             self._disk_full_at = time.monotonic()
-        elif isinstance(error, _REFUSALS_OF_A_STANDBY):
-            return self._connections.read_only
+        elif isinstance(error, _REFUSALS_OF_A_STANDBY) and self._connections.read_only:
+            return True
         return isinstance(error, _OUTAGES)
 
 
