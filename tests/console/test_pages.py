@@ -32,7 +32,8 @@ async def test_support_finds_a_customer_and_puts_their_account_right(stack, mark
     ok(await market.submit(user, receipt))
     stack.clock.advance(1)
     await market.spend(user, 40)
-    for wanted in (f" {receipt['transactionId']} ", user.id.upper()):
+    await stack.sign_in(email="buyer@example.com")
+    for wanted in (" Buyer@Example.com", f" {receipt['transactionId']} ", user.id.upper()):
         found = await browser.open("/console/customers", q=wanted)
         assert len(found.rows()) == 1
     assert "Nobody matches" in (await browser.open("/console/customers", q="x" * 1500)).text
