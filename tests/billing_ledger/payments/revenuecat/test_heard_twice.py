@@ -4,12 +4,14 @@ import asyncio
 
 import pytest
 
-from tests.billing_ledger.payments.market import CREATOR, HOBBY, credit, purchases
+from coinslot.billing_ledger.payments.sales.subscriptions import SaleSubscriptions
+from tests.billing_ledger.payments.market import CREATOR, HOBBY, credit, purchases, subscription
 from tests.billing_ledger.payments.play.conftest import play  # noqa: F401
 from tests.billing_ledger.payments.play.shop import PlayShop
 from tests.billing_ledger.payments.revenuecat.steps import relay, sync
 from tests.fakes.app_store import milliseconds
 from tests.fakes.stripe.subscriptions import item_of
+from tests.locks import waiters
 from tests.stack import ok
 
 ORDERS = ("store first", "event first", "sync first", "at once")
@@ -143,6 +145,7 @@ async def test_google_play(market, play, revenuecat, order):  # noqa: F811
     relayed = revenuecat.upgrade(relayed, "creator:monthly", **period(new))
     assert CREATOR - HOBBY <= await hear(shop.deliver) <= CREATOR
     market.clock.move_to(play.expiry(new))
+    await shop.settled()
     play.renew(new)
     relayed = revenuecat.renew(relayed, **period(new))
     assert await hear(shop.deliver) == CREATOR
@@ -152,6 +155,37 @@ async def test_google_play(market, play, revenuecat, order):  # noqa: F811
         revenuecat.refund(twin)
         assert await hear(shop.deliver) == 0
     await assert_refunded_once(market, user, 4)
+
+
+async def test_play_and_revenuecat_take_turns_to_change_one_subscription(
+    market,
+    play,
+    revenuecat,
+    monkeypatch,  # noqa: F811
+):
+    """Two changes at once would get one version number, and entitlement would ignore the second."""
+    play.clock = market.clock
+    user, shop = await market.without_credit(), PlayShop(market, play)
+    token = play.subscribe("hobby:monthly", user)
+    assert await shop.use_up(user) == HOBBY
+    begun, may_go_on, record = asyncio.Event(), asyncio.Event(), SaleSubscriptions.record
+
+    async def slowly(*arguments):
+        begun.set()
+        await may_go_on.wait()
+        await record(*arguments)
+
+    monkeypatch.setattr(SaleSubscriptions, "record", slowly)
+    ids = {"store": "PLAY_STORE", "transaction_id": play.order_id(token)}
+    revenuecat.subscribe("hobby:monthly", user, **ids)
+    relaying = asyncio.create_task(relay(market))
+    await begun.wait()
+    play.cancel(token)
+    delivering = asyncio.create_task(shop.deliver())
+    await waiters(market.stack, 1)
+    may_go_on.set()
+    await asyncio.gather(relaying, delivering)
+    assert (await subscription(user))["cancel_at_period_end"]
 
 
 @pytest.mark.parametrize("order", ORDERS)

@@ -76,7 +76,8 @@ class PurchaseProcessor:
             if cue.claimant and not updates.is_pending(reads[-1]):
                 raise PurchaseCancelled if reads[-1].purchase else TokenRefused
             return ""
-        await advisory_lock(tx, f"play:{key}")
+        # RevenueCat's reports take this same lock, because they change the same paid tier.
+        await advisory_lock(tx, f"{Provider.GOOGLE}:{key}")
         tokens = {token.token: token for token in await store.with_key(tx, key)}
         for token in tokens.values():
             token.user_id = await owners.current(tx, token.user_id)
