@@ -19,6 +19,7 @@ from coinslot.gateway.settings import GatewaySettings
 from coinslot.local import envoy, jetstream, postgres
 from coinslot.local.ports import LOOPBACK, answers, free_port
 from coinslot.local.supervisor import Supervisor
+from tests.processes import children_running
 from tests.recycling import RecycledDatabase
 
 TEMPLATE = "migrated"
@@ -50,6 +51,7 @@ class Infrastructure:
         self.service_keys = {name: credentials.generate() for name in names}
         self._supervisor = supervisor
         self._gateways = {}
+        self._envoys = {}
         self.recycled = RecycledDatabase(self.database)
 
     def url_of(self, database):
@@ -93,7 +95,21 @@ class Infrastructure:
                 ready=lambda: answers(port, "/healthz"),
             )
             self._gateways[key] = Gateway(replica, port, addresses)
+            [self._envoys[key]] = children_running(f"{self.folder / name}/")
+        # An idle Envoy keeps checking its absent services, and twenty of those take a quarter of a
+        # core. So the others are paused. A twin runs beside the gateway that was asked for before.
+        if not replica:
+            for envoy_process in self._envoys.values():
+                if envoy_process is not self._envoys[key]:
+                    envoy_process.suspend()
+        self._envoys[key].resume()
         return self._gateways[key]
+
+    async def aclose(self):
+        """A paused process can't be told to stop."""
+        for envoy_process in self._envoys.values():
+            envoy_process.resume()
+        await self.recycled.aclose()
 
     async def administer(self, sql):
         connection = await asyncpg.connect(self.postgres_url)
@@ -127,5 +143,5 @@ async def running(folder):
             async with await nats.connect(nats_url) as client:
                 shared = Infrastructure(folder, supervisor, postgres_url, nats_url, client)
                 await shared.create_template()
-                async with aclosing(shared.recycled):
+                async with aclosing(shared):
                     yield shared

@@ -71,7 +71,11 @@ async def test_every_page_opens_and_a_service_that_is_down_spoils_only_its_part(
     form = await form.send(amount="5", reason="goodwill")
     assert (form.status, form.form.fields["reason"]) == (503, "goodwill")
     assert "Support id" in form.errors[0]
-    # The tier is shown without the ledger, and so without summing a heavy user's journal.
-    assert "Free" in (await browser.open(f"/console/customers/{user.id}")).card("Tier").text
     page = await browser.open("/console/customers", q=user.id)
     assert (len(page.errors), len(page.rows())) == (1, 1)
+
+
+async def test_a_tier_is_shown_without_summing_the_customers_journal(stack, browser):
+    user = await stack.sign_in()
+    await stack.stop("billing-ledger")
+    assert "Free" in (await browser.open(f"/console/customers/{user.id}")).card("Tier").text
