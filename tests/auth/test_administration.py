@@ -24,6 +24,7 @@ async def logged(admin, count, /, **query):
     return found
 
 
+@pytest.mark.long
 async def test_administrators_and_users_can_not_use_each_others_door(stack, people):
     admin = await stack.sign_in_admin()
     assert admin.refresh_token == ""

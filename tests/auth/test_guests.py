@@ -58,6 +58,7 @@ async def test_signing_in_as_one_guest_after_another_gains_nothing(stack):
     assert await seconds_of(await stack.sign_in("ada", guest_token=guest.token)) == GUEST
 
 
+@pytest.mark.long
 async def test_every_way_in_takes_a_guest_token_and_can_be_repeated(stack, people, provider):
     async def by_provider(route, token):
         return await people.come_from(route, "1", {"guest_token": token})
@@ -83,6 +84,7 @@ async def test_every_way_in_takes_a_guest_token_and_can_be_repeated(stack, peopl
         )
 
 
+@pytest.mark.long
 async def test_only_a_guests_current_token_is_taken_and_a_refusal_changes_nothing(stack, people):
     ada, admin = await people.sign_up("ada@example.com"), await stack.sign_in_admin()
     used, out, suspended, guest = [await stack.sign_in_as_guest() for _ in range(4)]

@@ -147,6 +147,7 @@ async def test_a_mailbox_gets_five_mails_an_hour_of_a_kind(stack, people):
 
 
 @pytest.mark.settings(trusted_proxy_hops=1)
+@pytest.mark.long
 async def test_guesses_are_limited_by_network_and_in_all_with_or_without_an_account(stack, people):
     async def guess(email, network, password="a wrong guess", route="login"):
         headers = {"x-forwarded-for": f"192.0.2.{network}"}

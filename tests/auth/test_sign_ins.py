@@ -123,6 +123,7 @@ async def test_the_policy_misses_no_revocation_that_commits_late_and_then_moves_
 
 # The level gets this test gateways of its own: the shared ones must keep the first key.
 @pytest.mark.settings(log_level="error")
+@pytest.mark.long
 async def test_a_signing_key_is_published_before_it_signs_and_until_its_tokens_expire(stack):
     async def published():
         return [

@@ -83,6 +83,7 @@ async def test_verify_names_the_invariant_that_is_broken(stack, busy, broken_inv
     assert invariant in await broken_invariants()
 
 
+@pytest.mark.long
 async def test_the_command_fails_on_a_broken_ledger_and_points_at_the_row(stack, busy):
     assert await verify_command(stack) == (0, "The ledger is sound: all 21 invariants hold.\n")
 

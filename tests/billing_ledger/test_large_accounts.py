@@ -62,6 +62,7 @@ async def test_a_rule_fails_rather_than_use_what_was_not_loaded(stack, client):
         spending.debit(account, 30)
 
 
+@pytest.mark.long
 async def test_the_same_life_ends_alike_whether_loaded_whole_or_in_part(stack, client, monkeypatch):
     monkeypatch.setattr(loading, "FIRST_GRANTS", 1)
     monkeypatch.setattr(loading, "GROWTH", 2)

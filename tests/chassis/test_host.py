@@ -31,6 +31,7 @@ async def test_reflection_lists_the_services(stack):
     assert {"coinslot.api.auth.v1.AuthService", "grpc.health.v1.Health"} <= names
 
 
+@pytest.mark.long
 async def test_health_follows_the_database(stack, infrastructure):
     status = health_pb2.HealthCheckResponse
     name = stack.database_url.rpartition("/")[2].partition("?")[0]

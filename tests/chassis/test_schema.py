@@ -55,6 +55,7 @@ async def test_the_migrations_build_the_tables_that_the_code_declares(infrastruc
         assert await tx.run_sync(differences) == []
 
 
+@pytest.mark.long
 async def test_migrations_may_run_at_once_and_again(infrastructure):
     async with infrastructure.database("template0") as url:
         # As Heroku and Neon write it.
@@ -70,6 +71,7 @@ async def test_migrations_may_run_at_once_and_again(infrastructure):
                 await schema.require_current(database, service)
 
 
+@pytest.mark.long
 async def test_a_database_that_refuses_is_one_line_without_the_password(infrastructure):
     server = infrastructure.postgres_url.partition("@")[2]
     for address in (server, "127.0.0.1:1/db", "127.0.0.1:port/db"):

@@ -82,6 +82,7 @@ async def test_the_token_is_private_goes_only_to_its_gateway_and_ends_at_logout(
         await admin("users", "search", "--url", stack.gateway.url)
 
 
+@pytest.mark.long
 async def test_users_are_found_and_suspended_with_the_password_asked_for_when_stale(stack, root):
     ada = await stack.sign_in_at("/auth/signup", email="ada@example.com", password=PASSWORD)
     heading, line = (await admin("users", "search", "ada")).splitlines()
@@ -194,6 +195,7 @@ async def test_create_works_on_a_running_local_stack(up):
 
 
 @pytest.mark.server
+@pytest.mark.long
 async def test_create_works_on_a_stopped_local_stack(tmp_path):
     async with database_alone(DataDir(tmp_path / "data")) as url:
         assert (await coinslot("migrate", "auth", COINSLOT_DATABASE_URL=url))[0] == 0

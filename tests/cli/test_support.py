@@ -37,6 +37,7 @@ def test_no_command_insists_on_a_users_id():
     assert [p.name for p in for_users if p.metavar != "USER" and p.name != "users"] == []
 
 
+@pytest.mark.long
 async def test_an_email_means_the_account_that_proved_it(stack, cli, people):
     stranger = await people.sign_up(ADA, "a stranger's password")
     grant = ("credit", "grant", " Ada+x@Example.com", 5, "jobs", "--reason", "goodwill")

@@ -26,6 +26,7 @@ def csv_rows(response):
     return list(csv.DictReader(io.StringIO(response.content.decode("utf-8-sig"))))
 
 
+@pytest.mark.long
 async def test_support_finds_a_customer_and_puts_their_account_right(stack, market, browser):
     user = await market.sign_in()
     receipt = market.apple.buy("gpu_10_minutes", user)
@@ -87,6 +88,7 @@ async def test_support_finds_a_customer_and_puts_their_account_right(stack, mark
     assert sum(row.startswith("Purchase") for row in rows) == 1
 
 
+@pytest.mark.long
 async def test_the_overview_leads_to_what_needs_attention(stack, market, outside, browser):
     assert "Nothing needs you right now." in (await browser.open("/console")).text
     user = await market.sign_in()
@@ -156,6 +158,7 @@ async def test_the_overview_leads_to_what_needs_attention(stack, market, outside
     assert "'=1+1" in [row["store_id"] for row in sold]
 
 
+@pytest.mark.long
 async def test_running_work_is_ended_and_customers_are_answered(stack, market, browser):
     phone = await Phone.warm(stack)
     user = phone.user

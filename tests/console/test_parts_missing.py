@@ -39,6 +39,7 @@ class TestWithoutModules:
         assert (customer.errors, tabs_of(customer)[-3:]) == ([], ["All", "Credit", "Purchases"])
 
 
+@pytest.mark.long
 async def test_every_page_opens_and_a_service_that_is_down_spoils_only_its_part(stack, browser):
     user = await stack.sign_in()
     for route in (route for routes in MENU.values() for route in routes):

@@ -22,6 +22,7 @@ def promtool(*arguments):
 
 
 @pytest.mark.server
+@pytest.mark.long
 def test_each_alert_fires_when_it_should_and_only_then():
     cases = [
         case["name"] for case in yaml.safe_load((DEPLOY / "alerts.test.yaml").read_text())["tests"]

@@ -2,6 +2,8 @@
 
 import subprocess
 
+import pytest
+
 from coinslot.local import wheels
 from tests.clock import eventually
 from tests.processes import coinslot
@@ -15,6 +17,7 @@ def postgres_tool(name, *arguments):
     return result.stdout
 
 
+@pytest.mark.long
 async def test_a_dump_and_an_empty_nats_bring_back_users_credit_and_sessions(
     stack, infrastructure, tmp_path
 ):

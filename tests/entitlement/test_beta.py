@@ -3,6 +3,7 @@ import json
 from datetime import timedelta
 from uuid import uuid4
 
+import pytest
 from pydantic import SecretStr
 
 from coinslot.api.auth.v1.events_pb2 import AdminActed
@@ -55,6 +56,7 @@ async def test_beta_minutes_stack_drain_first_and_are_not_refilled_by_a_new_gran
     assert (await credits_of(user))["ai_minutes"] == 240 + 300 + 30
 
 
+@pytest.mark.long
 async def test_a_bulk_grant_reports_each_kind_of_id_and_its_allowances_follow(stack, user, admin):
     many = "INSERT INTO members SELECT gen_random_uuid() FROM generate_series(1, 210) RETURNING *"
     ids = [str(row["user_id"]) for row in await stack.sql("entitlement", many)]

@@ -57,6 +57,7 @@ def test_an_address_without_a_port_is_named(tmp_path):
         render(GatewaySettings(addresses=ADDRESSES | {"auth": "localhost"}), tmp_path)
 
 
+@pytest.mark.long
 async def test_no_rpc_is_reachable_by_its_grpc_name_even_with_a_good_credential(
     stack, infrastructure
 ):

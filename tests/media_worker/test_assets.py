@@ -2,6 +2,7 @@
 
 import asyncio
 
+import pytest
 from PIL import ExifTags, Image
 from pillow_heif import register_heif_opener
 
@@ -57,6 +58,7 @@ async def test_a_file_that_is_no_asset_is_refused_and_takes_no_storage(stack, tm
     ok(await user.post(ASSETS, json={"size_bytes": 900_000_000}), 201)
 
 
+@pytest.mark.long
 async def test_an_asset_is_trimmed_or_gives_its_sound_within_its_length(
     stack, start_worker, tmp_path
 ):

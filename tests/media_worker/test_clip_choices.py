@@ -2,6 +2,8 @@
 
 from uuid import uuid4
 
+import pytest
+
 from coinslot.media_worker import limits
 from coinslot.media_worker.editor.editing.reordering import Move, Reordering
 from tests.media_worker import asset_client
@@ -44,6 +46,7 @@ def test_an_override_follows_its_own_times_and_not_those_of_its_edit():
     ]
 
 
+@pytest.mark.long
 async def test_edits_captions_and_drafts_follow_reordered_clips(
     stack, start_worker, tmp_path, clip
 ):
@@ -93,6 +96,7 @@ async def test_edits_captions_and_drafts_follow_reordered_clips(
     assert (await project.listed("clips"))[0]["id"] == blue
 
 
+@pytest.mark.long
 async def test_sound_tracks_are_listed_and_chosen(stack, start_worker, tmp_path):
     sources = "-f lavfi -i color=gray:32x32:d=1 -f lavfi -i sine=220:d=1 -f lavfi -i sine=880:d=1"
     tags = "-metadata:s:a:1 title=Mic🎤 -metadata:s:a:1 language=eng"

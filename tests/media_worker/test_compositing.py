@@ -22,6 +22,7 @@ def strength(played, hertz, start, end):
     return 2 * np.abs(np.fft.rfft(sound))[round(hertz * (end - start))] / len(sound)
 
 
+@pytest.mark.long
 async def test_overlays_broll_and_music_appear_at_their_times_after_the_cuts(
     stack, start_worker, tmp_path
 ):

@@ -3,6 +3,8 @@
 import asyncio
 from collections import Counter
 
+import pytest
+
 from coinslot.media_worker import limits
 from tests.media_worker.editor import Project
 from tests.stack import ok, refusal
@@ -94,6 +96,7 @@ async def test_each_kind_of_preset_has_its_own_cap_under_concurrent_requests(sta
         ok(await user.post(path, json={"name": "A"}), 201)
 
 
+@pytest.mark.long
 async def test_analyses_are_kept_with_their_settings_and_one_is_active(
     stack, project, start_worker
 ):

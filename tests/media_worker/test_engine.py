@@ -176,6 +176,7 @@ async def test_a_caption_that_looks_like_markup_is_drawn_as_it_is_written(sandbo
         assert (picture.min(axis=2) > 180).sum() > 100, line.text
 
 
+@pytest.mark.long
 async def test_what_is_not_whole_media_is_refused_with_the_cause(sandbox, tmp_path):
     noisy = f"-f lavfi -i testsrc2=160x90:d=4 {TONE} {H264}"
     refused = {}

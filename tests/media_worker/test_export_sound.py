@@ -52,6 +52,7 @@ async def test_silence_is_not_amplified(sandbox, tmp_path):
     assert Played(await levelled(sandbox, file, -14)).level(0, 1) < 0.001
 
 
+@pytest.mark.long
 async def test_the_options_come_from_a_preset_or_the_request(project, start_worker, tmp_path, clip):
     await start_worker()
     user, presets = project.user, "/api/v1/presets/preview"

@@ -130,6 +130,7 @@ async def test_no_redirect_or_page_leads_to_a_private_address_or_an_unlisted_hos
 
 
 @pytest.mark.settings(import_hosts="localhost")
+@pytest.mark.long
 async def test_a_listed_name_is_judged_by_the_address_that_it_resolves_to(
     stack, site, start_worker
 ):

@@ -108,6 +108,7 @@ async def test_credit_is_held_at_submission_and_charged_on_completion(
     assert [line["text"] for line in await project.listed("captions")] == ["Hello, world."]
 
 
+@pytest.mark.long
 async def test_a_new_analysis_replaces_the_last_and_keeps_the_user_s_own_edits(
     project, start_worker, clip
 ):
@@ -128,6 +129,7 @@ async def test_a_new_analysis_replaces_the_last_and_keeps_the_user_s_own_edits(
     assert [c[:2] for c in await charges(project.user) if c[2] == manual.id] == [("jobs", 1)]
 
 
+@pytest.mark.long
 async def test_long_speech_goes_to_the_recogniser_in_windows_and_comes_back_on_one_timeline(
     stack, start_worker, transcriber, tmp_path
 ):
@@ -145,6 +147,7 @@ async def test_long_speech_goes_to_the_recogniser_in_windows_and_comes_back_on_o
     assert words[3]["start_ms"] == pytest.approx(first * 1000 + 600, abs=300)
 
 
+@pytest.mark.long
 async def test_a_repeated_key_is_one_job_and_one_hold(stack, project):
     twin = Project(project.user.via(await stack.twin()), project.id)
     tries = [app.post("/analysis", key="once", pacing_level=50) for app in (project, twin) * 4]
@@ -206,6 +209,7 @@ async def test_holds_of_a_submission_that_died_half_way_are_released(stack, proj
     assert [found["id"] for found in listed] == [job.id]
 
 
+@pytest.mark.long
 async def test_jobs_start_by_priority_then_arrival_and_the_old_overtake(stack, clip, start_worker):
     projects = {}
     for tier in ("free", "hobby", "viral"):
@@ -281,6 +285,7 @@ async def test_suspending_a_user_or_deleting_a_project_cancels_the_jobs(stack, p
     assert await charges(project.user) == []
 
 
+@pytest.mark.long
 async def test_a_worker_that_was_given_up_for_dead_adds_no_second_result(
     stack, project, start_worker, transcriber, monkeypatch
 ):
@@ -316,6 +321,7 @@ async def test_heartbeats_keep_a_long_job_and_a_stopping_worker_hands_it_back(
     assert not transcribers()
 
 
+@pytest.mark.long
 async def test_a_job_that_completes_while_the_ledger_is_down_is_charged_later(
     stack, project, start_worker
 ):

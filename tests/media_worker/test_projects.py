@@ -80,6 +80,7 @@ async def test_another_user_finds_nothing_on_any_route(stack, project):
     assert ok(await stranger.get("/api/v1/jobs", params={"project_id": project.id}))["jobs"] == []
 
 
+@pytest.mark.long
 async def test_the_caps_on_projects_storage_and_clips_hold_in_a_race(stack):
     user = await stack.sign_in()
     apps = [user, user.via(await stack.twin())]
@@ -142,6 +143,7 @@ async def test_a_large_upload_arrives_whole(stack):
     assert [path.read_bytes() for path in stored(stack)] == [content]
 
 
+@pytest.mark.long
 async def test_previews_are_made_for_free_and_served_in_ranges_until_the_link_expires(
     stack, start_worker, tmp_path
 ):
@@ -192,6 +194,7 @@ async def test_previews_are_made_for_free_and_served_in_ranges_until_the_link_ex
     refusal(await transfer("GET", url), 403, "BAD_LINK")
 
 
+@pytest.mark.long
 async def test_the_sweeper_removes_what_is_deleted_never_confirmed_or_expired(
     stack, project, start_worker, clip, tmp_path
 ):
@@ -264,6 +267,7 @@ class TestInABucket:
     def settings(self, settings, bucket):
         return settings | bucket.settings
 
+    @pytest.mark.long
     async def test_a_clip_is_uploaded_checked_exported_and_swept(
         self, stack, bucket, start_worker, clip, tmp_path
     ):

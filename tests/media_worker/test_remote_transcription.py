@@ -78,6 +78,7 @@ async def test_doctor_knows_which_models_are_unusable_or_ending():
             await verdict(f"http://{LOOPBACK}/v1", model)
 
 
+@pytest.mark.long
 async def test_a_preset_cuts_filler_words_and_a_request_can_turn_that_off(
     project, start_worker, transcriber
 ):

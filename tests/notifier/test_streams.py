@@ -222,6 +222,7 @@ async def test_a_user_has_a_limited_number_of_streams_and_hanging_up_frees_one(s
     assert set(failures) <= {"coinslot.chassis.work.background"}
 
 
+@pytest.mark.long
 async def test_stalled_readers_hold_up_nobody_and_their_backlog_stays_in_the_log(
     stack, monkeypatch, caplog
 ):

@@ -28,6 +28,7 @@ async def positions(*phones):
     return [(await phone.status())["queue_position"] for phone in phones]
 
 
+@pytest.mark.long
 async def test_twenty_users_race_for_three_slots_on_two_replicas_and_three_get_one(stack):
     replicas = [stack, await stack.twin()] * 10
     users = [(await stack.sign_in()).via(replica) for replica in replicas]

@@ -1,5 +1,7 @@
 from uuid import uuid4
 
+import pytest
+
 from coinslot.api.auth.v1.events_pb2 import UserDeleted
 from coinslot.billing_ledger.payments import inbox
 from tests.billing_ledger.payments.market import INBOX, WELCOME, seconds
@@ -26,6 +28,7 @@ async def test_an_operator_can_list_inspect_and_replay_entries(market, user):
     refusal(await user.get(INBOX), 403)
 
 
+@pytest.mark.long
 async def test_an_entry_that_keeps_failing_backs_off_is_parked_and_breaks_no_read(market, user):
     market.stripe.pay(await market.checkout(user, "gpu_10_minutes"))
     await market.sql("ALTER TABLE grants ADD CONSTRAINT fault CHECK (reason NOT LIKE '%purchase')")
@@ -44,6 +47,7 @@ async def test_an_entry_that_keeps_failing_backs_off_is_parked_and_breaks_no_rea
     assert await seconds(user) == WELCOME + 600
 
 
+@pytest.mark.long
 async def test_a_deleted_user_is_no_longer_charged_and_keeps_their_transactions(market, user):
     stripe, stack = market.stripe, market.stack
     receipt = market.apple.buy("gpu_10_minutes")

@@ -82,6 +82,7 @@ async def test_subscribers_who_have_not_changed_cost_one_call_a_page(market, use
     ] * 2
 
 
+@pytest.mark.long
 async def test_the_command_prints_its_repairs_and_fails_on_a_problem(market, stack, user):
     stripe = market.stripe
     stripe.pay(await market.checkout(user, "hobby_monthly"))

@@ -46,6 +46,7 @@ async def test_without_keys_products_are_listed_and_the_routes_say_what_to_set(s
         assert needed[rpc.method.containing_service.name] in detail
 
 
+@pytest.mark.long
 def test_without_keys_neither_sdk_is_imported():
     check = "assert not {'stripe', 'appstoreserverlibrary'} & sys.modules.keys()"
     code = f"import sys, coinslot.cli, coinslot.billing_ledger.app; {check}"
@@ -79,6 +80,7 @@ async def test_a_root_certificate_may_be_pem_and_a_bad_one_is_named(apple, tmp_p
 
 
 @pytest.mark.server
+@pytest.mark.long
 async def test_sync_creates_the_catalog_once_and_then_only_what_changed(stripe, tmp_path):
     async def sync(**more):
         return await coinslot("stripe", "sync", COINSLOT_STRIPE_METERED_UNITS="pages", **more)

@@ -1,10 +1,13 @@
 """What the stores' own messages come to in a report."""
 
+import pytest
+
 from tests.billing_ledger.payments.market import change, reaches
 from tests.billing_ledger.reports.shop import REPORT
 from tests.stack import ok
 
 
+@pytest.mark.long
 async def test_trials_plan_changes_and_missing_prices_from_stripe_and_apple(market, stripe, apple):
     admin, clock = await market.stack.sign_in_admin(), market.clock
     converts, upgrades, on_apple, in_sandbox = [await market.sign_in() for _ in range(4)]

@@ -238,7 +238,8 @@ async def check_a_range(history, began):
             assert rounded(found[part]) == rounded(figures), (name, part, query)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.long) for n in (1, 2, 3))])
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.long
 async def test_every_figure_follows_from_the_journal_and_the_purchases(shop, seed, monkeypatch):
     monkeypatch.setattr(rollup, "BATCH", 40)
     # Soon before the clocks change in St John's and on Lord Howe Island.

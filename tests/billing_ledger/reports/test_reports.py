@@ -138,6 +138,7 @@ async def test_each_entry_is_summed_once_whenever_it_commits(shop, stack, monkey
     assert await used(shop) == 9
 
 
+@pytest.mark.long
 async def test_a_guests_use_is_their_accounts_and_the_catalogs_trial_converts(shop, stack):
     def buy(user, product, route=""):
         return user.post(f"/api/v1/test-purchases{route}", json={"product": product})

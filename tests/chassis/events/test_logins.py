@@ -103,6 +103,7 @@ def test_a_file_without_credentials_is_named(tmp_path):
         Bus("nats://nats", "auth", file)
 
 
+@pytest.mark.long
 async def test_the_embedded_server_lets_no_stranger_in(infrastructure):
     with pytest.raises(nats.errors.Error, match="Authorization Violation"):
         await nats.connect(infrastructure.nats_url.partition("@")[2], allow_reconnect=False)

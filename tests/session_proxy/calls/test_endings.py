@@ -62,6 +62,7 @@ async def test_a_silent_backend_costs_nothing(app, servers):
     assert await app.ledger.standing() == (100_000, 0, 0)
 
 
+@pytest.mark.long
 async def test_a_stream_that_breaks_off_pays_for_what_was_relayed(app, servers):
     import anthropic
     import openai

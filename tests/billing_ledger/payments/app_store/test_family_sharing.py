@@ -29,6 +29,7 @@ def settings(settings):
     return settings
 
 
+@pytest.mark.long
 async def test_a_relative_gets_everything_or_only_the_tier_or_nothing(market, apple):
     for transaction, gets in (
         (apple.subscribe("hobby_monthly", **SHARED), ("hobby", HOBBY)),

@@ -80,6 +80,7 @@ async def test_a_lifetime_tier_moves_too_and_its_refund_follows_it(market, apple
     assert await market.state(user) == ("free", 0)
 
 
+@pytest.mark.long
 async def test_sandbox_renewals_give_one_period_of_the_dearest_plan(market, apple):
     user, used = await market.without_credit(), 0
     period = apple.subscribe("viral_monthly", user, environment="Sandbox")

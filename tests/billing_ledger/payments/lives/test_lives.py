@@ -49,8 +49,9 @@ class Life:
 
 @pytest.mark.parametrize(
     ("seed", "people_per_store"),
-    [(1, 1), *(pytest.param(seed, 3, marks=pytest.mark.long) for seed in range(1, 6))],
+    [(1, 1), *((seed, 3) for seed in range(1, 6))],
 )
+@pytest.mark.long
 async def test_a_person_can_use_what_they_paid_for_and_no_more(market, seed, people_per_store):
     dice, under_way = random.Random(seed), []
     lives = [

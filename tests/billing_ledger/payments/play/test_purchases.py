@@ -5,6 +5,8 @@ import logging
 from datetime import timedelta
 from uuid import UUID
 
+import pytest
+
 from coinslot import catalog
 from coinslot.billing_ledger.payments.dependencies import PaymentDependencies
 from coinslot.billing_ledger.payments.gauges import PAYMENT_GAUGES
@@ -171,6 +173,7 @@ async def test_refunds_take_back_their_quantity_and_used_credit_is_debt(shop, ma
     assert [one["status"] for one in await purchases(user)] == ["refunded"]
 
 
+@pytest.mark.long
 async def test_reconciliation_finds_refunds_whose_notifications_were_lost(shop, market, play):
     user = await market.without_credit()
     whole, part = play.buy(PACK, user), play.buy(PACK, user, quantity=4)

@@ -208,6 +208,7 @@ async def test_a_re_subscription_from_the_store_finds_its_user(shop, market, pla
     assert await shop.state(named) == ("hobby", HOBBY)
 
 
+@pytest.mark.long
 async def test_a_refund_takes_only_what_its_order_bought(shop, market, play):
     renewer, upgrader, gamer, leaver = [await market.without_credit() for _ in range(4)]
     monthly, leaving = (play.subscribe("hobby:monthly", user) for user in (renewer, leaver))

@@ -65,6 +65,7 @@ async def assert_refunded_once(market, user, count):
 
 
 @pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.long
 async def test_the_app_store(market, apple, revenuecat, order):
     user = await market.without_credit()
     hear = Hearing(market, user, order).of
@@ -122,6 +123,7 @@ async def test_what_only_revenuecat_heard_outlasts_apples_older_word(market, app
 
 
 @pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.long
 async def test_google_play(market, play, revenuecat, order):  # noqa: F811
     play.clock = market.clock
     user, shop = await market.without_credit(), PlayShop(market, play)
@@ -159,9 +161,9 @@ async def test_google_play(market, play, revenuecat, order):  # noqa: F811
 
 async def test_play_and_revenuecat_take_turns_to_change_one_subscription(
     market,
-    play,
+    play,  # noqa: F811
     revenuecat,
-    monkeypatch,  # noqa: F811
+    monkeypatch,
 ):
     """Two changes at once would get one version number, and entitlement would ignore the second."""
     play.clock = market.clock

@@ -11,6 +11,7 @@ from tests.fakes.revenuecat import SYNC, anonymous_id
 from tests.stack import refusal
 
 
+@pytest.mark.long
 async def test_a_pack_from_any_store_is_granted_once_and_refunded_into_debt(market, revenuecat):
     user = await market.without_credit()
     for store in ("APP_STORE", "PLAY_STORE", "AMAZON", "RC_BILLING"):

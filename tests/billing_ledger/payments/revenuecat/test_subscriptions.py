@@ -49,6 +49,7 @@ async def test_a_few_days_of_a_higher_plan_give_only_their_share(market, revenue
     assert (tier, left) == ("viral", pytest.approx(VIRAL * 2 / 30, rel=0.1))
 
 
+@pytest.mark.long
 async def test_a_transfer_moves_tiers_with_their_use_and_no_pack(market, revenuecat):
     for buy in (
         lambda user: revenuecat.subscribe("creator_monthly", user),

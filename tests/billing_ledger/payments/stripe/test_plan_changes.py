@@ -14,6 +14,7 @@ from tests.fakes.stripe.subscriptions import item_of
 from tests.stack import ok, refusal
 
 
+@pytest.mark.long
 async def test_a_downgrade_waits_for_the_periods_end_once_the_dear_plan_is_spent(market):
     stripe, user = market.stripe, await market.without_credit()
     bought = await market.buy(user, "hobby_monthly")
