@@ -3,8 +3,7 @@ SEED ?= 1
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check
-# Three workers keep two cores busy, because a test often waits for a server.
-PYTEST := $(BIN)/pytest --numprocesses 3 --dist worksteal
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 TEST_PROGRAMS := $(BIN)/promtool $(BIN)/espeak-ng
 NPM := npm --prefix clients/typescript --loglevel error
 NODE_MODULES := clients/typescript/node_modules/.package-lock.json
@@ -29,14 +28,15 @@ demo: setup ## Play one metered session on a throw-away stack, into jam.wav
 	@$(BIN)/coinslot demo --throwaway $(ARGS)
 
 unit: setup $(TEST_PROGRAMS) ## Run the tests that need no server
-	$(PYTEST) --numprocesses 2 -m "not server and not long" $(ARGS)
+	$(PYTEST) -m "not server and not long" $(ARGS)
 
 # Side by side, because mypy would leave one core idle.
 test: setup ## Run lint and test-short
 	@$(MAKE) --no-print-directory --jobs 2 --keep-going lint test-short
 
+# Three workers keep two cores busy, because these tests often wait for a server.
 test-short: setup $(TEST_PROGRAMS) ## Run every test but the long ones (ARGS="-k grace")
-	$(PYTEST) -m "not long" $(ARGS)
+	$(PYTEST) --numprocesses 3 -m "not long" $(ARGS)
 
 # A file's long tests share processes that are slow to start, so each file stays on one worker.
 test-long: setup $(TEST_PROGRAMS) $(BIN)/faketime $(BIN)/chromium $(NODE_MODULES) ## Run the long tests: real processes, chaos, fuzzing, installs

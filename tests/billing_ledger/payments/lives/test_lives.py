@@ -52,6 +52,7 @@ class Life:
     [(1, 1), *((seed, 3) for seed in range(1, 6))],
 )
 @pytest.mark.long
+@pytest.mark.timeout(600)
 async def test_a_person_can_use_what_they_paid_for_and_no_more(market, seed, people_per_store):
     dice, under_way = random.Random(seed), []
     lives = [
