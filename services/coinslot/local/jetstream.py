@@ -1,5 +1,6 @@
 """NATS with JetStream from its wheel, on loopback and behind a password."""
 
+import asyncio
 import json
 import shutil
 from functools import partial
@@ -15,6 +16,8 @@ from coinslot.local.supervisor import Child, Supervisor
 # NATS may lose its stream if it starts on a full disk, so it is restarted only with this much free.
 _ROOM_BYTES = 8 * 1024**2
 _SYSTEM_USER = "system"
+# The health check also fails for a moment while a stream or a consumer is made or deleted.
+_LOOKS, _SECONDS_BETWEEN_LOOKS = 4, 0.5
 
 
 async def start(supervisor: Supervisor, folder: Path, password: str) -> str:
@@ -24,10 +27,19 @@ async def start(supervisor: Supervisor, folder: Path, password: str) -> str:
     child = Child(
         "nats",
         [wheels.nats_server(), "--config", config],
-        needs_restart=partial(_write_failure, folder, port, password),
+        needs_restart=partial(_lasting_failure, folder, port, password),
     )
     await supervisor.start(child, ready=lambda: listens(port))
     return f"nats://coinslot:{password}@{LOOPBACK}:{port}"
+
+
+async def _lasting_failure(folder: Path, port: int, password: str) -> str | None:
+    failure = await _write_failure(folder, port, password)
+    for _ in range(_LOOKS - 1):
+        if failure:
+            await asyncio.sleep(_SECONDS_BETWEEN_LOOKS)
+            failure = await _write_failure(folder, port, password)
+    return failure
 
 
 async def _write_failure(folder: Path, port: int, password: str) -> str | None:
