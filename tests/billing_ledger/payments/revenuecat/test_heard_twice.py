@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from coinslot.billing_ledger.payments.sales.subscriptions import SaleSubscriptions
+from coinslot.chassis.db.database import advisory_lock
 from tests.billing_ledger.payments.market import CREATOR, HOBBY, credit, purchases, subscription
 from tests.billing_ledger.payments.play.conftest import play  # noqa: F401
 from tests.billing_ledger.payments.play.shop import PlayShop
@@ -159,34 +159,19 @@ async def test_google_play(market, play, revenuecat, order):  # noqa: F811
     await assert_refunded_once(market, user, 4)
 
 
-async def test_play_and_revenuecat_take_turns_to_change_one_subscription(
-    market,
-    play,  # noqa: F811
-    revenuecat,
-    monkeypatch,
-):
+async def test_play_waits_for_the_lock_that_revenuecat_takes_on_a_subscription(market, play):  # noqa: F811
     """Two changes at once would get one version number, and entitlement would ignore the second."""
     play.clock = market.clock
     user, shop = await market.without_credit(), PlayShop(market, play)
     token = play.subscribe("hobby:monthly", user)
     assert await shop.use_up(user) == HOBBY
-    begun, may_go_on, record = asyncio.Event(), asyncio.Event(), SaleSubscriptions.record
-
-    async def slowly(*arguments):
-        begun.set()
-        await may_go_on.wait()
-        await record(*arguments)
-
-    monkeypatch.setattr(SaleSubscriptions, "record", slowly)
-    ids = {"store": "PLAY_STORE", "transaction_id": play.order_id(token)}
-    revenuecat.subscribe("hobby:monthly", user, **ids)
-    relaying = asyncio.create_task(relay(market))
-    await begun.wait()
-    play.cancel(token)
-    delivering = asyncio.create_task(shop.deliver())
-    await waiters(market.stack, 1)
-    may_go_on.set()
-    await asyncio.gather(relaying, delivering)
+    async with market.stack.hosts["billing-ledger"].database.transaction() as tx:
+        await advisory_lock(tx, f"google:{play.order_id(token)}")
+        play.cancel(token)
+        delivering = asyncio.create_task(shop.deliver())
+        await waiters(market.stack, 1)
+        assert not (await subscription(user))["cancel_at_period_end"]
+    await delivering
     assert (await subscription(user))["cancel_at_period_end"]
 
 
