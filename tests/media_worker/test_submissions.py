@@ -3,9 +3,12 @@
 import hashlib
 
 from coinslot.api.auth.v1.events_pb2 import UserDeleted
+from coinslot.chassis.errors import Unavailable
 from coinslot.media_worker.editor.editing.modes import AnalysisSettings
+from coinslot.media_worker.jobs.admission import Admission
 from coinslot.media_worker.jobs.queue import Queue
 from tests.clock import eventually
+from tests.media_worker.editor import credit
 from tests.notifier.client import issue
 from tests.stack import ok, refusal
 
@@ -26,6 +29,32 @@ async def test_a_user_with_a_pending_submission_is_erased(stack, project, monkey
         return not await stack.sql("media-worker", "SELECT FROM jobs UNION SELECT FROM projects")
 
     await eventually(erased, timeout=20)
+
+
+async def test_retries_through_an_outage_hold_the_credit_once(stack, project, monkeypatch):
+    hold = Admission._hold
+
+    async def lose_the_reply(*arguments):
+        await hold(*arguments)
+        raise Unavailable
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Admission, "_hold", lose_the_reply)
+        for _ in range(3):
+            refusal(await project.post("/analysis", key="retried", pacing_level=50), 503)
+        assert await credit(project.user) == (29, 1)
+        refusal(await project.post("/analysis", key="forgotten", pacing_level=50), 503)
+        stack.clock.advance(seconds=40)
+        refusal(await project.post("/analysis", key="retried", pacing_level=50), 503)
+    stack.clock.advance(seconds=40)
+
+    async def only_the_retried_one_is_held():
+        return await credit(project.user) == (29, 1)
+
+    await eventually(only_the_retried_one_is_held)
+    await project.start("/analysis", key="retried", pacing_level=50)
+    assert await credit(project.user) == (29, 1)
+    assert await credit(project.user, "jobs") == (99, 1)
 
 
 async def test_an_export_s_key_is_refused_with_another_draft_or_preset(project):

@@ -64,8 +64,8 @@ async def wire(host: Host, settings: Settings) -> None:
 
     async def settle() -> None:
         await queue.unsettled.wait(POLL_SECONDS)
-        await admission.clear_abandoned()
         await settlement.catch_up()
+        await admission.clear_abandoned()
 
     host.gauge(
         "coinslot.jobs.queued",

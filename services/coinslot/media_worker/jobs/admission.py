@@ -107,9 +107,11 @@ class Admission:
                     costs=costs if new.task else costs | _ONE_JOB,
                     idempotency_key=key or None,
                 )
+            elif job.status == Status.PENDING:
+                await self.queue.keep_pending(tx, job.id)
         if not content.matches(project_id, job.fingerprint):
             raise KeyReused
-        return await self._fund(job) if job.status == Status.PENDING else job
+        return await self._fund(job, bool(key)) if job.status == Status.PENDING else job
 
     async def _check_room(self, tx: Transaction, user_id: UUID) -> None:
         automatic = [name for name, kind in self.queue.kinds.items() if kind.automatic]
@@ -119,13 +121,17 @@ class Admission:
         if (await tx.execute(count)).scalar_one() >= MAX_OPEN_JOBS:
             raise LimitReached(f"You can have {MAX_OPEN_JOBS} jobs under way. Wait for one to end.")
 
-    async def _fund(self, job: Job) -> Job:
+    async def _fund(self, job: Job, has_key: bool) -> Job:
         holds: dict[str, str] = {}
         refusal: Error | None = None
         try:
             for unit in sorted(job.costs):
                 holds[unit] = await self._hold(job, unit)
         except Error as error:
+            if has_key and isinstance(error, Transient):
+                # The app's retry goes on with this job and its holds. A new job for each retry
+                # would hold the user's credit many times over.
+                raise
             refusal = error
         this = jobs.c.id == job.id
         async with self.database.transaction() as tx:

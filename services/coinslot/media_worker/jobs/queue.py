@@ -114,6 +114,11 @@ class Queue:
         await self._outbox.publish(tx, *events_of(job, self.kinds))
         return job
 
+    async def keep_pending(self, tx: Transaction, job_id: UUID) -> None:
+        """Give a repeated submission as much time as the first."""
+        this = sa.and_(jobs.c.id == job_id, jobs.c.status == Status.PENDING)
+        await tx.execute(jobs.update().values(due_at=self._clock.now() + _PENDING_LIFE).where(this))
+
     async def admit(self, tx: Transaction, job_id: UUID, holds: Mapping[str, str]) -> None:
         this = sa.and_(jobs.c.id == job_id, jobs.c.status == Status.PENDING)
         await self._change(tx, this, status=Status.QUEUED, holds=holds, due_at=self._clock.now())
