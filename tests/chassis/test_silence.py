@@ -13,6 +13,7 @@ from coinslot.chassis.db import connections, silence
 from coinslot.chassis.db.database import Database, advisory_lock
 from coinslot.chassis.db.tables import periodic_work
 from coinslot.chassis.errors import Unavailable
+from coinslot.chassis.work import batcher
 from tests.clock import eventually
 from tests.stack import ok, refusal
 
@@ -88,6 +89,24 @@ async def test_each_step_of_a_transaction_has_a_deadline(database, freeze, step)
         assert await tx.scalar(sa.text(PID)) != pid
 
 
+@pytest.mark.parametrize("owner", [connections.Connections, connections.Connection])
+async def test_a_connection_lost_as_it_opens_is_an_outage(infrastructure, monkeypatch, owner):
+    step = "open" if owner is connections.Connections else "fetch"
+    real = getattr(owner, step)
+
+    async def then_lost(self, *arguments, **options):
+        if step == "fetch":
+            self.terminate()
+        connection = await real(self, *arguments, **options)
+        connection.terminate()
+        return connection
+
+    monkeypatch.setattr(owner, step, then_lost)
+    database = Database(infrastructure.postgres_url, "auth")
+    async with database, unavailable_soon(), database.transaction():
+        pass
+
+
 async def test_a_slow_statement_and_a_wait_for_a_lock_are_left_alone(database):
     async def take_lock():
         async with database.transaction() as tx:
@@ -109,6 +128,24 @@ async def test_a_process_that_freezes_at_work_is_dropped_at_the_limit(infrastruc
         freeze(pid)
         async with unavailable_soon():
             await sleeping
+
+
+async def test_a_batch_gives_up_a_process_that_freezes_at_work(database, freeze, monkeypatch):
+    monkeypatch.setattr(batcher, "TIMEOUT_SECONDS", 0.5)
+    [(pid,)] = await database.fetch(PID)
+    sleeps = batcher.Batcher("sleeps", lambda _: database.fetch("SELECT pg_sleep(60)"))
+    waiting = asyncio.gather(sleeps.do(None), sleeps.run_batch())
+    asleep = sa.text(f"SELECT wait_event = 'PgSleep' FROM pg_stat_activity WHERE pid = {pid}")
+
+    async def at_work():
+        async with database.transaction() as tx:
+            return await tx.scalar(asleep)
+
+    await eventually(at_work)
+    freeze(pid)
+    async with unavailable_soon():
+        await waiting
+    assert pid not in {connection.pid for connection in database._connections}
 
 
 async def test_one_silent_connection_fails_no_health_check_and_blocks_no_stop(

@@ -36,6 +36,11 @@ _HOST_IS_DOWN = (
 )
 
 
+def was_closed(error: BaseException | None) -> bool:
+    """Whether the connection was lost between two statements. Only the error's text says so."""
+    return isinstance(error, asyncpg.InterfaceError) and "connection is closed" in str(error)
+
+
 class Connection(asyncpg.Connection):
     """A connection that knows how long it has been waiting for its server."""
 

@@ -20,6 +20,7 @@ from coinslot.chassis.db.connections import (
     CLOSE_TIMEOUT_SECONDS,
     CONNECT_TIMEOUT_SECONDS,
     Connections,
+    was_closed,
 )
 from coinslot.chassis.db.silence import SilenceWatch
 from coinslot.chassis.db.user_shares import UserShares
@@ -202,7 +203,7 @@ class Database:
             self._disk_full_at = time.monotonic()
         elif isinstance(error, _REFUSALS_OF_A_STANDBY) and self._connections.read_only:
             return True
-        return isinstance(error, _OUTAGES)
+        return isinstance(error, _OUTAGES) or was_closed(error)
 
 
 def after_commit(tx: Transaction, callback: Callable[[], object]) -> None:

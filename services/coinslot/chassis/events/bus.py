@@ -29,7 +29,7 @@ EVENT_ID = "Coinslot-Event-Id"
 PUBLISHED_AT = "Coinslot-Published-At"
 REFUSES_EVENTS = (
     "NATS refuses to store events, so they wait in PostgreSQL. Free space on its disk, and then "
-    "restart it: after a failed write it refuses all others."
+    "restart it: after a failed write it refuses all others. A cluster needs most of its nodes up."
 )
 # No consumer listens to it.
 _PROBE = f"{SUBJECT_PREFIX}.probe"

@@ -11,8 +11,8 @@ MAX_BATCH = 1000
 # A batch that is away for longer than this no longer holds up the next.
 PATIENCE_SECONDS = 1.0
 MAX_AWAY = 4
-# Above the limit of a statement, so it ends only a wait that has no limit of its own.
-TIMEOUT_SECONDS = 40.0
+# A batch waits for no locked row, so one that takes this long is lost, and gives up its connection.
+TIMEOUT_SECONDS = 8.0
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
