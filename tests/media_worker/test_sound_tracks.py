@@ -13,7 +13,7 @@ from coinslot.media_worker.processing import ffmpeg as engine
 from coinslot.media_worker.processing import previews
 from coinslot.media_worker.processing.framing import Framing
 from coinslot.media_worker.processing.probe import stored_footage
-from coinslot.media_worker.processing.probe_child import UnusableFile, read_footage
+from coinslot.media_worker.processing.probe_child import read_footage
 from tests.media_worker.footage import Played, ffmpeg, joined, source_of, talk
 
 pytestmark = pytest.mark.server
@@ -117,6 +117,8 @@ async def test_ordinary_stereo_is_left_as_it_is_and_costs_no_mix(sandbox, tmp_pa
         ("surround.ts", "-c:a ac3 -ac 2", "-c:a ac3 -ac 6"),
         ("rate.ts", "-c:a aac -ar 48000", "-c:a aac -ar 22050"),
         ("chained.ogg", "-c:a libopus", "-c:a libopus -ar 24000"),
+        ("channels.ogg", "-c:a libvorbis -ac 1", "-c:a libvorbis -ac 2 -ar 22050"),
+        ("codec.ogg", "-c:a libvorbis", "-c:a libopus"),
     ],
 )
 @pytest.mark.long
@@ -131,10 +133,10 @@ async def test_sound_goes_on_when_its_format_changes(sandbox, tmp_path, name, fi
         assert stretch.reshape(-1, 160).std(axis=1).min() > 0.02
 
 
-def test_a_change_that_ffmpeg_cannot_read_is_refused_and_not_cut_short(tmp_path):
-    file = joined(tmp_path / "chained.ogg", *(f"-f lavfi -i sine=d=1 -ac {n}" for n in (1, 2)))
-    with pytest.raises(UnusableFile, match="changes format midway"):
-        read_footage(str(file))
+def test_a_chained_ogg_has_the_length_of_all_its_recordings_however_short(tmp_path):
+    parts = ("sine=d=1 -ac 1", "sine=d=0.05 -ac 2", "sine=d=2 -ar 22050")
+    file = joined(tmp_path / "a, b:c.ogg", *(f"-f lavfi -i {part}" for part in parts))
+    assert read_footage(str(file)).duration_ms == pytest.approx(3050, abs=30)
 
 
 def test_a_probe_that_the_first_release_stored_is_heard_as_before():

@@ -14,8 +14,8 @@ from av.container import InputContainer
 from av.stream import Disposition, Stream
 
 from coinslot.media_worker import limits
-from coinslot.media_worker.processing import sound_survey
-from coinslot.media_worker.processing.footage import FORMATS, Footage, Picture
+from coinslot.media_worker.processing import ogg_chain, sound_survey
+from coinslot.media_worker.processing.footage import FORMATS, Footage, Picture, SoundTrack
 from coinslot.media_worker.processing.packets import (
     StreamClock,
     is_transport_stream,
@@ -95,12 +95,34 @@ def read_footage(path: str) -> Footage:
         if len(audio) > limits.MAX_SOUND_TRACKS:
             raise UnusableFile(f"The file has more than {limits.MAX_SOUND_TRACKS} sound tracks.")
         try:
-            return _read(path, container, video[0] if video else None, audio)
+            if links := ogg_chain.links_of(path, container):
+                footage = _read_chain(path, links)
+            else:
+                footage = _read(path, container, video[0] if video else None, audio)
         except av.error.PatchWelcomeError:
-            # As in Ogg recordings that are joined end to end, and differ in channels or rate.
             raise UnusableFile(_UNSUPPORTED) from None
         except av.FFmpegError:
             raise UnusableFile(_DAMAGED) from None
+    if footage.duration_ms < _MIN_MS:
+        raise UnusableFile(f"The file is a still image, or shorter than {_MIN_MS} ms.")
+    return footage
+
+
+def _read_chain(path: str, links: list[range]) -> Footage:
+    tracks, duration_ms = list[SoundTrack](), 0
+    for link in links:
+        with ogg_chain.open_link(path, link) as part:
+            if not part.streams.audio:
+                raise UnusableFile(_UNSUPPORTED)
+            footage = _read(path, part, None, [part.streams.audio[0]])
+        tracks += footage.tracks
+        duration_ms += footage.duration_ms
+        _check_length(duration_ms / 1000)
+    # One recording's repair would spoil another.
+    faults = {track.channel_fault for track in tracks}
+    fault = faults.pop() if len(faults) == 1 else None
+    track = dataclasses.replace(tracks[0], channel_fault=fault, irregular=True)
+    return Footage(duration_ms, None, track.stream, (track,))
 
 
 def _read(
@@ -160,8 +182,6 @@ def _duration_ms(container: InputContainer, seconds: float) -> int:
     if declared and 0 < seconds - declared < 0.1:
         seconds = declared
     _check_length(seconds)
-    if seconds * 1000 < _MIN_MS:
-        raise UnusableFile(f"The file is a still image, or shorter than {_MIN_MS} ms.")
     return round(seconds * 1000)
 
 

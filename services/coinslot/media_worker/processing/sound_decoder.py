@@ -8,6 +8,7 @@ import numpy as np
 from av.container import InputContainer
 from numpy.typing import NDArray
 
+from coinslot.media_worker.processing import ogg_chain
 from coinslot.media_worker.processing.packets import StreamClock, open_media, packets_of
 
 # A row for each moment, with left and right from -1 to 1.
@@ -73,11 +74,23 @@ class SoundDecoder:
 
 def whole_track(path: str, stream: int, rate: int) -> Iterator[tuple[int, Stereo]]:
     with open_media(path) as container:
-        clock = StreamClock(container)
-        decoder = SoundDecoder(container, clock, rate)
-        for packet in packets_of(container, stream):
-            clock.span(packet)
-            yield from decoder.decode(packet)
+        if not (links := ogg_chain.links_of(path, container)):
+            yield from _decoded(container, stream, rate)
+    end = 0
+    for link in links:
+        start = end
+        with ogg_chain.open_link(path, link) as part:
+            for first, block in _decoded(part, part.streams.audio[0].index, rate):
+                end = start + first + len(block)
+                yield start + first, block
+
+
+def _decoded(container: InputContainer, stream: int, rate: int) -> Iterator[tuple[int, Stereo]]:
+    clock = StreamClock(container)
+    decoder = SoundDecoder(container, clock, rate)
+    for packet in packets_of(container, stream):
+        clock.span(packet)
+        yield from decoder.decode(packet)
 
 
 def _format_of(frame: av.AudioFrame) -> tuple[str, str, int]:
