@@ -3,10 +3,14 @@
 import re
 
 import pytest
+from aiohttp import web
+from aiohttp.test_utils import TestServer as Server
 
-from coinslot import catalog
 from coinslot.cli import demo_seed
+from coinslot.local import simulated_catalog
 from coinslot.local.data_dir import DataDir
+from coinslot.local.simulator import examples
+from tests.clock import eventually
 from tests.fakes.model_servers import KEY, MODEL, ModelServer, serving
 from tests.fakes.photo_server import PhotoServer
 from tests.stack import ok, refusal
@@ -45,19 +49,28 @@ price_factors.size = {{small = 1, large = 2}}
 
 
 @pytest.fixture
-async def settings(tmp_path, monkeypatch):
+async def simulator():
+    app = web.Application()
+    app.add_routes(examples.ROUTES)
+    async with Server(app) as server:
+        yield str(server.make_url(""))
+
+
+@pytest.fixture
+async def settings(tmp_path, monkeypatch, simulator):
     monkeypatch.setenv("TEST_BACKEND_KEY", KEY)
     openai, anthropic, photo = ModelServer("openai"), ModelServer("anthropic"), PhotoServer()
     async with serving(openai), serving(anthropic), serving(photo):
         urls = {"openai": openai.origin, "anthropic": anthropic.origin, "photo": photo.origin}
         more = MORE.format(terms=MODEL_TERMS, **urls)
-        (tmp_path / "catalog.toml").write_text(catalog.DEFAULT.read_text() + more)
+        (tmp_path / "catalog.toml").write_text(simulated_catalog.text_for(simulator) + more)
         yield {"catalog": tmp_path / "catalog.toml"}
 
 
 @pytest.mark.long
-async def test_after_seeding_every_list_has_something(stack, tmp_path, capsys):
+async def test_after_seeding_every_list_has_something(stack, simulator, tmp_path, capsys):
     environment = {"PUBLIC_URL": stack.gateway.url, "DATABASE_URL": stack.database_url}
+    environment["GPU_URL"] = simulator
     DataDir(tmp_path).publish({f"COINSLOT_{name}": v for name, v in environment.items()})
     await demo_seed.fill(stack.gateway.url, tmp_path)
 
@@ -81,7 +94,14 @@ async def test_after_seeding_every_list_has_something(stack, tmp_path, capsys):
     assert usd["gross"] > usd["refunded"] > 0 < report["subscribers"]["new"]
     items = {(i["kind"], i["name"]) for unit in report["units"] for i in unit["items"]}
     assert items >= {("model", "small"), ("model", "large"), ("route", "POST /upscale")}
+    assert ("model", "parrot") in items
     assert any(unit["refunded"] for unit in report["units"])
+    assert 0 < report["margin"]["amount"] < usd["net"]
+
+    async def a_webhook_arrived():
+        return (await get("webhook-deliveries", status="delivered"))["deliveries"]
+
+    await eventually(a_webhook_arrived)
 
     # A test user can't pass for somebody at a real address.
     login = {"test_user_id": "x", "email": "someone@example.org"}

@@ -3,6 +3,7 @@ import signal
 import socket
 import stat
 
+import openai
 import psutil
 import pytest
 import soundfile
@@ -11,6 +12,7 @@ from coinslot.chassis import registry
 from coinslot.local.ports import LOOPBACK, free_port
 from tests.clock import eventually
 from tests.processes import Up, coinslot
+from tests.stack import ok, refusal
 
 
 def all_gone(processes):
@@ -50,6 +52,25 @@ async def test_the_demo_records_a_jam_and_the_ledger_verifies(up, tmp_path):
     assert len(audio) / rate == 16
     assert abs(audio).max() > 0.1
     assert (await coinslot("ledger", "verify", "--data-dir", up.data_dir))[0] == 0
+
+
+async def test_with_no_catalog_the_simulator_sells_a_chat_by_the_token(up):
+    user = await up.sign_in()
+    ask = {"model": "parrot", "messages": [{"role": "user", "content": "Hello"}]}
+    async with openai.AsyncOpenAI(base_url=f"{up.url}/proxy/simulator", api_key=user.token) as app:
+        whole = await app.chat.completions.create(**ask)
+        stream = await app.chat.completions.create(**ask, stream=True, max_tokens=2)
+        words = [part.choices[0].delta.content async for part in stream if part.choices]
+    assert "simulator" in whole.choices[0].message.content
+    assert words == ["This is"]
+    refusal(await user.post("/proxy/simulator/chat/completions", json=ask | {"model": "x"}), 404)
+
+    async def both_are_charged():
+        units = ok(await user.get("/api/v1/credits"))["credits"]
+        [left] = (one["available"] for one in units if one["unit"] == "tokens")
+        return left == 50_000 - whole.usage.total_tokens - whole.usage.prompt_tokens - 2
+
+    await eventually(both_are_charged)
 
 
 async def test_a_folder_in_use_is_one_clear_line(up):

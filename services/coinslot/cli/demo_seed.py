@@ -20,6 +20,7 @@ from coinslot.cli.demo_client import App, Refused, connected
 from coinslot.cli.demo_customer import Customer, Offers, Step
 from coinslot.cli.demo_staff import Staff
 from coinslot.local.data_dir import DataDir
+from coinslot.local.simulator.examples import WEBHOOK_PATH
 
 CUSTOMERS = 36
 _ADMINISTRATOR = "demo-staff@example.com"
@@ -39,7 +40,10 @@ async def fill(url: str, data_dir: Path) -> None:
         administrator = _ADMINISTRATOR, secrets.token_urlsafe(12)
         await create_administrator(environment["COINSLOT_DATABASE_URL"], *administrator, True)
     typer.echo(f"Adding {CUSTOMERS} made-up customers to {url}...")
-    for what, count in sorted((await seed(url, administrator)).items()):
+    # A stack publishes this only for its simulator.
+    simulator = environment.get("COINSLOT_GPU_URL")
+    webhook_url = simulator and simulator + WEBHOOK_PATH
+    for what, count in sorted((await seed(url, administrator, webhook_url=webhook_url)).items()):
         typer.echo(f"{count:>6} {what}")
     if administrator:
         typer.echo(f"Sign in at {url.rstrip('/')}/console as {_ADMINISTRATOR}")
@@ -52,6 +56,7 @@ async def seed(
     url: str,
     administrator: tuple[str, str] | None,
     *,
+    webhook_url: str | None = None,
     customers: int = CUSTOMERS,
     rounds: int = 3,
     between_rounds: Callable[[], object] = lambda: None,
@@ -75,6 +80,8 @@ async def seed(
         everyone = await _new_customers(app, customers)
         offers = await Offers.of(everyone[0])
         staff = await Staff.signed_in(app, *administrator) if administrator else None
+        if staff and webhook_url:
+            await attempt(partial(staff.add_webhook, webhook_url))
         joined: list[Customer] = []
         for number in range(1, rounds + 1):
             if number > 1:

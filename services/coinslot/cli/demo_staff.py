@@ -30,6 +30,13 @@ class Staff:
         await server.sign_in()
         return cls(admin, server)
 
+    async def add_webhook(self, url: str) -> str | None:
+        route = f"{_ADMIN}/webhooks"
+        if (await self.admin.get(route))["webhooks"]:
+            return None
+        await self.admin.send(route, url=url, types=["purchase.*"])
+        return "webhooks"
+
     async def charge(self, customer: Customer) -> str | None:
         """For work that the team's own server did."""
         charged = None

@@ -24,6 +24,7 @@ class DataDir:
         self.scratch = self.path / "scratch"
         self.gateway = self.path / "gateway"
         self.mail = self.path / "mail"
+        self.simulated_catalog = self.path / "simulated-catalog.toml"
         self._secrets = self.path / "secrets.json"
         self._ports = self.path / "ports.json"
         self._environment = self.path / "environment.json"

@@ -15,7 +15,7 @@ from coinslot.chassis.security import credentials
 from coinslot.console import CONSOLE, CONSOLE_PATH
 from coinslot.gateway.render import Address
 from coinslot.gateway.settings import GatewaySettings
-from coinslot.local import envoy, jetstream, postgres, wheels
+from coinslot.local import envoy, jetstream, postgres, simulated_catalog, wheels
 from coinslot.local.data_dir import DataDir
 from coinslot.local.ports import LOOPBACK, answers, free_port, require_free
 from coinslot.local.supervisor import Child, Supervisor
@@ -122,6 +122,10 @@ async def running(
             simulated = gateway.development and not _given("COINSLOT_GPU_URL")
             if simulated and Module.JAM in catalog.modules:
                 env |= await _start_simulator(supervisor, data)
+                if not gateway.catalog:
+                    file = data.simulated_catalog
+                    file.write_text(simulated_catalog.text_for(env["COINSLOT_GPU_URL"]))
+                    env["COINSLOT_CATALOG"], catalog = str(file), load(file)
             await supervisor.run(Child("migrate", [*_PYTHON, "coinslot", "migrate"], env))
             own_keys = {credentials.variable_of(name): key for name, key in keys.items()}
             own_keys["COINSLOT_SERVICE_KEY"] = keys[credentials.OPERATOR]
@@ -200,7 +204,8 @@ def _with_own_metrics(children: list[Child], data: DataDir, gateways: str) -> li
 
 
 async def _start_simulator(supervisor: Supervisor, data: DataDir) -> dict[str, str]:
-    port = free_port()
+    # The same port at each start, for the sake of a webhook that leads to it.
+    port = data.port("simulator", free_port)
     env = {
         "COINSLOT_GPU_URL": f"http://{LOOPBACK}:{port}",
         "COINSLOT_GPU_API_KEY": _given("COINSLOT_GPU_API_KEY") or data.secret("gpu_api_key"),

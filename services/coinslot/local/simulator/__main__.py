@@ -8,7 +8,7 @@ from pydantic import Field, ValidationError
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from coinslot.chassis.clock import Clock
-from coinslot.local.simulator import Simulator
+from coinslot.local.simulator import Simulator, examples
 
 
 class Settings(BaseSettings):
@@ -35,9 +35,11 @@ def main() -> None:
         warmup_seconds=settings.simulator_warmup_seconds,
         scaledown_window_seconds=settings.simulator_scaledown_seconds,
     )
+    app = simulator.app()
+    app.add_routes(examples.ROUTES)
     try:
         web.run_app(
-            simulator.app(),
+            app,
             host="127.0.0.1",
             port=port,
             shutdown_timeout=0.5,
