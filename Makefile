@@ -1,4 +1,4 @@
-PYTHON ?= python3
+PYTHON ?= $(shell python3 scripts/find_python.py)
 SEED ?= 1
 BIN := .venv/bin
 INSTALLED := .venv/.installed
