@@ -1,6 +1,6 @@
 """PurchaseListService: every user's purchases."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from uuid import UUID
 
@@ -17,7 +17,7 @@ from coinslot.chassis.db.paging import DEFAULT_LIMIT
 from coinslot.chassis.db.records import Columns, fetch_all
 from coinslot.chassis.errors import Invalid
 from coinslot.chassis.rpc.call import Call
-from coinslot.chassis.rpc.wire import moment
+from coinslot.chassis.rpc.wire import choice, moment
 
 _STATUSES = ("pending", "failed", "paid", "partly_refunded", "refunded")
 # As `messages.purchase` shows it.
@@ -52,9 +52,9 @@ class PurchaseListRpc:
 def _conditions(wanted: pb.ListAllPurchasesRequest) -> Iterator[sa.ColumnElement[bool]]:
     if wanted.user_id:
         yield purchases.c.user_id == UUID(wanted.user_id)
-    if provider := _choice(wanted.provider, "provider", list(Provider)):
+    if provider := choice(wanted, "provider", list(Provider)):
         yield purchases.c.provider == provider
-    if status := _choice(wanted.status, "status", _STATUSES):
+    if status := choice(wanted, "status", _STATUSES):
         yield _STATUS.in_([status])
     if product := wanted.product.strip().lower():
         yield purchases.c.product == product
@@ -72,12 +72,6 @@ def _after(cursor: str) -> sa.ColumnElement[bool]:
     last = purchases.alias("last")
     place = sa.select(last.c.purchased_at, last.c.position).where(last.c.id == last_id)
     return sa.tuple_(purchases.c.purchased_at, purchases.c.position) < place.scalar_subquery()
-
-
-def _choice(typed: str, field: str, choices: Collection[str]) -> str:
-    if (text := typed.strip().lower()) and text not in choices:
-        raise Invalid(f"{field} must be one of {', '.join(choices)}.", field=field)
-    return text
 
 
 def _listed(row: Columns) -> pb.UserPurchase:

@@ -9,7 +9,7 @@ from coinslot.api.media.v1.jobs_pb2 import Job
 from coinslot.api.media.v1.uploads_pb2 import Upload
 from coinslot.chassis.db.paging import Page
 from coinslot.chassis.rpc.call import Call
-from coinslot.chassis.rpc.wire import timestamp
+from coinslot.chassis.rpc.wire import choice, given, timestamp
 from coinslot.media_worker.assets.assets import Assets
 from coinslot.media_worker.assets.edit_job import Operation
 from coinslot.media_worker.assets.store import Asset
@@ -17,7 +17,6 @@ from coinslot.media_worker.jobs.messages import JobMessages, submission_of
 from coinslot.media_worker.processing.footage import AssetKind
 from coinslot.media_worker.storage.files import Files
 from coinslot.media_worker.storage.rpc import upload_message
-from coinslot.media_worker.wire import choice, given
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ from google.protobuf.message import Message
 
 from coinslot.api.media.v1 import choices_pb2 as pb
 from coinslot.chassis.errors import Invalid, NotFound
+from coinslot.chassis.rpc.wire import choice
 from coinslot.media_worker.editor.editing import modes
 from coinslot.media_worker.editor.editing.modes import AnalysisSettings
 from coinslot.media_worker.editor.editing.timeline import EditKind
 from coinslot.media_worker.processing.framing import ASPECT_RATIOS, ORIGINAL, Crop, Framing
-from coinslot.media_worker.wire import choice
 
 Saved = Mapping[str, Any]
 

@@ -5,6 +5,7 @@ from uuid import UUID
 
 from coinslot.api.media.v1 import jobs_pb2 as pb
 from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import choice
 from coinslot.media_worker.editor import choices
 from coinslot.media_worker.editor.drafts.presets import Presets
 from coinslot.media_worker.editor.editing import modes
@@ -12,7 +13,6 @@ from coinslot.media_worker.editor.editing.modes import AnalysisSettings, Mode
 from coinslot.media_worker.editor.submission import EditorJobs, ExportChoices
 from coinslot.media_worker.jobs.messages import submission_of
 from coinslot.media_worker.jobs.rpc import JobRpc
-from coinslot.media_worker.wire import choice
 
 
 @dataclass(frozen=True)

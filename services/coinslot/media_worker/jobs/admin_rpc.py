@@ -12,13 +12,12 @@ from coinslot.chassis.db.database import Database
 from coinslot.chassis.db.paging import Page
 from coinslot.chassis.db.records import Columns, fetch_all
 from coinslot.chassis.rpc.call import Call
-from coinslot.chassis.rpc.wire import moment, timestamp
+from coinslot.chassis.rpc.wire import choice, moment, timestamp
 from coinslot.media_worker.errors import NoSuch
 from coinslot.media_worker.jobs import store
 from coinslot.media_worker.jobs.jobs import Jobs
 from coinslot.media_worker.jobs.store import ENDED, HIDDEN, SUMMARY, Job, Status
 from coinslot.media_worker.tables import jobs
-from coinslot.media_worker.wire import choice
 
 _DEFAULT_MINUTES = 60
 _OPEN = (Status.QUEUED, Status.RUNNING)

@@ -6,9 +6,9 @@ from uuid import UUID
 from coinslot.api.media.v1 import jobs_pb2 as pb
 from coinslot.chassis.db.paging import Page
 from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import choice
 from coinslot.media_worker.jobs.jobs import Jobs
 from coinslot.media_worker.jobs.messages import JobMessages
-from coinslot.media_worker.wire import choice
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from google.protobuf.message import Message
 
 from coinslot.api.media.v1 import models_pb2 as pb
 from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import choice, given
 from coinslot.media_worker.editor.director.models import PROVIDERS, Model, Models, Owner
-from coinslot.media_worker.wire import choice, given
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ from coinslot.chassis.db.database import Database
 from coinslot.chassis.db.paging import Page
 from coinslot.chassis.errors import Invalid
 from coinslot.chassis.rpc.call import Call
+from coinslot.chassis.rpc.wire import choice, given
 from coinslot.media_worker.editor.choices import edit_fields
 from coinslot.media_worker.editor.editing import captions, subtitles
 from coinslot.media_worker.editor.projects.timelines import ProjectTimeline
 from coinslot.media_worker.editor.projects.tracks import CAPTIONS, EDITS, StoredCaption, StoredEdit
-from coinslot.media_worker.wire import choice, given
 
 _FORMATS = {"srt": (subtitles.srt, "application/x-subrip"), "vtt": (subtitles.vtt, "text/vtt")}
 
