@@ -34,7 +34,7 @@ async def test_the_auditor_notices_each_kind_of_wrong(played):
         spoil(evidence, evidence.users[0][0], evidence.users[0][1])
         return " ".join(auditor.findings(evidence))
 
-    crowded = {str(n): Container("nobody", 0, 1) for n in range(9)}
+    crowded = {str(n): Container("nobody", 0, 1, only_warmed=False) for n in range(9)}
     stray = {"kind": "usage", "unit": "jobs", "amount": -1, "reference": "a"}
     for spoil, words in [
         (lambda _, diary, __: diary.purchases.append(Purchase()), "was granted"),

@@ -92,6 +92,9 @@ class Outside:
         container = self._containers.get(session_id)
         if container and request.path != "/status/peek" and not container.hung_up:
             container.until, container.hung_up = now, request.path == "/session/close"
+            if not container.hung_up:
+                container.called_at = now
+                container.only_warmed &= request.path == "/warmup"
         return await handler(request)
 
     def records(self):

@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 GPU = "gpu_seconds"
 # A slow call or a lost reply is not an outage, so this much of each wait may be charged.
@@ -24,6 +25,14 @@ class Container:
     until: float
     hung_up: bool = False
     used_milli: int = 0
+    # Its last call but for peeks and closes, and whether each of those was a warm-up.
+    called_at: float = 0
+    only_warmed: bool = True
+
+    @property
+    def in_use_until(self):
+        """A failed warm-up frees its slot at once. The close follows when a peek finds a GPU."""
+        return self.called_at if self.only_warmed else self.until
 
 
 @dataclass(frozen=True)
@@ -85,21 +94,19 @@ class Session:
         )
 
 
-def most_at_once(containers):
-    steps = sorted(step for c in containers.values() for step in ((c.since, 1), (c.until, -1)))
-    running = most = 0
-    for _, step in steps:
-        running += step
-        most = max(most, running)
-    return most
+def busiest(containers, end_of=attrgetter("in_use_until")):
+    """The containers that overlap at the moment when the most do."""
+    everyone = containers.values()
+    groups = ([c for c in everyone if c.since <= one.since < end_of(c)] for one in everyone)
+    return max(groups, key=len, default=[])
 
 
 def slot_findings(evidence):
     for session_id, container in evidence.containers.items():
         if not container.player:
             yield f"a GPU was started for {session_id}, without the fields of its warm-up"
-    if (most := most_at_once(evidence.containers)) > evidence.terms.slots:
-        yield f"{most} GPUs were in use at once, with a cap of {evidence.terms.slots}"
+    if len(most := busiest(evidence.containers)) > evidence.terms.slots:
+        yield f"{len(most)} GPUs were in use at once, with a cap of {evidence.terms.slots}: {most}"
     if evidence.slots_free != evidence.terms.slots:
         yield f"{evidence.slots_free} slots are free at the end, of {evidence.terms.slots}"
 
