@@ -110,8 +110,14 @@ def test_each_line_stays_long_enough_to_read_and_no_word_is_lost(tokens, pacing_
     assert "".join(f" {line.text}" for line in shown) == "".join(word.text for word in words)
     assert all(first.end_ms <= second.start_ms for first, second in pairwise(shown))
     assert max(len(line.text) for line in shown) <= 42
-    # Only a word between two long pauses that are both cut has no time to borrow.
-    assert min(line.end_ms - line.start_ms for line in shown) >= (600 if pacing_level else 800)
+    assert min(line.end_ms - line.start_ms for line in shown) >= 800
+
+
+def test_a_word_between_two_long_pauses_that_are_cut_joins_a_neighbour():
+    words = [Word(0, 900, " Ready?"), Word(9000, 9150, " Go."), Word(19_000, 19_900, " Done.")]
+    _, shown = analysed(words, pacing_level=50)
+    assert len(shown) == 2
+    assert min(line.end_ms - line.start_ms for line in shown) >= 800
 
 
 def test_a_cut_take_shows_no_text_and_a_stumble_does_not_break_its_line():

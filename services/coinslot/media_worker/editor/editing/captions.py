@@ -72,10 +72,8 @@ class _Passage:
         words = self._words
         yield end - 1
         for first in range(end - 2, -1, -1):
-            if (
-                self._width(first, end) > MAX_LINE_COLUMNS
-                or words[end - 1].end_ms - words[first].start_ms > _MAX_LINE_MS
-            ):
+            spoken = between(self._cuts, words[first].start_ms, words[end - 1].end_ms)
+            if self._width(first, end) > MAX_LINE_COLUMNS or _length_ms(spoken) > _MAX_LINE_MS:
                 return
             yield first
 
@@ -97,7 +95,7 @@ class _Passage:
 
     def _cost(self, first: int, end: int) -> float:
         cost = self._break_costs[end] + _MISSED_BREAK * self._break_costs[first + 1 : end].count(0)
-        shown_ms = sum(stop - start for start, stop in self._uncut(first, end))
+        shown_ms = _length_ms(self._uncut(first, end))
         if shown_ms < MIN_LINE_MS:
             cost += round(_TOO_BRIEF * (2 - shown_ms / MIN_LINE_MS))
         # So that a long sentence is divided evenly.
@@ -115,6 +113,10 @@ class _Passage:
                 end_ms = max(end_ms, min(stop, start + wanted_ms))
             wanted_ms -= stop - start
         return Caption(words[0].start_ms, end_ms, "".join(word.text for word in words).strip())
+
+
+def _length_ms(spans: Iterable[Span]) -> int:
+    return sum(end - start for start, end in spans)
 
 
 def retimed(captions: Iterable[Caption], timeline: Timeline) -> Iterator[Caption]:
