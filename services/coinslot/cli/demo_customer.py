@@ -153,6 +153,8 @@ class Customer:
     async def _play(self) -> str:
         session_id = (await self.app.post("/jam/warmup"))["session_id"]
         await asyncio.sleep(_SESSION_SECONDS * self.random.random())
+        # A session is charged up to its last call.
+        await self.app.post("/jam/status", session_id=session_id)
         await self.app.post("/jam/close", session_id=session_id)
         return "sessions"
 

@@ -52,9 +52,17 @@ async def _chat(request: web.Request) -> web.Response:
     return web.Response(text=body, content_type="text/event-stream")
 
 
+async def _models(_: web.Request) -> web.Response:
+    return web.json_response({"object": "list", "data": [{"id": "parrot", "object": "model"}]})
+
+
 async def _take_webhook(request: web.Request) -> web.Response:
     await request.read()
     return web.Response(status=204)
 
 
-ROUTES = (web.post("/v1/chat/completions", _chat), web.post(WEBHOOK_PATH, _take_webhook))
+ROUTES = (
+    web.get("/v1/models", _models),
+    web.post("/v1/chat/completions", _chat),
+    web.post(WEBHOOK_PATH, _take_webhook),
+)
