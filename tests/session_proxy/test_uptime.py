@@ -32,6 +32,24 @@ async def test_a_restart_is_free_and_the_pause_before_it_is_not(stack, jamming, 
     assert await phone.close() == 16
 
 
+async def test_a_restart_after_a_kill_is_free_though_quicker_than_a_silence(
+    stack, jamming, monkeypatch
+):
+    await heartbeat(stack)
+    with monkeypatch.context() as killed:
+        killed.setattr(uptime.Uptime, "_end_span", lambda _: None)
+        await stack.stop("session-proxy")
+    stack.clock.advance(1.5)
+    await stack.start("session-proxy")
+
+    async def served():
+        return (await jamming.get("next")).is_success
+
+    await eventually(served)
+    await play(stack, jamming, 4)
+    assert await jamming.close() == 7
+
+
 async def test_losing_one_of_two_replicas_is_no_outage(stack, jamming):
     phone = Phone(jamming.user.via(await stack.twin()), jamming.id)
     await phone.keepalive()
@@ -80,7 +98,7 @@ async def test_a_silence_a_failed_health_check_or_a_step_of_the_clock_ends_a_spa
     database = stack.hosts["session-proxy"].database
     await stack.stop("session-proxy")
     clock = SteppedClock(stack.clock.now() + timedelta(hours=1))
-    start, (ours, theirs) = clock.now(), [uptime.Uptime(database, clock, 2) for _ in range(2)]
+    start, (ours, theirs) = clock.now(), [uptime.Uptime(database, clock, 2, n) for n in "ab"]
 
     async def checked_after(*pauses):
         for seconds in pauses:

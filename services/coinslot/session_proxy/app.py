@@ -1,5 +1,6 @@
 """Wiring: settings in, servicers and background loops out."""
 
+import socket
 from datetime import timedelta
 from functools import partial
 from uuid import UUID
@@ -88,7 +89,8 @@ async def wire_jam(host: Host, settings: Settings) -> None:
 
 
 async def wire_uptime(host: Host, settings: Settings) -> Uptime:
-    uptime = Uptime(host.database, host.clock, settings.outage_silence_seconds)
+    replica = f"{socket.gethostname()} {settings.listen}"
+    uptime = Uptime(host.database, host.clock, settings.outage_silence_seconds, replica)
     host.resources.push_async_callback(uptime.stop)
     host.on_gateway_check(uptime.gateway_checked)
     host.background.repeat("uptime", uptime.beat)

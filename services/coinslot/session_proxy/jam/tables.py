@@ -77,6 +77,8 @@ uptime = sa.Table(
     sa.Column("ended_at", Timestamp, nullable=False),
     # In real time, not the injected clock's. Until then the span counts as still going on.
     sa.Column("live_until", Timestamp),
+    # Its machine and address, which a restart keeps.
+    sa.Column("replica", sa.Text),
 )
 
 # The public URLs that have ever answered a probe.

@@ -28,9 +28,13 @@ KEPT = timedelta(days=1)
 
 # The least time between two heartbeats, and between two reads. The gateway checks every 0.5 s.
 _PAUSE_SECONDS = 0.4
-_NEWEST = "SELECT id, began_at, ended_at, live_until FROM uptime ORDER BY ended_at DESC LIMIT 200"
+# A process that was killed can't say that its span has ended. The one that took its place knows.
+_NEWEST = """
+    SELECT id, began_at, ended_at, CASE WHEN replica = $1 THEN NULL ELSE live_until END live_until
+    FROM uptime ORDER BY ended_at DESC LIMIT 200
+"""
 _WRITE = """
-    INSERT INTO uptime (id, began_at, ended_at, live_until) VALUES ($1, $2, $3, $4)
+    INSERT INTO uptime (id, began_at, ended_at, live_until, replica) VALUES ($1, $2, $3, $4, $5)
     ON CONFLICT (id) DO UPDATE SET ended_at = $3, live_until = $4
 """
 
@@ -50,8 +54,11 @@ class _Row:
 class Uptime:
     """Silences are timed in real time, so moving the injected clock is not an outage."""
 
-    def __init__(self, database: Database, clock: Clock, silence_seconds: float) -> None:
+    def __init__(
+        self, database: Database, clock: Clock, silence_seconds: float, replica: str
+    ) -> None:
         self._database = database
+        self._replica = replica
         self._clock = clock
         self._silence = timedelta(seconds=silence_seconds)
         self._heard = asyncio.Event()
@@ -164,7 +171,7 @@ class Uptime:
         for row in rows:
             if row is rows[-1] or row not in self._written:
                 await self._database.fetch(
-                    _WRITE, row.id, row.began_at, row.ended_at, row.live_until
+                    _WRITE, row.id, row.began_at, row.ended_at, row.live_until, self._replica
                 )
         self._written = rows
 
@@ -173,5 +180,6 @@ class Uptime:
         asked_ts = time.monotonic()
         async with self._reading:
             if self._read_ts < asked_ts:
-                self._stored = [_Row(**row) for row in await self._database.fetch(_NEWEST)]
+                rows = await self._database.fetch(_NEWEST, self._replica)
+                self._stored = [_Row(**row) for row in rows]
                 self._read_ts, self._found_during = time.monotonic(), None
