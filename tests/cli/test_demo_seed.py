@@ -75,7 +75,10 @@ async def test_after_seeding_every_list_has_something(stack, simulator, tmp_path
     await demo_seed.fill(stack.gateway.url, tmp_path)
 
     printed = capsys.readouterr().out
-    assert set(re.findall(r"refused with (\w+)", printed)) <= {"SUPPORT_NOT_INCLUDED"}, printed
+    # A refund can end a tier or take its allowance between a customer's look and their call.
+    refused = {code: int(n) for n, code in re.findall(r"(\d+) calls refused with (\w+)", printed)}
+    assert refused.keys() <= {"SUPPORT_NOT_INCLUDED", "INSUFFICIENT_CREDITS"}, printed
+    assert refused.get("INSUFFICIENT_CREDITS", 0) <= 4, printed
     email, password = re.search(r"as (\S+)\nwith the password (\S+)", printed).groups()
     admin = await stack.sign_in_at("/api/v1/admin/login", email=email, password=password)
 

@@ -43,6 +43,11 @@ async def test_a_dump_and_an_empty_nats_bring_back_users_credit_and_sessions(
             response = await latecomer.get("/credits/balance")
             return response.json().get("balance_seconds") == 600
 
+        async def served():
+            return (await phone.post("status")).is_success
+
+        # Until a first call or heartbeat, time counts as an outage.
+        await eventually(served)
         stack.clock.advance(10)
         await eventually(welcomed)
         await phone.keepalive()
