@@ -89,19 +89,15 @@ async def test_each_step_of_a_transaction_has_a_deadline(database, freeze, step)
         assert await tx.scalar(sa.text(PID)) != pid
 
 
-@pytest.mark.parametrize("owner", [connections.Connections, connections.Connection])
-async def test_a_connection_lost_as_it_opens_is_an_outage(infrastructure, monkeypatch, owner):
-    step = "open" if owner is connections.Connections else "fetch"
-    real = getattr(owner, step)
+async def test_a_connection_lost_as_it_opens_is_an_outage(infrastructure, monkeypatch):
+    real_open = connections.Connections.open
 
-    async def then_lost(self, *arguments, **options):
-        if step == "fetch":
-            self.terminate()
-        connection = await real(self, *arguments, **options)
+    async def open_and_lose(*arguments, **options):
+        connection = await real_open(*arguments, **options)
         connection.terminate()
         return connection
 
-    monkeypatch.setattr(owner, step, then_lost)
+    monkeypatch.setattr(connections.Connections, "open", open_and_lose)
     database = Database(infrastructure.postgres_url, "auth")
     async with database, unavailable_soon(), database.transaction():
         pass

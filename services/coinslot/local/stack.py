@@ -204,7 +204,7 @@ def _with_own_metrics(children: list[Child], data: DataDir, gateways: str) -> li
 
 
 async def _start_simulator(supervisor: Supervisor, data: DataDir) -> dict[str, str]:
-    # The same port at each start, for the sake of a webhook that leads to it.
+    # The same port at each start, because the webhook that `demo --seed` adds has it in its URL.
     port = data.port("simulator", free_port)
     env = {
         "COINSLOT_GPU_URL": f"http://{LOOPBACK}:{port}",

@@ -11,7 +11,7 @@ MAX_BATCH = 1000
 # A batch that is away for longer than this no longer holds up the next.
 PATIENCE_SECONDS = 1.0
 MAX_AWAY = 4
-# A batch waits for no locked row, so one that takes this long is lost, and gives up its connection.
+# A batch that takes this long is cancelled, which also drops its connection if that has frozen.
 TIMEOUT_SECONDS = 8.0
 
 Item = TypeVar("Item")

@@ -11,9 +11,8 @@ from itertools import pairwise
 from pathlib import Path
 
 from av.container import InputContainer
-from av.stream import Disposition
 
-from coinslot.media_worker.processing.packets import open_media
+from coinslot.media_worker.processing.packets import open_media, video_of
 
 # A page's signature and version, its flags, and the length of its table of segments (RFC 3533).
 _PAGE = struct.Struct("<5sB20xB")
@@ -23,7 +22,7 @@ _BEGINS_A_STREAM = 2
 
 def links_of(path: str, container: InputContainer) -> list[range]:
     """The bytes of each recording. Empty unless the file is a chain of sound alone."""
-    if container.format.name != "ogg" or len(container.streams.audio) != 1 or _has_video(container):
+    if container.format.name != "ogg" or len(container.streams.audio) != 1 or video_of(container):
         return []
     edges = [*_starts(path), Path(path).stat().st_size]
     return [range(*pair) for pair in pairwise(edges)] if len(edges) > 2 else []
@@ -32,10 +31,6 @@ def links_of(path: str, container: InputContainer) -> list[range]:
 def open_link(path: str, link: range) -> InputContainer:
     part = f"subfile,,start,{link.start},end,{link.stop},,:{path}"
     return open_media(part, format_whitelist="ogg", protocol_whitelist="subfile,file")
-
-
-def _has_video(container: InputContainer) -> bool:
-    return any(Disposition.attached_pic not in s.disposition for s in container.streams.video)
 
 
 def _starts(path: str) -> Iterator[int]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import av
 from av.container import InputContainer
+from av.stream import Disposition
 
 from coinslot.media_worker import limits
 from coinslot.media_worker.processing.footage import GUARDS
@@ -26,6 +27,11 @@ def packets_of(container: InputContainer, stream: int | None = None) -> Iterator
     # PyAV fails after the last packet if a stream has appeared midway, as in a broadcast.
     with contextlib.suppress(IndexError):
         yield from container.demux(*([] if stream is None else [container.streams[stream]]))
+
+
+def video_of(container: InputContainer) -> list[av.VideoStream]:
+    """The moving pictures. A song's cover is a video stream too, and is left out."""
+    return [s for s in container.streams.video if Disposition.attached_pic not in s.disposition]
 
 
 def is_transport_stream(container: InputContainer) -> bool:

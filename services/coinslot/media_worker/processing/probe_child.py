@@ -11,7 +11,7 @@ from typing import Any
 
 import av
 from av.container import InputContainer
-from av.stream import Disposition, Stream
+from av.stream import Stream
 
 from coinslot.media_worker import limits
 from coinslot.media_worker.processing import ogg_chain, sound_survey
@@ -22,6 +22,7 @@ from coinslot.media_worker.processing.packets import (
     open_media,
     origin_of,
     packets_of,
+    video_of,
 )
 from coinslot.media_worker.processing.picture_survey import PictureSurvey
 from coinslot.media_worker.processing.sound_decoder import UNTIMED, whole_track
@@ -83,10 +84,8 @@ def read_footage(path: str) -> Footage:
             f"The file is cut short, or is not video or audio in {FORMATS}."
         ) from None
     with container:
-        # A song's cover is a picture too, and an iPhone adds a spatial track that nothing decodes.
-        video = [
-            s for s in container.streams.video if Disposition.attached_pic not in s.disposition
-        ]
+        video = video_of(container)
+        # An iPhone adds a spatial track that nothing decodes.
         audio = [s for s in container.streams.audio if s.codec_context]
         if not video and not audio:
             raise UnusableFile("The file has neither picture nor sound.")
@@ -118,7 +117,7 @@ def _read_chain(path: str, links: list[range]) -> Footage:
         tracks += footage.tracks
         duration_ms += footage.duration_ms
         _check_length(duration_ms / 1000)
-    # One recording's repair would spoil another.
+    # A repair applies to the whole track, so every recording must need the same one.
     faults = {track.channel_fault for track in tracks}
     fault = faults.pop() if len(faults) == 1 else None
     track = dataclasses.replace(tracks[0], channel_fault=fault, irregular=True)

@@ -28,7 +28,8 @@ KEPT = timedelta(days=1)
 
 # The least time between two heartbeats, and between two reads. The gateway checks every 0.5 s.
 _PAUSE_SECONDS = 0.4
-# A process that was killed can't say that its span has ended. The one that took its place knows.
+# A killed process can't end its span. Spans under this replica's own name are from before its
+# restart, so they are read as ended.
 _NEWEST = """
     SELECT id, began_at, ended_at, CASE WHEN replica = $1 THEN NULL ELSE live_until END live_until
     FROM uptime ORDER BY ended_at DESC LIMIT 200
