@@ -1,9 +1,8 @@
 """What a run prints."""
 
 from collections import Counter
-from operator import attrgetter
 
-from tests.faults.chaos.auditor.sessions import busiest
+from tests.faults.chaos.auditor.sessions import busiest, in_slots
 from tests.faults.chaos.users import ACTIVITIES
 
 
@@ -22,8 +21,8 @@ def summary(played, schedule):
     tasks = [job for diary, job in listed if job["id"] in diary.tasks]
     return [
         f"Faults:    {_counted(fault.kind for fault in schedule)}",
-        f"Sessions:  {len(sessions)}, at most {len(busiest(evidence.containers))} at once,"
-        f" or {len(busiest(evidence.containers, attrgetter('until')))} with unused warm-ups;"
+        f"Sessions:  {len(sessions)}, at most {len(busiest(in_slots(evidence)))} at once,"
+        f" or {len(busiest(evidence.containers.values()))} with failed warm-ups;"
         f" {charged:.0f} s charged, of which {least:.0f} s were surely due;"
         f" {len(outages)} sat through outages, of {sum(outages):.0f} s in all",
         f"Debt:      {debtors} users were in debt at some time",

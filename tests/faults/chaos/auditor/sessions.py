@@ -2,8 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass, field
-from operator import attrgetter
+from dataclasses import dataclass, field, replace
 
 GPU = "gpu_seconds"
 # A slow call or a lost reply is not an outage, so this much of each wait may be charged.
@@ -28,11 +27,6 @@ class Container:
     # Its last call but for peeks and closes, and whether each of those was a warm-up.
     called_at: float = 0
     only_warmed: bool = True
-
-    @property
-    def in_use_until(self):
-        """A failed warm-up frees its slot at once. The close follows when a peek finds a GPU."""
-        return self.called_at if self.only_warmed else self.until
 
 
 @dataclass(frozen=True)
@@ -94,10 +88,23 @@ class Session:
         )
 
 
-def busiest(containers, end_of=attrgetter("in_use_until")):
+def in_slots(evidence):
+    """The containers, each until its slot was freed.
+
+    A warm-up that failed frees its slot at once, and is closed later, when a peek finds its GPU.
+    """
+    active = {
+        key for diary, _ in evidence.users for key, s in diary.sessions.items() if s.was_active
+    }
+    return [
+        replace(c, until=c.called_at) if c.only_warmed and key not in active else c
+        for key, c in evidence.containers.items()
+    ]
+
+
+def busiest(containers):
     """The containers that overlap at the moment when the most do."""
-    everyone = containers.values()
-    groups = ([c for c in everyone if c.since <= one.since < end_of(c)] for one in everyone)
+    groups = ([c for c in containers if c.since <= one.since < c.until] for one in containers)
     return max(groups, key=len, default=[])
 
 
@@ -105,7 +112,7 @@ def slot_findings(evidence):
     for session_id, container in evidence.containers.items():
         if not container.player:
             yield f"a GPU was started for {session_id}, without the fields of its warm-up"
-    if len(most := busiest(evidence.containers)) > evidence.terms.slots:
+    if len(most := busiest(in_slots(evidence))) > evidence.terms.slots:
         yield f"{len(most)} GPUs were in use at once, with a cap of {evidence.terms.slots}: {most}"
     if evidence.slots_free != evidence.terms.slots:
         yield f"{evidence.slots_free} slots are free at the end, of {evidence.terms.slots}"
