@@ -4,6 +4,7 @@ import asyncio
 import os
 import signal
 from contextlib import ExitStack, asynccontextmanager
+from functools import partial
 
 import pytest
 import sqlalchemy as sa
@@ -28,6 +29,7 @@ PID = "SELECT pg_backend_pid()"
 def short_limits(monkeypatch):
     monkeypatch.setattr(silence, "ASK_AFTER_SECONDS", 0.1)
     monkeypatch.setattr(silence, "LOOK_SECONDS", 0.02)
+    monkeypatch.setattr(silence, "WORK_SECONDS", 0.4)
     monkeypatch.setattr(silence, "_MARGIN_SECONDS", 0)
     monkeypatch.setattr(connections, "CLOSE_TIMEOUT_SECONDS", 0.1)
 
@@ -103,25 +105,73 @@ async def test_a_connection_lost_as_it_opens_is_an_outage(infrastructure, monkey
         pass
 
 
-async def test_a_slow_statement_and_a_wait_for_a_lock_are_left_alone(database):
-    async def take_lock():
-        async with database.transaction() as tx:
-            await advisory_lock(tx, "taken")
+@pytest.fixture
+async def service_database(infrastructure):
+    """With a service's limit of 30 s on each statement."""
+    async with Database(await infrastructure.recycled.clean(), "auth") as opened:
+        yield opened
 
+
+async def process_waiting_for(database, event):
+    query = (
+        "SELECT pid FROM pg_stat_activity WHERE datname = current_database() AND wait_event = $1"
+    )
+    [(pid,)] = await eventually(lambda: database.fetch(query, event))
+    return pid
+
+
+async def take_lock(database):
     async with database.transaction() as tx:
         await advisory_lock(tx, "taken")
-        waiting = asyncio.create_task(take_lock())
-        await database.fetch("SELECT pg_sleep(0.5)")
-    await waiting
+
+
+async def test_a_migration_may_be_slow(database):
+    await database.fetch("SELECT pg_sleep(0.8)")
     assert await database.fault() is None
 
 
-async def test_a_process_that_freezes_at_work_is_dropped_at_the_limit(infrastructure, freeze):
-    async with Database(infrastructure.postgres_url, "auth", timeout_seconds=1) as database:
+async def test_bulk_work_may_be_slow_and_others_may_wait_for_its_lock(service_database):
+    async with service_database.transaction() as tx:
+        await advisory_lock(tx, "taken")
+        waiting = asyncio.create_task(take_lock(service_database))
+        connections.bulk_work.set(True)
+        await tx.execute(sa.text("SELECT pg_sleep(0.8)"))
+    await waiting
+    assert await service_database.fault() is None
+
+
+async def test_a_process_that_freezes_at_work_is_dropped(service_database, freeze):
+    sleeping = asyncio.create_task(service_database.fetch("SELECT pg_sleep(60)"))
+    freeze(await process_waiting_for(service_database, "PgSleep"))
+    async with unavailable_soon():
+        await sleeping
+
+
+async def test_a_process_that_froze_behind_a_lock_is_dropped_when_its_turn_comes(
+    service_database, freeze
+):
+    async with service_database.transaction() as tx:
+        await advisory_lock(tx, "taken")
+        waiting = asyncio.create_task(take_lock(service_database))
+        freeze(await process_waiting_for(service_database, "advisory"))
+    async with unavailable_soon():
+        await waiting
+
+
+async def test_a_statement_that_was_only_slow_is_ended_and_frees_its_locks(service_database):
+    async with unavailable_soon(), service_database.transaction() as tx:
+        await advisory_lock(tx, "taken")
+        await tx.execute(sa.text("SELECT pg_sleep(60)"))
+    async with asyncio.timeout(10):
+        await take_lock(service_database)
+
+
+async def test_bulk_work_that_freezes_is_dropped_at_the_servers_limit(infrastructure, freeze):
+    connections.bulk_work.set(True)
+    url = await infrastructure.recycled.clean()
+    async with Database(url, "auth", timeout_seconds=1) as database:
         sleeping = asyncio.create_task(database.fetch("SELECT pg_sleep(60)"))
-        asleep = "SELECT pid FROM pg_stat_activity WHERE query = $1 AND wait_event = 'PgSleep'"
-        [(pid,)] = await eventually(lambda: database.fetch(asleep, "SELECT pg_sleep(60)"))
-        freeze(pid)
+        freeze(await process_waiting_for(database, "PgSleep"))
         async with unavailable_soon():
             await sleeping
 
@@ -194,3 +244,33 @@ async def test_balances_are_read_again_and_doctor_names_a_frozen_process(
         assert "Frozen" not in await doctor(stack, "PostgreSQL")
         monkeypatch.setattr(checks, "STATEMENT_TIMEOUT_SECONDS", -5)
         assert str(pid) in await doctor(stack, "PostgreSQL")
+
+
+@pytest.mark.services("auth", "entitlement", "billing-ledger")
+async def test_admin_calls_erasure_and_periodic_work_may_be_slow(stack):
+    user, admin = await stack.sign_in(), await stack.sign_in_admin()
+    await stack.stop("billing-ledger")
+    await stack.start("billing-ledger", database_url=f"{stack.database_url}&connect_timeout=6")
+
+    @asynccontextmanager
+    async def slow_to_insert(table):
+        await stack.sql(
+            "billing-ledger",
+            "CREATE FUNCTION dawdle() RETURNS trigger LANGUAGE plpgsql"
+            " AS 'BEGIN PERFORM pg_sleep(0.7); RETURN NULL; END'",
+        )
+        try:
+            trigger = f"CREATE TRIGGER dawdle AFTER INSERT ON {table} EXECUTE FUNCTION dawdle()"
+            await stack.sql("billing-ledger", trigger)
+            yield partial(stack.sql, "billing-ledger", f"SELECT 1 FROM {table}")
+        finally:
+            await stack.sql("billing-ledger", "DROP FUNCTION dawdle CASCADE")
+
+    async with slow_to_insert("outbox"):
+        ok(await admin.post(f"/api/v1/credits/admin/rebuild/{user.id}"))
+    async with slow_to_insert("deleted_users") as stored:
+        ok(await user.delete("/api/v1/users/me"))
+        await eventually(stored)
+    async with slow_to_insert("periodic_work") as stored:
+        stack.clock.advance(60)
+        await eventually(stored)

@@ -15,6 +15,7 @@ from google.protobuf.json_format import MessageToDict
 
 from coinslot.api.auth.v1.auth_pb2 import GetKeysRequest
 from coinslot.api.auth.v1.auth_pb2_grpc import AuthServiceStub
+from coinslot.api.auth.v1.events_pb2 import UserDeleted
 from coinslot.chassis import contract, registry
 from coinslot.chassis.clock import Clock
 from coinslot.chassis.db import schema
@@ -107,7 +108,7 @@ class Host:
         consumer = Consumer(
             name, event_type, handler, self.database, self.bus, self.clock, retry_seconds, in_order
         )
-        self.background.repeat(name, consumer.run)
+        self.background.repeat(name, consumer.run, bulk=event_type is UserDeleted)
 
     def on_gateway_check(self, listener: Callable[[bool], None]) -> None:
         """Each time that a gateway checks this replica's health, tell `listener` the answer."""
@@ -127,7 +128,7 @@ class Host:
             await self.clock.sleep(_MEASURE_SECONDS)
 
         if metrics.exporting():
-            self.background.repeat(name, measure)
+            self.background.repeat(name, measure, bulk=True)
 
     async def _fetch_user_keys(self) -> list[dict[str, Any]]:
         auth = self.peers.stub(AuthServiceStub)
@@ -142,7 +143,7 @@ class Host:
         self.watch("nats", self.outbox.fault)
         self.background.spawn("nats", self.bus.connect())
         self.background.repeat("outbox", self.outbox.relay)
-        self.background.repeat("review_sent_events", self.outbox.sent.review)
+        self.background.repeat("review_sent_events", self.outbox.sent.review, bulk=True)
         self.gauge(
             "coinslot.outbox.oldest_seconds",
             "The age of the oldest event that has not reached NATS.",

@@ -23,4 +23,4 @@ def wire_reports(host: Host, catalog: Catalog) -> None:
     host.serve("ReportService", ReportRpc(host.database, catalog, host.clock, rollup))
     host.serve("PurchaseListService", PurchaseListRpc(host.database))
     host.consume(TrialStarted, record_trial)
-    host.background.repeat("rollup", rollup.step)
+    host.background.repeat("rollup", rollup.step, bulk=True)

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 from weakref import WeakSet
 
@@ -36,6 +37,10 @@ _HOST_IS_DOWN = (
 )
 
 
+# Whether the current task's statements may read or change whole tables, and so take their time.
+bulk_work = ContextVar("bulk_work", default=False)
+
+
 def was_closed(error: BaseException | None) -> bool:
     """Whether the connection was lost between two statements. Only the error's text says so."""
     return isinstance(error, asyncpg.InterfaceError) and "connection is closed" in str(error)
@@ -49,6 +54,8 @@ class Connection(asyncpg.Connection):
     pid = 0
     read_only = False
     usable_until = math.inf
+    # Whether its latest statement is bulk work.
+    in_bulk = False
     _waits = 0
     _heard_at = 0.0
 
@@ -63,6 +70,7 @@ class Connection(asyncpg.Connection):
     @contextmanager
     def waiting(self) -> Iterator[None]:
         self._waits += 1
+        self.in_bulk = bulk_work.get()
         self._heard_at = time.monotonic()
         try:
             yield

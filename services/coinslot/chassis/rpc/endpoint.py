@@ -14,6 +14,7 @@ from google.protobuf.message import DecodeError, Message
 from opentelemetry.trace import Span, SpanKind, StatusCode
 
 from coinslot.chassis.contract import Rpc
+from coinslot.chassis.db.connections import bulk_work
 from coinslot.chassis.db.user_shares import current_user
 from coinslot.chassis.errors import Error, Invalid
 from coinslot.chassis.rpc import statuses
@@ -124,6 +125,7 @@ class Endpoint:
             span.set_attributes(_ids(request, call))
         if not (call.caller.admin and self._rpc.access.admin):
             return await self._respond(request, call, context)
+        bulk_work.set(True)
         async with self._audit.recording(self._rpc, call, request):
             self._gate.check_admin(self._rpc, call)
             return await self._respond(request, call, context)

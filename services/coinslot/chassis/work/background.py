@@ -11,6 +11,7 @@ from typing import TypeVar
 from sqlalchemy.dialects.postgresql import insert
 
 from coinslot.chassis.clock import Clock
+from coinslot.chassis.db.connections import bulk_work
 from coinslot.chassis.db.database import Database
 from coinslot.chassis.db.tables import periodic_work
 from coinslot.chassis.errors import Transient
@@ -67,10 +68,14 @@ class Background:
         task.add_done_callback(lambda _: work.close())
         return task
 
-    def repeat(self, name: str, step: Work) -> None:
-        """Call `step` again and again, on every replica. It does its own waiting."""
+    def repeat(self, name: str, step: Work, *, bulk: bool = False) -> None:
+        """Call `step` again and again, on every replica. It does its own waiting.
+
+        With `bulk`, its statements may take seconds.
+        """
 
         async def loop() -> None:
+            bulk_work.set(bulk)
             while not self._stopping:
                 with logging_failure(name):
                     await step()
@@ -89,7 +94,7 @@ class Background:
                 with tracing.periodic_span(f"periodic.{name}"):
                     await work()
 
-        self.repeat(name, step)
+        self.repeat(name, step, bulk=True)
 
     async def _claim(self, name: str, interval: timedelta) -> bool:
         now = self._clock.now()
