@@ -42,6 +42,21 @@ def test_parallel_sentences_are_no_retake(text):
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        f"{RED}. {BLACK}. Then switch it on.",
+        f"{RED}. | {BLACK}. | Next, switch it on.",
+        f"{RED}. | {BLACK} and switch it on.",
+        f"{RED}, | {BLACK.lower()}, | and switch it on.",
+        f"{RED} | {BLACK} | then switch it on",
+        f"{RED}. {BLACK}. {RED.replace('red', 'green')}. Now switch it on.",
+    ],
+)
+def test_steps_are_no_corrections_even_at_the_highest_sensitivity(text):
+    assert left_of(text, 100) == text.replace("| ", "")
+
+
+@pytest.mark.parametrize(
     "take",
     [
         f"{BLACK}.",
@@ -118,6 +133,24 @@ def test_a_word_between_two_long_pauses_that_are_cut_joins_a_neighbour():
     _, shown = analysed(words, pacing_level=50)
     assert len(shown) == 2
     assert min(line.end_ms - line.start_ms for line in shown) >= 800
+
+
+@pytest.mark.parametrize(
+    "before", ["Right.", "So far so good. | | | | | | Right.", "We begin with We begin with Right."]
+)
+@pytest.mark.parametrize("takes", [1, 3])
+@pytest.mark.parametrize("pacing_level", [0, 50])
+def test_a_lone_word_before_a_cut_take_stays_long_enough_to_read(before, takes, pacing_level):
+    words = said(f"{before} {'It is a cake. ' * takes} It is a cake.")
+    _, shown = analysed(words, false_start_sensitivity=50, pacing_level=pacing_level)
+    assert " ".join(line.text for line in shown).endswith("Right. It is a cake.")
+    assert min(line.end_ms - line.start_ms for line in shown) >= 800
+    assert all(first.end_ms <= second.start_ms for first, second in pairwise(shown))
+
+
+def test_a_last_word_with_no_time_after_it_is_shown_early():
+    words = [Word(0, 900, " Ready?"), Word(9000, 9150, " Go.")]
+    assert list(captions.lines(words, 9200))[-1] == (8400, 9200, "Go.")
 
 
 def test_a_cut_take_shows_no_text_and_a_stumble_does_not_break_its_line():

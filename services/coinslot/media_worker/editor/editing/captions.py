@@ -1,8 +1,9 @@
 """Caption lines: made from words, and moved to where they fall after the cuts."""
 
 import unicodedata
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import accumulate, groupby
 from typing import NamedTuple
 
@@ -42,8 +43,16 @@ def lines(
     """
     edges = sorted(edge for take in takes for edge in take)
     for passed, run in groupby(words, lambda word: bisect_right(edges, word.start_ms)):
+        start_ms = edges[passed - 1] if passed else 0
         end_ms = edges[passed] if passed < len(edges) else duration_ms
-        yield from _Passage(list(run), end_ms, cuts).lines()
+        yield from _Passage(list(run), end_ms, cuts).lines(start_ms)
+
+
+def leaves_no_time(words: Sequence[Word], passage: Span, cuts: Sequence[Span]) -> bool:
+    """Whether the cuts leave words in a stretch, and too little time for a line."""
+    left = between(cuts, *passage)
+    starts = partial(bisect_left, words, key=lambda word: word.start_ms)
+    return _length_ms(left) < MIN_LINE_MS and any(starts(a) < starts(b) for a, b in left)
 
 
 class _Passage:
@@ -56,7 +65,7 @@ class _Passage:
         self._columns = [0, *accumulate(columns(word.text) for word in words)]
         self._break_costs = [0, *map(self._break_cost, range(1, len(words))), 0]
 
-    def lines(self) -> Iterator[Caption]:
+    def lines(self, free_from_ms: int) -> Iterator[Caption]:
         # For each index, the least cost of the words before it, and where their last line begins.
         best = [(0.0, 0)]
         for end in range(1, len(self._words) + 1):
@@ -65,7 +74,10 @@ class _Passage:
         ends = [len(self._words)]
         while first := best[ends[-1]][1]:
             ends.append(first)
-        return (self._line(best[end][1], end) for end in reversed(ends))
+        for end in reversed(ends):
+            line = self._line(best[end][1], end, free_from_ms)
+            free_from_ms = line.end_ms
+            yield line
 
     def _firsts(self, end: int) -> Iterator[int]:
         """Where a line may begin. One word is always a line, however wide or long."""
@@ -105,14 +117,19 @@ class _Passage:
         """The time that the line could be shown for."""
         return between(self._cuts, self._words[first].start_ms, self._limits_ms[end])
 
-    def _line(self, first: int, end: int) -> Caption:
+    def _line(self, first: int, end: int, free_from_ms: int) -> Caption:
+        """A brief line runs on into the pause after it, and if need be begins in the one before."""
         words = self._words[first:end]
-        end_ms, wanted_ms = words[-1].end_ms, MIN_LINE_MS
+        start_ms, end_ms, wanted_ms = words[0].start_ms, words[-1].end_ms, MIN_LINE_MS
         for start, stop in self._uncut(first, end):
             if wanted_ms > 0:
                 end_ms = max(end_ms, min(stop, start + wanted_ms))
             wanted_ms -= stop - start
-        return Caption(words[0].start_ms, end_ms, "".join(word.text for word in words).strip())
+        for start, stop in reversed(between(self._cuts, free_from_ms, start_ms)):
+            if wanted_ms > 0:
+                start_ms = max(start, stop - wanted_ms)
+            wanted_ms -= stop - start
+        return Caption(start_ms, end_ms, "".join(word.text for word in words).strip())
 
 
 def _length_ms(spans: Iterable[Span]) -> int:

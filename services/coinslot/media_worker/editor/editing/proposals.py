@@ -59,14 +59,16 @@ def caption_lines(
             takes.append((start, end))
         elif kind is EditKind.CUT:
             cuts.append((start, end))
+    words, all_cuts = masked(speech.words, settings.censor_words), merged([*cuts, *takes])
+    apart = list[Span]()
+    for take in takes:
+        passage = (apart[-1][1] if apart else 0, take[0])
+        # A lone word before a take has to share a line with what follows the take.
+        (cuts if captions.leaves_no_time(words, passage, all_cuts) else apart).append(take)
     cuts = merged(cuts)
     # A filler or a short stumble would be gone before it could be read.
-    words = [
-        word
-        for word in masked(speech.words, settings.censor_words)
-        if within(cuts, word.start_ms, word.end_ms) != [(word.start_ms, word.end_ms)]
-    ]
-    return list(captions.lines(words, duration_ms, takes, cuts))
+    words = [w for w in words if within(cuts, w.start_ms, w.end_ms) != [(w.start_ms, w.end_ms)]]
+    return list(captions.lines(words, duration_ms, apart, cuts))
 
 
 def silences(speech: Speech, duration_ms: int, pacing_level: int) -> Iterator[Edit]:

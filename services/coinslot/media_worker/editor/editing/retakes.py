@@ -14,6 +14,7 @@ _MAX_TAKE_WORDS = 40
 _CORRECTIONS_FROM = 90
 # Takes that differ only in these words say the same.
 _INCIDENTAL = "a actually ah an and er hmm just oh ok okay really so the uh um very well yeah"
+_NEXT_STEP = "after and finally last lastly next now then"
 _APOLOGIES = ("sorry", "oops", "whoops", "pardon", "perdón", "entschuldigung")
 _CONTRACTIONS = (
     *(("can't", "cannot"), ("won't", "willnot"), ("n't", "not"), ("let's", "letus")),
@@ -62,7 +63,7 @@ class Retakes:
         retake = self._keys[again : again + len(take)]
         if SequenceMatcher(None, take, retake).ratio() < self._likeness:
             return False
-        if apologises or self._sensitivity >= _CORRECTIONS_FROM or self._breaks_off(start, again):
+        if apologises or self._breaks_off(start, again) or self._is_corrected(start, again):
             return True
         # "Connect the red wire. Connect the black wire." Each says what the other does not.
         return self._says_the_same(start, again)
@@ -76,6 +77,17 @@ class Retakes:
         return not unicodedata.category(text[-1]).startswith("P") and not any(
             index >= len(self._words) or self._opens_phrase(index)
             for index in (same_point - 1, same_point)
+        )
+
+    def _is_corrected(self, start: int, again: int) -> bool:
+        """A correction replaces a sentence with one as long. Steps go on: "Then switch it on"."""
+        end = 2 * again - start
+        return (
+            self._sensitivity >= _CORRECTIONS_FROM
+            and end <= len(self._words)
+            and ends_sentence(self._words, again - 1)
+            and ends_sentence(self._words, end - 1)
+            and not set(self._keys[end : end + 1]) & {self._keys[start], *_NEXT_STEP.split()}
         )
 
     def _says_the_same(self, start: int, again: int) -> bool:
