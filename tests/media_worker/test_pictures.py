@@ -12,6 +12,7 @@ from coinslot.media_worker.editor.engine.export import Composition, render
 from coinslot.media_worker.processing import ffmpeg as engine
 from coinslot.media_worker.processing import previews
 from coinslot.media_worker.processing.probe_child import UnusableFile, read_footage
+from tests.media_worker.dolby_vision import PLAIN, profile_5
 from tests.media_worker.footage import H264, Played, ffmpeg, joined, source_of, video
 from tests.media_worker.rendering import BLACK, BLUE, RED, flashes, lags, near, rendered
 
@@ -92,10 +93,11 @@ async def test_a_picture_that_changes_shape_and_format_midway_gets_bars(sandbox,
         assert near(played.frame(1.1)[:, :50], BLACK)
 
 
-def test_a_stream_that_appears_midway_does_not_spoil_a_broadcast(tmp_path):
-    picture = f"-f lavfi -i testsrc2=32x32:r=5:d=12 {H264}"
-    file = joined(tmp_path / "broadcast.ts", picture, f"-f lavfi -i sine=d=1 {picture}")
-    assert read_footage(str(file)).duration_ms == pytest.approx(24_000, abs=200)
+def test_a_picture_that_goes_on_in_another_stream_is_refused_rather_than_lost(tmp_path):
+    picture = f"-f lavfi -i testsrc2=32x32:r=5:d=4 {H264}"
+    file = joined(tmp_path / "two.ts", picture, f"{picture} -mpegts_start_pid 0x300")
+    with pytest.raises(UnusableFile, match="changes format midway"):
+        read_footage(str(file))
 
 
 @pytest.mark.long
@@ -134,3 +136,14 @@ async def test_hdr_greys_stay_neutral(sandbox, tmp_path, transfer, sky):
     assert (ramp[0].max(), ramp[-1].min()) == (pytest.approx(0, abs=5), pytest.approx(255, abs=5))
     assert np.ptp(overcast) <= 13
     assert overcast.min() > 200
+
+
+async def test_dolby_vision_that_can_t_be_converted_is_exported_with_a_warning(
+    sandbox, tmp_path, monkeypatch
+):
+    # tests/interop/vulkan has a driver.
+    monkeypatch.setenv("VK_DRIVER_FILES", str(tmp_path / "none.json"))
+    source = await source_of(sandbox, profile_5(tmp_path / "film.mp4", ((0.2, 0.2, 0.2), PLAIN)))
+    export = await render(sandbox, [source], Composition(), lambda _: None)
+    [warning] = export.warnings
+    assert "Dolby Vision profile 5" in warning

@@ -8,6 +8,7 @@ from fractions import Fraction
 from pathlib import Path
 
 from coinslot.media_worker import limits
+from coinslot.media_worker.errors import ChildFailed
 from coinslot.media_worker.processing.footage import GUARDS, Picture, Source
 from coinslot.media_worker.processing.sandbox import Pipes, Progress, Sandbox
 
@@ -22,6 +23,12 @@ BT709 = "setparams=colorspace=bt709:color_primaries=bt709:color_trc=bt709:range=
 _WHITE_NITS, _PEAK_NITS = 203, 1000
 # The share of white's light up to which tone mapping changes nothing.
 _KNEE = 0.2
+# Left to itself, libplacebo would refuse a driver that needs no GPU.
+_VULKAN = ("-init_hw_device", "vulkan")
+_DOLBY_VISION_TO_PQ = (
+    "libplacebo=apply_dolbyvision=1:peak_detect=0:tonemapping=clip:gamut_mode=clip:dithering=none"
+    ":colorspace=bt2020nc:color_primaries=bt2020:color_trc=smpte2084:range=tv:format=yuv420p16le"
+)
 
 
 @functools.cache
@@ -39,11 +46,13 @@ def h264(preset: str, crf: int) -> tuple[str, ...]:
 ENCODER = (*h264("veryfast", 21), "-x264-params", "stitchable=1")
 
 
-def untrusted(path: Path, see_through: Picture | None = None) -> list[str]:
-    """The arguments that read an upload. With `see_through`, its transparency is kept."""
+def untrusted(path: Path, picture: Picture | None = None, *, keep_alpha: bool = False) -> list[str]:
+    """The arguments that read an upload. Give its `picture` if that will be `resized`."""
     guards = [text for name, value in GUARDS.items() for text in (f"-{name}", value)]
-    if see_through and see_through.decoder:
-        guards += ["-c:v", see_through.decoder]
+    if picture and picture.dolby_vision == "convert":
+        guards += _VULKAN
+    if picture and picture.decoder and keep_alpha:
+        guards += ["-c:v", picture.decoder]
     return [
         *(*guards, "-max_pixels", str(limits.MAX_PIXELS), *THREADS),
         # A recording that changes size part-way would restart the filters, and their counts.
@@ -86,7 +95,7 @@ def frames_from(
     """The input and the filters that play an asset from a moment on, with its transparency."""
     seeking, sought_ms = seek(picture, ms)
     filters = [*restored(picture, ms - sought_ms), f"fps={rate}:start_time=0"]
-    return [*seeking, *untrusted(path, picture)], filters
+    return [*seeking, *untrusted(path, picture, keep_alpha=True)], filters
 
 
 def as_shown(picture: Picture) -> list[str]:
@@ -100,14 +109,16 @@ def as_shown(picture: Picture) -> list[str]:
 
 def resized(picture: Picture, width: int, height: int, *, keep_alpha: bool = False) -> list[str]:
     """Filters that end in 8-bit BT.709. HDR is tone-mapped after shrinking, where it is cheap."""
-    if not picture.hdr:
+    converting = [_DOLBY_VISION_TO_PQ] if picture.dolby_vision == "convert" else []
+    if not (transfer := "smpte2084" if converting else picture.hdr):
         scale = f"scale={width}:{height}:out_color_matrix=bt709:out_range=tv"
         pixels = "yuva420p" if keep_alpha and picture.alpha else "yuv420p"
         return [scale, f"format={pixels}", BT709, "setsar=1"]
     return [
         f"scale={width}:{height}",
+        *converting,
         # Full scale is the brightest highlight, until the curve brings white back up.
-        f"zscale=tin={picture.hdr}:pin=bt2020:min=bt2020nc:t=bt709:p=bt709:npl={_PEAK_NITS}",
+        f"zscale=tin={transfer}:pin=bt2020:min=bt2020nc:t=bt709:p=bt709:npl={_PEAK_NITS}",
         "format=gbrp16le",
         _tone_curve(),
         "zscale=m=bt709:r=tv",
@@ -147,6 +158,16 @@ async def run(
             name, _, value = line.strip().partition(b"=")
             if progress and name == b"out_time_us" and value.isdigit():
                 progress(min(int(value) / 1000 / ms, 1))
+
+
+async def has_vulkan(sandbox: Sandbox) -> bool:
+    """Whether libplacebo can run, which alone reads Dolby Vision's metadata."""
+    trial = ("-f", "lavfi", "-i", "color=d=0.04", "-vf", "libplacebo", "-f", "null", "-")
+    try:
+        await run(sandbox, [*_VULKAN, *trial])
+    except ChildFailed:
+        return False
+    return True
 
 
 def pcm(source: Source, rate: int, channels: int) -> list[str]:

@@ -40,6 +40,8 @@ class Picture:
     delay_ms: int = 0
     # False if a seek may land after the key frame that is needed.
     seekable: bool = True
+    # For Dolby Vision that has no ordinary picture under its metadata, as profile 5 has none.
+    dolby_vision: Literal["", "convert", "no_driver"] = ""
 
     @property
     def size(self) -> Size:

@@ -1,4 +1,4 @@
-"""Opens an upload with PyAV, and times its packets. Only child processes import this."""
+"""Opens an upload with PyAV, and reads its packets. Only child processes import this."""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,14 +12,26 @@ from coinslot.media_worker import limits
 from coinslot.media_worker.processing.footage import GUARDS
 
 _OPTIONS = GUARDS | {"max_pixels": str(limits.MAX_PIXELS)}
-# In these formats, recordings can be joined end to end, and each keeps its own timestamps.
-_JOINABLE = ("mpegts", "ogg")
-# The steps in time that FFmpeg's command takes for such a join.
-_MAX_STEP_BACK, _MAX_STEP_FORWARD = 0.1, 10
+# With these, FFmpeg reads a transport stream to its end in search of tracks, and keeps no packet.
+_SEARCH_TO_THE_END = {
+    "scan_all_pmts": "1",
+    "fflags": "nobuffer",
+    "probesize": str(1 << 50),
+    "analyzeduration": str(1 << 50),
+}
 
 
 def open_media(path: str, **options: str) -> InputContainer:
     return av.open(path, options=_OPTIONS | options, metadata_errors="ignore")
+
+
+def open_with_late_tracks(path: str) -> InputContainer:
+    """A transport stream has no header that lists its tracks, and one may appear at any time."""
+    container = open_media(path)
+    if not is_transport_stream(container):
+        return container
+    container.close()
+    return open_media(path, **_SEARCH_TO_THE_END)
 
 
 def packets_of(container: InputContainer, stream: int | None = None) -> Iterator["av.Packet[Any]"]:
@@ -36,38 +48,6 @@ def video_of(container: InputContainer) -> list[av.VideoStream]:
 
 def is_transport_stream(container: InputContainer) -> bool:
     return container.format.name == "mpegts"
-
-
-def origin_of(container: InputContainer) -> float:
-    """The timestamp, in seconds, at which the clip begins."""
-    return (container.start_time or 0) / av.time_base
-
-
-class StreamClock:
-    """Turns one stream's timestamps into seconds from the start of the clip."""
-
-    def __init__(self, container: InputContainer) -> None:
-        self.offset = -origin_of(container)
-        self.crossed_a_join = False
-        self._joinable = container.format.name in _JOINABLE
-        self._expected: float | None = None
-
-    def span(self, packet: "av.Packet[Any]") -> tuple[float, float] | None:
-        """When a packet starts and ends. Call this for each packet of the stream, in order."""
-        stamp = packet.dts if packet.pts is None else packet.pts
-        if stamp is None:
-            return None
-        tick = float(packet.time_base)
-        length = (packet.duration or 0) * tick
-        if self._joinable and packet.dts is not None:
-            decoded_at = packet.dts * tick
-            step = 0 if self._expected is None else decoded_at - self._expected
-            if not -_MAX_STEP_BACK - length <= step <= _MAX_STEP_FORWARD:
-                self.offset -= step
-                self.crossed_a_join = True
-            self._expected = decoded_at + length
-        start = stamp * tick + self.offset
-        return start, start + length
 
 
 def is_sampled(number: int, dense: int) -> bool:

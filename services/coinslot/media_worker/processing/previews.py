@@ -31,7 +31,7 @@ async def thumbnail(sandbox: Sandbox, source: Source) -> Path | None:
     await ffmpeg.run(
         sandbox,
         [
-            *(*ffmpeg.untrusted(source.path), "-map", f"0:{picture.stream}"),
+            *(*ffmpeg.untrusted(source.path, picture), "-map", f"0:{picture.stream}"),
             *("-vf", ",".join(filters), "-frames:v", "1", "-q:v", "3", "thumbnail.jpg"),
         ],
     )
@@ -64,7 +64,7 @@ async def _block(stream: asyncio.StreamReader, size_bytes: int) -> bytes:
 async def proxy(sandbox: Sandbox, source: Source, progress: Progress) -> Path:
     """H.264 and AAC, with a key frame each second so that it scrubs well."""
     footage = source.footage
-    arguments = ffmpeg.untrusted(source.path)
+    arguments = ffmpeg.untrusted(source.path, footage.picture)
     if source.mix:
         arguments += ffmpeg.untrusted(source.mix)
     if footage.picture:

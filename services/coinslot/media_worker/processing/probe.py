@@ -1,11 +1,13 @@
 """Finds out what an upload really is."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 from pydantic import TypeAdapter
 
 from coinslot.media_worker.errors import ChildCrashed, UnusableMedia
+from coinslot.media_worker.processing import ffmpeg
 from coinslot.media_worker.processing.footage import Footage
 from coinslot.media_worker.processing.sandbox import ONE_THREAD, Sandbox, python
 
@@ -26,4 +28,7 @@ async def probe(sandbox: Sandbox, path: Path) -> Footage:
     verdict = json.loads(output)
     if "refused" in verdict:
         raise UnusableMedia(verdict["refused"])
-    return FOOTAGE.validate_python(verdict)
+    footage = FOOTAGE.validate_python(verdict)
+    if footage.picture and footage.picture.dolby_vision and not await ffmpeg.has_vulkan(sandbox):
+        return replace(footage, picture=replace(footage.picture, dolby_vision="no_driver"))
+    return footage

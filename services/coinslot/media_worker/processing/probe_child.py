@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import json
 import math
+import struct
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,16 +18,16 @@ from coinslot.media_worker import limits
 from coinslot.media_worker.processing import ogg_chain, sound_survey
 from coinslot.media_worker.processing.footage import FORMATS, Footage, Picture, SoundTrack
 from coinslot.media_worker.processing.packets import (
-    StreamClock,
     is_transport_stream,
     open_media,
-    origin_of,
+    open_with_late_tracks,
     packets_of,
     video_of,
 )
 from coinslot.media_worker.processing.picture_survey import PictureSurvey
 from coinslot.media_worker.processing.sound_decoder import UNTIMED, whole_track
 from coinslot.media_worker.processing.sound_survey import SoundSurvey
+from coinslot.media_worker.processing.stream_clock import StreamClock, clocks_of, origin_of
 
 _HDR_TRANSFERS = {16: "smpte2084", 18: "arib-std-b67"}
 _WEBM_ALPHA = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
@@ -78,7 +79,7 @@ class _Extent:
 
 def read_footage(path: str) -> Footage:
     try:
-        container = open_media(path)
+        container = open_with_late_tracks(path)
     except av.FFmpegError:
         raise UnusableFile(
             f"The file is cut short, or is not video or audio in {FORMATS}."
@@ -127,7 +128,7 @@ def _read_chain(path: str, links: list[range]) -> Footage:
 def _read(
     path: str, container: InputContainer, video: av.VideoStream | None, audio: list[av.AudioStream]
 ) -> Footage:
-    extents = {stream.index: _Extent(StreamClock(container)) for stream in container.streams}
+    extents = {index: _Extent(clock) for index, clock in clocks_of(container).items()}
     sounds = {
         s.index: SoundSurvey(container, s, extents[s.index].clock, alone=len(audio) == 1)
         for s in audio
@@ -152,6 +153,7 @@ def _read(
     if (audio and not usable) or (video and not extents[video.index].packets):
         raise UnusableFile(_DAMAGED)
     _check_whole(path, container, extents, video)
+    _check_one_picture(container, extents)
     ends = [_sound_end(path, container, s, extents[s.stream.index]) for s in usable]
     if video and picture:
         extent = extents[video.index]
@@ -195,6 +197,15 @@ def _check_whole(
     ends_early = _declares_its_length(container) and declared > end + slack
     if ends_early and not _has_every_listed_packet(path, container):
         raise UnusableFile(_DAMAGED)
+
+
+def _check_one_picture(container: InputContainer, extents: dict[int, _Extent]) -> None:
+    """Refuse joined recordings whose picture goes on in another stream, which would be lost."""
+    pictures = [extents[stream.index] for stream in video_of(container)]
+    if is_transport_stream(container) and any(
+        other.packets and other.start > pictures[0].end - _SLACK_SECONDS for other in pictures[1:]
+    ):
+        raise UnusableFile(_UNSUPPORTED)
 
 
 def _has_every_listed_packet(path: str, container: InputContainer) -> bool:
@@ -267,7 +278,17 @@ def _picture(path: str, stream: av.VideoStream, survey: PictureSurvey) -> Pictur
         names_its_matrix=context.colorspace != _UNSPECIFIED,
         alpha=bool(decoder) or any(part.is_alpha for part in frame.format.components),
         decoder=decoder,
+        dolby_vision="convert" if _is_dolby_vision_alone(frame) else "",
     )
+
+
+def _is_dolby_vision_alone(frame: av.VideoFrame) -> bool:
+    """Whether it is profile 5. FFmpeg's `AVDOVIMetadata` begins with its header's offset."""
+    if (metadata := frame.side_data.get("DOVI_METADATA")) is None:
+        return False
+    [offset] = struct.unpack_from("N", metadata)
+    rpu_profile, full_range = struct.unpack_from("4xB5xB", metadata, offset)
+    return bool(full_range) and not rpu_profile
 
 
 def _first_frame(path: str, index: int) -> Any:

@@ -21,7 +21,10 @@ Progress = Callable[[float], object]
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1"}
 
 _CONFINE = Path(__file__).with_name("confine.py")
-_INHERITED = ("PATH", "HOME", "LANG", "TMPDIR", "PYTHONPATH", "XDG_CACHE_HOME", "FONTCONFIG_FILE")
+_INHERITED = (
+    *("PATH", "HOME", "LANG", "TMPDIR", "PYTHONPATH", "XDG_CACHE_HOME", "FONTCONFIG_FILE"),
+    *("LD_LIBRARY_PATH", "VK_DRIVER_FILES"),
+)
 _COMPLAINT_BYTES = 1000
 _STOPPED_READING = (BrokenPipeError, ConnectionResetError)
 _CRASHES = (-signal.SIGSEGV, -signal.SIGABRT, -signal.SIGBUS, -signal.SIGFPE)

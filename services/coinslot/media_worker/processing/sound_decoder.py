@@ -1,7 +1,8 @@
 """Decodes a sound track to stereo at one rate, however often the track's own format changes."""
 
-from collections.abc import Iterator
-from typing import Any
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, cast
 
 import av
 import numpy as np
@@ -9,7 +10,12 @@ from av.container import InputContainer
 from numpy.typing import NDArray
 
 from coinslot.media_worker.processing import ogg_chain
-from coinslot.media_worker.processing.packets import StreamClock, open_media, packets_of
+from coinslot.media_worker.processing.packets import (
+    is_transport_stream,
+    open_with_late_tracks,
+    packets_of,
+)
+from coinslot.media_worker.processing.stream_clock import StreamClock, clocks_of
 
 # A row for each moment, with left and right from -1 to 1.
 Stereo = NDArray[np.float32]
@@ -18,6 +24,13 @@ Stereo = NDArray[np.float32]
 UNTIMED = ("aac", "mp3")
 # Timestamps are rounded, so a smaller gap or overlap is not a real one.
 _JITTER_SECONDS = 0.03
+# A transport stream's track may change among these codecs. Each decoder reads all of its family.
+_FRAME_STARTS = {
+    "eac3": re.compile(rb"\x0b\x77"),
+    "aac": re.compile(rb"\xff[\xf0\xf1\xf8\xf9]"),
+    "aac_latm": re.compile(rb"\x56[\xe0-\xff]"),
+    "mp3float": re.compile(rb"\xff[\xf2-\xf7\xfa-\xff]"),
+}
 
 
 class SoundDecoder:
@@ -29,15 +42,28 @@ class SoundDecoder:
         self._format: tuple[str, str, int] | None = None
         self._resampler = av.AudioResampler()
         self._position: int | None = None
+        self._may_change_codec = is_transport_stream(container)
+        self._codecs: dict[str, av.AudioCodecContext] = {}
 
     def frames(self, packet: "av.Packet[Any]") -> list[av.AudioFrame]:
         """A damaged packet gives no frames, and so becomes a moment of silence."""
         try:
-            frames = [frame for frame in packet.decode() if isinstance(frame, av.AudioFrame)]
+            frames = [frame for frame in self._decode(packet) if isinstance(frame, av.AudioFrame)]
         except av.FFmpegError:
             return []
         self.formats.update(map(_format_of, frames))
         return frames
+
+    def _decode(self, packet: "av.Packet[Any]") -> Sequence[object]:
+        # Raw samples can begin with any bytes.
+        raw = packet.stream.codec_context.name.startswith("pcm")
+        if self._may_change_codec and packet.size and not raw:
+            for name, start in _FRAME_STARTS.items():
+                if start.match(memoryview(packet)):
+                    if name not in self._codecs:
+                        self._codecs[name] = cast(av.AudioCodecContext, av.Codec(name).create())
+                    return self._codecs[name].decode(packet)
+        return packet.decode()
 
     def skip(self) -> None:
         """Note that a packet was passed over, so the next one does not follow the last."""
@@ -73,7 +99,7 @@ class SoundDecoder:
 
 
 def whole_track(path: str, stream: int, rate: int) -> Iterator[tuple[int, Stereo]]:
-    with open_media(path) as container:
+    with open_with_late_tracks(path) as container:
         if not (links := ogg_chain.links_of(path, container)):
             yield from _decoded(container, stream, rate)
     end = 0
@@ -86,11 +112,12 @@ def whole_track(path: str, stream: int, rate: int) -> Iterator[tuple[int, Stereo
 
 
 def _decoded(container: InputContainer, stream: int, rate: int) -> Iterator[tuple[int, Stereo]]:
-    clock = StreamClock(container)
-    decoder = SoundDecoder(container, clock, rate)
-    for packet in packets_of(container, stream):
-        clock.span(packet)
-        yield from decoder.decode(packet)
+    clocks = clocks_of(container)
+    decoder = SoundDecoder(container, clocks[stream], rate)
+    for packet in packets_of(container, None if is_transport_stream(container) else stream):
+        clocks[packet.stream.index].span(packet)
+        if packet.stream.index == stream:
+            yield from decoder.decode(packet)
 
 
 def _format_of(frame: av.AudioFrame) -> tuple[str, str, int]:

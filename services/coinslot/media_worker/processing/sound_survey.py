@@ -12,8 +12,9 @@ from av.stream import Disposition
 
 from coinslot.media_worker.processing import alternates
 from coinslot.media_worker.processing.footage import ChannelFault, SoundTrack
-from coinslot.media_worker.processing.packets import StreamClock, is_sampled, is_transport_stream
+from coinslot.media_worker.processing.packets import is_sampled, is_transport_stream
 from coinslot.media_worker.processing.sound_decoder import SoundDecoder, Stereo
+from coinslot.media_worker.processing.stream_clock import StreamClock
 
 RATE = alternates.RATE
 _WINDOW = RATE // 4
@@ -92,7 +93,7 @@ class SoundSurvey:
             by_default=by_default,
             channel_fault=self.channel_fault(),
             irregular=len(self.decoder.formats) > 1
-            or self._clock.crossed_a_join
+            or self._clock.joined_at is not None
             # FFmpeg's command would move a transport stream's sound to the start of the clip.
             or is_transport_stream(self._container),
         )

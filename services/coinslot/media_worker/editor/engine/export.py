@@ -27,6 +27,10 @@ _BLANK = Size(1280, 720)
 # Enough for frames that are stored out of order.
 _RUN_UP_MS = 500
 _SOUND, _PARTS = "sound.m4a", "parts.txt"
+_DISCOLOURED = (
+    "Some footage is in Dolby Vision profile 5, and has wrong colours, because the server had no "
+    "Vulkan driver. Convert it to HDR10 or SDR, and upload it again."
+)
 
 
 @dataclass(frozen=True)
@@ -92,7 +96,10 @@ async def render(
     )
     inputs = ("-f", "concat", "-auto_convert", "0", "-i", _PARTS, "-i", _SOUND)
     await ffmpeg.run(sandbox, [*inputs, "-c", "copy", *ffmpeg.FAST_START, "export.mp4"])
-    return Rendered(sandbox.folder / "export.mp4", canvas, timeline.duration_ms, text.warnings)
+    placed = (assets[showing.asset_id].footage.picture for showing in seen)
+    discoloured = any(p and p.dolby_vision == "no_driver" for p in (*pictures, *placed))
+    warnings = [*text.warnings, _DISCOLOURED] if discoloured else text.warnings
+    return Rendered(sandbox.folder / "export.mp4", canvas, timeline.duration_ms, warnings)
 
 
 @dataclass(frozen=True)
@@ -133,7 +140,7 @@ class _Parts:
     ) -> None:
         rate, position = self.timeline.rate, pieces[0].position
         if picture := source.footage.picture:
-            inputs = ffmpeg.untrusted(source.path)
+            inputs = ffmpeg.untrusted(source.path, picture)
             resumed = position != self.timeline.pieces_of(pieces[0].clip)[0].position
             seeking, _ = ffmpeg.seek(picture, self.timeline.ms(pieces[0].first) - _RUN_UP_MS)
             if resumed and seeking:

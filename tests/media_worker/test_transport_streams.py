@@ -1,0 +1,47 @@
+"""Broadcasts and joined recordings, whose sound tracks come, go and change."""
+
+import numpy as np
+import pytest
+
+from tests.media_worker.footage import H264, ffmpeg, joined
+from tests.media_worker.rendering import lags, rendered
+
+pytestmark = [pytest.mark.server, pytest.mark.long]
+
+# Its stuffing makes it far larger than what FFmpeg looks at, at either end of a file.
+SILENT = f"-f lavfi -i color=black:32x32:r=25:d=12 {H264} -muxrate 6M"
+FLASH = "-f lavfi -i color=black:32x32:r=25:d=2,geq=lum='255*between(T,1,1.3)':cb=128"
+TONE = "-f lavfi -i aevalsrc='.5*sin(6000*t)*between(t,1,1.3)':s=48000:d=2"
+HUSH = "-f lavfi -i anullsrc=r=48000:d=2"
+BEEP = f"{FLASH} {TONE} {H264}"
+SECOND_TRACK = f"{FLASH} {HUSH} {TONE} -map 0 -map 1 -map 2 {H264}"
+
+
+def at(seconds, recipe):
+    return f"{recipe} -output_ts_offset {seconds}"
+
+
+@pytest.mark.parametrize(
+    ("parts", "beeps"),
+    [
+        pytest.param([SILENT, BEEP, SILENT], 1, id="appears midway"),
+        pytest.param([SILENT, at(12.02, BEEP), at(14.04, SILENT)], 1, id="appears in a broadcast"),
+        pytest.param([at(5, SILENT), BEEP], 1, id="appears with an earlier clock"),
+        pytest.param([BEEP, SILENT, BEEP], 2, id="comes back"),
+        pytest.param([BEEP, at(2.02, SILENT), at(14.04, BEEP)], 2, id="comes back in a broadcast"),
+        pytest.param([BEEP, SECOND_TRACK, at(3600, BEEP)], 3, id="gains a second"),
+        pytest.param([BEEP, f"{BEEP} -streamid 1:0x200"], 2, id="moves to another stream"),
+        pytest.param([f"{BEEP} -c:a {c}" for c in ("ac3", "aac", "mp2", "eac3")], 4, id="codec"),
+    ],
+)
+async def test_a_track_is_heard_in_step_with_the_picture(sandbox, tmp_path, parts, beeps):
+    played = await rendered(sandbox, joined(tmp_path / "joined.ts", *parts))
+    assert len(lags(played)) == beeps
+    assert np.abs(lags(played)).max() < 0.045
+
+
+@pytest.mark.parametrize("codec", ["pcm_bluray", "libopus", "aac -mpegts_flags latm", "libmp3lame"])
+async def test_each_codec_of_a_camcorder_or_a_broadcast_is_heard(sandbox, tmp_path, codec):
+    name = "a.m2ts" if codec == "pcm_bluray" else "a.ts"
+    played = await rendered(sandbox, ffmpeg(f"{BEEP} -ac 2 -c:a {codec} {{}}", tmp_path / name))
+    assert np.abs(lags(played)).max() < 0.045
