@@ -128,6 +128,13 @@ async def test_hanging_up_cancels_the_backend_and_pays_for_what_was_had(app, ser
     await eventually(lambda: all(call.cancelled for call in servers.photo.served))
 
 
+async def test_hanging_up_before_anthropics_first_word_pays_for_the_prompt_alone(app, servers):
+    servers.anthropic.pause_after = 0
+    async with app.chat_until("ping", "anthropic", "v1/messages"):
+        pass
+    assert await app.settled() == [("proxy:anthropic:small (estimated)", 10)]
+
+
 @pytest.mark.parametrize("backend_keys", ['on_hangup = "finish"'])
 async def test_a_backend_that_bills_regardless_is_read_to_its_end(app, servers):
     servers.llamacpp.pause_after = 4

@@ -77,8 +77,9 @@ class _MessageReader:
         match event:
             case {"type": "content_block_delta", "delta": delta}:
                 tally.output_seen += fewest_tokens(delta)
-            case {"type": "message_start", "message": {"usage": usage}}:
-                self._report(usage, tally)
+            case {"type": "message_start", "message": {"usage": dict(usage)}}:
+                # It counts a token or two of output before there is any.
+                self._report(usage | {"output_tokens": 0}, tally)
             case {"type": "message_delta", "delta": dict(delta)}:
                 self._report(event.get("usage"), tally)
                 tally.finished = bool(delta.get("stop_reason"))
