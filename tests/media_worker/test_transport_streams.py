@@ -22,21 +22,24 @@ def at(seconds, recipe):
 
 
 @pytest.mark.parametrize(
-    ("parts", "beeps"),
+    "parts",
     [
-        pytest.param([SILENT, BEEP, SILENT], 1, id="appears midway"),
-        pytest.param([SILENT, at(12.02, BEEP), at(14.04, SILENT)], 1, id="appears in a broadcast"),
-        pytest.param([at(5, SILENT), BEEP], 1, id="appears with an earlier clock"),
-        pytest.param([BEEP, SILENT, BEEP], 2, id="comes back"),
-        pytest.param([BEEP, at(2.02, SILENT), at(14.04, BEEP)], 2, id="comes back in a broadcast"),
-        pytest.param([BEEP, SECOND_TRACK, at(3600, BEEP)], 3, id="gains a second"),
-        pytest.param([BEEP, f"{BEEP} -streamid 1:0x200"], 2, id="moves to another stream"),
-        pytest.param([f"{BEEP} -c:a {c}" for c in ("ac3", "aac", "mp2", "eac3")], 4, id="codec"),
+        pytest.param([SILENT, BEEP, SILENT], id="appears midway"),
+        pytest.param([SILENT, at(12.02, BEEP), at(14.04, SILENT)], id="appears in a broadcast"),
+        pytest.param([at(5, SILENT), BEEP], id="appears with an earlier clock"),
+        pytest.param([BEEP, SILENT, BEEP], id="comes back"),
+        pytest.param([BEEP, at(2.02, SILENT), at(14.04, BEEP)], id="comes back in a broadcast"),
+        pytest.param([BEEP, SECOND_TRACK, at(3600, BEEP)], id="gains a second"),
+        pytest.param([BEEP, f"{BEEP} -streamid 1:0x200"], id="moves to another stream"),
+        pytest.param([f"{BEEP} -c:a {c}" for c in ("ac3", "aac", "mp2", "eac3")], id="codec"),
     ],
 )
-async def test_a_track_is_heard_in_step_with_the_picture(sandbox, tmp_path, parts, beeps):
+async def test_a_track_is_heard_in_step_with_the_picture(sandbox, tmp_path, parts):
     played = await rendered(sandbox, joined(tmp_path / "joined.ts", *parts))
-    assert len(lags(played)) == beeps
+    # Each part that is not silent has one beep, and lasts 2 s.
+    silent = sum(part.startswith(SILENT) for part in parts)
+    assert played.seconds == pytest.approx(12 * silent + 2 * (len(parts) - silent), abs=0.1)
+    assert len(lags(played)) == len(parts) - silent
     assert np.abs(lags(played)).max() < 0.045
 
 

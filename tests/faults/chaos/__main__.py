@@ -13,7 +13,7 @@ from tests.processes import coinslot, forget_own_settings
 
 
 async def main(folder, options):
-    schedule = faults.schedule(options.seed, options.faults)
+    schedule = faults.schedule(options.seed, options.faults, options.gap)
     (folder / "schedule.txt").write_text("".join(f"{fault}\n" for fault in schedule))
     minutes = max((fault.at_seconds for fault in schedule), default=0) / 60
     print(
@@ -42,12 +42,15 @@ async def main(folder, options):
 parser = argparse.ArgumentParser(prog="make chaos")
 parser.add_argument("--seed", type=int, default=1, help="The same seed gives the same faults.")
 parser.add_argument("--faults", type=int, default=500)
+parser.add_argument(
+    "--gap", type=float, default=faults.MEAN_GAP_SECONDS, help="Mean seconds between two faults."
+)
 parser.add_argument("--users", type=int, default=50)
 parser.add_argument("--plant", action="store_true", help="Make three double charges, at the end.")
 parser.add_argument("--keep", action="store_true", help="Keep the logs, even if all went well.")
 given = parser.parse_args()
-if given.faults < 0 or given.users < 3:
-    parser.error("--faults must be at least 0, and --users at least 3")
+if given.faults < 0 or given.gap < 0 or given.users < 3:
+    parser.error("--faults and --gap must be at least 0, and --users at least 3")
 forget_own_settings()
 place = Path(tempfile.mkdtemp(prefix="coinslot-chaos-"))
 failed = uvloop.run(main(place, given))

@@ -66,7 +66,7 @@ class Fault(NamedTuple):
         return f"{self.at_seconds:7.1f} s  {self.kind}: {self.target}{length}"
 
 
-def schedule(seed, count):
+def schedule(seed, count, gap_seconds=MEAN_GAP_SECONDS):
     """Kinds are dealt from a deck with one of each on top, so that a short run meets them all."""
     chance, at_seconds, faults = random.Random(seed), 0, []
     deck = [kind for kind, (share, _, _) in _KINDS.items() for _ in range(share)]
@@ -74,7 +74,7 @@ def schedule(seed, count):
     kinds = (kind for cards in decks for kind in chance.sample(cards, len(cards)))
     for kind in itertools.islice(kinds, count):
         _, targets, longest = _KINDS[kind]
-        at_seconds += chance.uniform(0, 2 * MEAN_GAP_SECONDS)
+        at_seconds += chance.uniform(0, 2 * gap_seconds)
         target, least = chance.choice(targets), 0.6 if kind == "blackout" else 0.2
         faults.append(Fault(at_seconds, kind, target, longest * chance.uniform(least, 1)))
     return faults
