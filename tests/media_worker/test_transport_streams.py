@@ -1,5 +1,7 @@
 """Broadcasts and joined recordings, whose sound tracks come, go and change."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -41,6 +43,24 @@ async def test_a_track_is_heard_in_step_with_the_picture(sandbox, tmp_path, part
     assert played.seconds == pytest.approx(12 * silent + 2 * (len(parts) - silent), abs=0.1)
     assert len(lags(played)) == len(parts) - silent
     assert np.abs(lags(played)).max() < 0.045
+
+
+async def test_one_wrong_timestamp_does_not_shift_the_sound_after_it(sandbox, tmp_path):
+    file = ffmpeg(f"{BEEP} -b:a 64k {{}}", tmp_path / "a.ts")
+    data = bytearray(file.read_bytes())
+    second_packet = list(re.finditer(b"\0\0\x01\xc0", data))[1].start()
+    # One bit of its timestamp, which is worth 47 s.
+    data[second_packet + 10] |= 1
+    file.write_bytes(data)
+    assert np.abs(lags(await rendered(sandbox, file))).max() < 0.045
+
+
+async def test_no_sound_is_lost_where_the_picture_has_a_long_gap(sandbox, tmp_path):
+    picture = "color=black:32x32:r=25:d=15,select='not(between(t,1,13))'"
+    options = f"-f lavfi -i {picture} -f lavfi -i sine=d=15 -fps_mode passthrough {H264} {{}}"
+    played = await rendered(sandbox, ffmpeg(options, tmp_path / "a.ts"))
+    assert played.seconds == pytest.approx(15, abs=0.1)
+    assert played.sound[4800:715_200].reshape(-1, 480).std(axis=1).min() > 0.02
 
 
 @pytest.mark.parametrize("codec", ["pcm_bluray", "libopus", "aac -mpegts_flags latm", "libmp3lame"])

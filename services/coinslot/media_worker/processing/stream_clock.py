@@ -1,5 +1,6 @@
 """Turns packets' timestamps into seconds from the start of the clip. For child processes only."""
 
+import math
 from typing import Any
 
 import av
@@ -63,17 +64,24 @@ class _Follower(StreamClock):
 
     def _adjust(self, stamp: float, length: float) -> None:
         leader = self._leader
+        if leader.expected is None:
+            return
+        reached = 0 if self.expected is None else self.expected + self.offset
+        step = math.inf if self.expected is None else stamp - self.expected
+        went_back = step < -_MAX_STEP_BACK - length
         if leader.joined_at != self.joined_at and self._position > (leader.joined_at or 0):
-            self.offset, self.joined_at = leader.offset, leader.joined_at
-        elif leader.expected is not None and self._has_jumped(stamp, length, leader.expected):
+            self.joined_at = leader.joined_at
+        elif not (went_back or step > _MAX_STEP_FORWARD):
+            return
+        elif abs(stamp - leader.expected) > _MAX_STEP_FORWARD or (
+            went_back and self.offset == leader.offset
+        ):
             # The leader has yet to reach this join, or has ended.
-            reached = 0 if self.expected is None else self.expected + self.offset
             self.offset = max(leader.expected + leader.offset, reached) - stamp
-
-    def _has_jumped(self, stamp: float, length: float, leader_stamp: float) -> bool:
-        if self.expected is not None and stamp - self.expected <= _MAX_STEP_FORWARD:
-            return stamp - self.expected < -_MAX_STEP_BACK - length
-        return not -_INTERLEAVE_SECONDS <= stamp - leader_stamp <= _MAX_STEP_FORWARD
+            return
+        # Out of step is better than not heard.
+        overlaps = stamp + leader.offset < reached - _INTERLEAVE_SECONDS
+        self.offset = reached - stamp if overlaps else leader.offset
 
 
 def clocks_of(container: InputContainer) -> dict[int, StreamClock]:
