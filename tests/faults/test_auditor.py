@@ -62,6 +62,13 @@ def test_a_chat_is_bounded_by_the_words_that_the_app_received():
     assert all(found(wrong, ending="hung up", words=3) for wrong in (0, 259))
     assert not found(0, killed, words=3)
     assert found(269, killed, words=3)
+    # A kill a minute later can have lost the charge only if the ledger was out of reach until then.
+    read_only, late = (
+        Disruption("demote", "postgres", 104, 135),
+        replace(killed, since=165, until=165),
+    )
+    assert not found(0, read_only, Disruption("blackout", "everything", 136, 165), late, **whole)
+    assert found(0, read_only, Disruption("blackout", "everything", 140, 165), late, **whole)
 
 
 def test_a_retried_chat_is_paid_for_once_and_a_strangers_never():

@@ -11,8 +11,17 @@ CALL_MILLI = 400
 WORD_SECONDS = 0.2
 # The words that may be on their way when an app hangs up: three seconds' worth.
 WORDS_IN_FLIGHT = 15
-# The longest that a charge waits in session-proxy's memory for the ledger to come back.
+# The longest that a charge waits in session-proxy's memory, unless one outage lasts longer.
 UNSETTLED_SECONDS = 45
+# An outage is over after this long with none of these faults, each of which can stop a charge.
+_CALM_SECONDS = 3
+_STOPS_A_CHARGE = {
+    "freeze": ("session-proxy",),
+    "blackout": ("session-proxy", "billing-ledger", "everything"),
+    "lock": ("an account",),
+    "silence": ("postgres",),
+    "demote": ("postgres",),
+}
 
 _TO_THE_APP = ("gateway", "session-proxy", "everything")
 _TO_THE_LEDGER = ("session-proxy", "billing-ledger", "postgres", "everything")
@@ -96,7 +105,16 @@ def _bounds(evidence, chat, answer):
 def _may_be_free(evidence, chat):
     """Whether the charge may have died with session-proxy, or come after its hold was spent."""
     during = evidence.disrupted(_TO_THE_LEDGER, chat.sent_at, chat.ended_at)
-    later = evidence.disrupted("session-proxy", chat.sent_at, chat.ended_at + UNSETTLED_SECONDS)
+    settled_by = max(chat.ended_at + UNSETTLED_SECONDS, _end_of_outage(evidence, chat.ended_at))
+    later = evidence.disrupted("session-proxy", chat.sent_at, settled_by)
     killed = any(fault.kind == "kill" for fault in later)
     outlasted = chat.backend == "scarce" and any(fault.kind == "blackout" for fault in during)
     return bool(during and killed) or outlasted
+
+
+def _end_of_outage(evidence, moment):
+    for fault in sorted(evidence.disruptions, key=lambda fault: fault.since):
+        stops = fault.target.startswith(_STOPS_A_CHARGE.get(fault.kind, ()))
+        if stops and fault.since <= moment + _CALM_SECONDS:
+            moment = max(moment, fault.until)
+    return moment
