@@ -69,13 +69,12 @@ class _Follower(StreamClock):
         reached = 0 if self.expected is None else self.expected + self.offset
         step = math.inf if self.expected is None else stamp - self.expected
         went_back = step < -_MAX_STEP_BACK - length
+        near = -_INTERLEAVE_SECONDS <= stamp - leader.expected <= _MAX_STEP_FORWARD
         if leader.joined_at != self.joined_at and self._position > (leader.joined_at or 0):
             self.joined_at = leader.joined_at
         elif not (went_back or step > _MAX_STEP_FORWARD):
             return
-        elif abs(stamp - leader.expected) > _MAX_STEP_FORWARD or (
-            went_back and self.offset == leader.offset
-        ):
+        elif not near or (went_back and self.offset == leader.offset):
             # The leader has yet to reach this join, or has ended.
             self.offset = max(leader.expected + leader.offset, reached) - stamp
             return
