@@ -55,9 +55,7 @@ class SoundDecoder:
         return frames
 
     def _decode(self, packet: "av.Packet[Any]") -> Sequence[object]:
-        # Raw samples can begin with any bytes.
-        raw = packet.stream.codec_context.name.startswith("pcm")
-        if self._may_change_codec and packet.size and not raw:
+        if self._may_change_codec and packet.size and not _is_raw(packet):
             for name, start in _FRAME_STARTS.items():
                 if start.match(memoryview(packet)):
                     if name not in self._codecs:
@@ -118,6 +116,11 @@ def _decoded(container: InputContainer, stream: int, rate: int) -> Iterator[tupl
         clocks[packet.stream.index].span(packet)
         if packet.stream.index == stream:
             yield from decoder.decode(packet)
+
+
+def _is_raw(packet: "av.Packet[Any]") -> bool:
+    """Raw samples can begin with any bytes, so these say nothing of the codec."""
+    return bool(packet.stream.codec_context.name.startswith("pcm"))
 
 
 def _format_of(frame: av.AudioFrame) -> tuple[str, str, int]:

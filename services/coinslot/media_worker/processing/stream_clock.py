@@ -56,7 +56,10 @@ class StreamClock:
 
 
 class _Follower(StreamClock):
-    """A track can begin late, or pause, so only the leading stream knows where the joins are."""
+    """The clock of a track that keeps in sync with a leader: the picture, or else the first track.
+
+    A track can begin late or pause, so a step in its own timestamps need not be a join.
+    """
 
     def __init__(self, container: InputContainer, leader: StreamClock) -> None:
         super().__init__(container, -leader.offset)
@@ -78,7 +81,7 @@ class _Follower(StreamClock):
             # The leader has yet to reach this join, or has ended.
             self.offset = max(leader.expected + leader.offset, reached) - stamp
             return
-        # Out of step is better than not heard.
+        # Following the leader far back would overwrite sound, which is worse than losing sync.
         overlaps = stamp + leader.offset < reached - _INTERLEAVE_SECONDS
         self.offset = reached - stamp if overlaps else leader.offset
 

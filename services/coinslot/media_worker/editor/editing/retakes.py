@@ -80,7 +80,7 @@ class Retakes:
         )
 
     def _is_corrected(self, start: int, again: int) -> bool:
-        """A correction replaces a sentence with one as long. Steps go on: "Then switch it on"."""
+        """Whether a sentence of the same length replaces the take, and no further step follows."""
         end = 2 * again - start
         return (
             self._sensitivity >= _CORRECTIONS_FROM
